@@ -1,0 +1,111 @@
+//! Path attributes, apart from the two that carry NLRI.
+
+mod decode;
+mod encode;
+
+pub(crate) use decode::{RawAttribute, Reader};
+pub(crate) use encode::put_attribute;
+
+use crate::{AsPath, Asn, Community, ExtendedCommunity, LargeCommunity, RouterId};
+
+pub(crate) mod code {
+    pub(crate) const ORIGIN: u8 = 1;
+    pub(crate) const AS_PATH: u8 = 2;
+    pub(crate) const NEXT_HOP: u8 = 3;
+    pub(crate) const MED: u8 = 4;
+    pub(crate) const LOCAL_PREF: u8 = 5;
+    pub(crate) const ATOMIC_AGGREGATE: u8 = 6;
+    pub(crate) const AGGREGATOR: u8 = 7;
+    pub(crate) const COMMUNITIES: u8 = 8;
+    pub(crate) const ORIGINATOR_ID: u8 = 9;
+    pub(crate) const CLUSTER_LIST: u8 = 10;
+    pub(crate) const MP_REACH: u8 = 14;
+    pub(crate) const MP_UNREACH: u8 = 15;
+    pub(crate) const EXTENDED_COMMUNITIES: u8 = 16;
+    pub(crate) const AS4_PATH: u8 = 17;
+    pub(crate) const AS4_AGGREGATOR: u8 = 18;
+    pub(crate) const LARGE_COMMUNITIES: u8 = 32;
+}
+
+const OPTIONAL: u8 = 0x80;
+const TRANSITIVE: u8 = 0x40;
+const PARTIAL: u8 = 0x20;
+const EXTENDED_LENGTH: u8 = 0x10;
+
+/// The Optional and Transitive flags of an attribute that we know.
+fn category(code: u8) -> Option<u8> {
+    use code::*;
+    match code {
+        ORIGIN | AS_PATH | NEXT_HOP | LOCAL_PREF | ATOMIC_AGGREGATE => Some(TRANSITIVE),
+        MED | ORIGINATOR_ID | CLUSTER_LIST | MP_REACH | MP_UNREACH => Some(OPTIONAL),
+        AGGREGATOR | COMMUNITIES | EXTENDED_COMMUNITIES | AS4_PATH | AS4_AGGREGATOR
+        | LARGE_COMMUNITIES => Some(OPTIONAL | TRANSITIVE),
+        _ => None,
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub enum Origin {
+    #[default]
+    Igp = 0,
+    Egp = 1,
+    Incomplete = 2,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Aggregator {
+    pub asn: Asn,
+    pub id: RouterId,
+}
+
+/// An optional transitive attribute that we pass on without reading it.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct OpaqueAttribute {
+    pub code: u8,
+    pub value: Vec<u8>,
+}
+
+/// The attributes of a route. The next hop is not among them: we steer no traffic.
+///
+/// SPAs may arrive without ORIGIN, AS_PATH and LOCAL_PREF. They then take the values of
+/// [`Attributes::default`], so that what we pass on always has all three.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Attributes {
+    pub origin: Origin,
+    pub as_path: AsPath,
+    pub med: Option<u32>,
+    pub local_pref: u32,
+    pub atomic_aggregate: bool,
+    pub aggregator: Option<Aggregator>,
+    pub communities: Vec<Community>,
+    pub originator_id: Option<RouterId>,
+    pub cluster_list: Vec<RouterId>,
+    pub extended_communities: Vec<ExtendedCommunity>,
+    pub large_communities: Vec<LargeCommunity>,
+    /// In ascending order of their codes.
+    pub opaque: Vec<OpaqueAttribute>,
+    /// One bit per code of a known attribute that came with the Partial flag, which must then
+    /// stay set (RFC 4271 §5).
+    partial: u64,
+}
+
+impl Default for Attributes {
+    fn default() -> Self {
+        Self {
+            origin: Origin::Igp,
+            as_path: AsPath::default(),
+            med: None,
+            local_pref: 100,
+            atomic_aggregate: false,
+            aggregator: None,
+            communities: Vec::new(),
+            originator_id: None,
+            cluster_list: Vec::new(),
+            extended_communities: Vec::new(),
+            large_communities: Vec::new(),
+            opaque: Vec::new(),
+            partial: 0,
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! The routes of each family.
+
+use bytes::BufMut;
+use ipnet::IpNet;
+use nom::Parser;
+use nom::combinator::cond;
+use nom::number::complete::{be_u8, be_u24, be_u32, be_u64};
+
+use crate::wire::{self, Parsed};
+use crate::{Afi, Dialect, Family, Fault, Safi, Spa};
+
+/// Routes of one family, in the order in which they arrived.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Nlri {
+    Spa(Afi, Vec<Spa>),
+    Vpn(Afi, Vec<VpnRoute>),
+    Unicast(Afi, Vec<UnicastRoute>),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct UnicastRoute {
+    pub prefix: IpNet,
+    /// 0 where ADD-PATH is off.
+    pub path_id: u32,
+}
+
+/// A VPN route without its label, which means nothing to us.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct VpnRoute {
+    pub distinguisher: u64,
+    pub prefix: IpNet,
+}
+
+/// The label and the route distinguisher count towards a VPN route's length.
+const VPN_HEAD_BITS: u8 = 24 + 64;
+/// Label 3, implicit null, at the bottom of the stack.
+const LABEL: u32 = 3 << 4 | 1;
+/// What a withdrawal carries in place of a label (RFC 8277 §2.4).
+const WITHDRAWN_LABEL: u32 = 0x80_0000;
+
+impl Nlri {
+    pub fn family(&self) -> Family {
+        match *self {
+            Self::Spa(afi, _) => Family::new(afi, Safi::Savnet),
+            Self::Vpn(afi, _) => Family::new(afi, Safi::Vpn),
+            Self::Unicast(afi, _) => Family::new(afi, Safi::Unicast),
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        match self {
+            Self::Spa(_, routes) => routes.len(),
+            Self::Vpn(_, routes) => routes.len(),
+            Self::Unicast(_, routes) => routes.len(),
+        }
+    }
+
+    /// Returns `None` for a field that is syntactically incorrect (RFC 7606 §5.3). A field of SPAs
+    /// never is: its bad TLVs go to `faults`.
+    pub(crate) fn decode(
+        input: &[u8],
+        family: Family,
+        dialect: &Dialect,
+        faults: &mut Vec<Fault>,
+    ) -> Option<Self> {
+        let afi = family.afi;
+        let add_path = dialect.add_path.contains(family);
+        Some(match family.safi {
+            Safi::Savnet => {
+                let mut spas = Vec::with_capacity(input.len() / 16);
+                for spa in Spa::decode_all(input, afi) {
+                    match spa {
+                        Ok(spa) => spas.push(spa),
+                        Err(error) => faults.push(Fault::Spa(error)),
+                    }
+                }
+                Self::Spa(afi, spas)
+            }
+            Safi::Vpn => Self::Vpn(afi, wire::repeated(input, |i| vpn_route(i, afi))?),
+            Safi::Unicast => {
+                Self::Unicast(afi, wire::repeated(input, |i| unicast_route(i, afi, add_path))?)
+            }
+        })
+    }
+
+    /// Appends the route at `index`.
+    pub(crate) fn encode_one(
+        &self,
+        index: usize,
+        withdrawn: bool,
+        add_path: bool,
+        out: &mut Vec<u8>,
+    ) {
+        match self {
+            Self::Spa(_, spas) => spas[index].encode(out),
+            Self::Vpn(_, routes) => {
+                let VpnRoute { distinguisher, prefix } = routes[index];
+                out.put_u8(VPN_HEAD_BITS + prefix.prefix_len());
+                out.put_uint(if withdrawn { WITHDRAWN_LABEL } else { LABEL }.into(), 3);
+                out.put_u64(distinguisher);
+                wire::put_prefix(out, prefix);
+            }
+            Self::Unicast(_, routes) => {
+                let UnicastRoute { prefix, path_id } = routes[index];
+                if add_path {
+                    out.put_u32(path_id);
+                }
+                out.put_u8(prefix.prefix_len());
+                wire::put_prefix(out, prefix);
+            }
+        }
+    }
+}
+
+fn unicast_route(input: &[u8], afi: Afi, add_path: bool) -> Parsed<'_, UnicastRoute> {
+    let (input, (path_id, len)) = (cond(add_path, be_u32), be_u8).parse(input)?;
+    let (input, prefix) = wire::prefix(input, afi, len)?;
+    Ok((input, UnicastRoute { prefix, path_id: path_id.unwrap_or(0) }))
+}
+
+/// There is one label, since we never offer to take more (RFC 8277 §2.2).
+fn vpn_route(input: &[u8], afi: Afi) -> Parsed<'_, VpnRoute> {
+    let len = be_u8.map_opt(|bits: u8| bits.checked_sub(VPN_HEAD_BITS));
+    let (input, (len, _label, distinguisher)) = (len, be_u24, be_u64).parse(input)?;
+    let (input, prefix) = wire::prefix(input, afi, len)?;
+    Ok((input, VpnRoute { distinguisher, prefix }))
+}

@@ -1,0 +1,134 @@
+//! Writes UPDATEs, each as full as the message limit allows.
+
+use std::net::IpAddr;
+
+use bytes::{BufMut, BytesMut};
+
+use crate::attributes::{code, put_attribute};
+use crate::message::{self, HEADER_LEN};
+use crate::{Afi, Attributes, Dialect, Family, Nlri, RouterId, Safi};
+
+/// The attributes leave no room in a message for a route.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("the attributes leave no room in a message for a route")]
+pub struct AttributesTooLong;
+
+/// The longest NLRI that we write: an IPv6 SPA for one address.
+const LONGEST_ROUTE: usize = 29;
+/// The two length fields, and the header of the attribute that holds the routes.
+const OVERHEAD: usize = HEADER_LEN + 2 + 2 + 4;
+
+/// Turns routes into the UPDATEs of one connection.
+#[derive(Debug, Clone, Copy)]
+pub struct Packer {
+    dialect: Dialect,
+    local_address: IpAddr,
+    router_id: RouterId,
+}
+
+impl Packer {
+    /// The address and the identifier make the next hop of the families that need one.
+    pub fn new(dialect: Dialect, local_address: IpAddr, router_id: RouterId) -> Self {
+        Self { dialect, local_address: local_address.to_canonical(), router_id }
+    }
+
+    /// Appends UPDATEs that announce `routes`, and returns how many. On an error it appends none.
+    pub fn announce(
+        &self,
+        attributes: &Attributes,
+        routes: &Nlri,
+        out: &mut BytesMut,
+    ) -> Result<usize, AttributesTooLong> {
+        let mut head = family_field(&self.dialect, routes.family());
+        let next_hop = self.next_hop(routes.family());
+        head.put_u8(next_hop.len() as u8);
+        head.put_slice(&next_hop);
+        head.put_u8(0);
+        let others = attributes.encode(&self.dialect);
+        if OVERHEAD + head.len() + others.len() + LONGEST_ROUTE > self.dialect.max_message_len() {
+            return Err(AttributesTooLong);
+        }
+        Ok(self.pack(code::MP_REACH, head, routes, &others, out))
+    }
+
+    /// Appends UPDATEs that withdraw `routes`, and returns how many.
+    pub fn withdraw(&self, routes: &Nlri, out: &mut BytesMut) -> usize {
+        self.pack(code::MP_UNREACH, family_field(&self.dialect, routes.family()), routes, &[], out)
+    }
+
+    fn pack(
+        &self,
+        code: u8,
+        mut value: Vec<u8>,
+        routes: &Nlri,
+        others: &[u8],
+        out: &mut BytesMut,
+    ) -> usize {
+        let head = value.len();
+        let room = self.dialect.max_message_len() - OVERHEAD - others.len();
+        let add_path = self.dialect.add_path.contains(routes.family());
+        let mut messages = 0;
+        for index in 0..routes.len() {
+            let full = value.len();
+            routes.encode_one(index, code == code::MP_UNREACH, add_path, &mut value);
+            if value.len() > room {
+                put_update(out, code, &value[..full], others);
+                value.drain(head..full);
+                messages += 1;
+            }
+        }
+        if value.len() > head {
+            put_update(out, code, &value, others);
+            messages += 1;
+        }
+        messages
+    }
+
+    fn next_hop(&self, family: Family) -> Vec<u8> {
+        let mut next_hop = match family.safi {
+            // §4.3.2 of the draft.
+            Safi::Savnet => return Vec::new(),
+            // A route distinguisher of zero (RFC 4364 §4.3.2).
+            Safi::Vpn => vec![0; 8],
+            Safi::Unicast => Vec::new(),
+        };
+        match (family.afi, self.local_address) {
+            (Afi::Ipv4, IpAddr::V4(address)) => next_hop.extend(address.octets()),
+            (Afi::Ipv4, IpAddr::V6(_)) => next_hop.extend(self.router_id.0.octets()),
+            (Afi::Ipv6, IpAddr::V4(address)) => next_hop.extend(address.to_ipv6_mapped().octets()),
+            (Afi::Ipv6, IpAddr::V6(address)) => next_hop.extend(address.octets()),
+        }
+        next_hop
+    }
+}
+
+fn family_field(dialect: &Dialect, family: Family) -> Vec<u8> {
+    let (afi, safi) = dialect.codes(family);
+    let mut field = Vec::with_capacity(256);
+    field.put_u16(afi);
+    field.put_u8(safi);
+    field
+}
+
+/// The attribute with the routes goes first (RFC 7606 §5.1).
+fn put_update(out: &mut BytesMut, code: u8, value: &[u8], others: &[u8]) {
+    message::put(out, message::UPDATE, |out| {
+        let header = if value.len() > 255 { 4 } else { 3 };
+        out.put_u16(0);
+        out.put_u16((header + value.len() + others.len()) as u16);
+        put_attribute(out, code, false, value.len());
+        out.put_slice(value);
+        out.put_slice(others);
+    });
+}
+
+impl Family {
+    /// Appends this family's End-of-RIB marker (RFC 4724 §2).
+    pub fn encode_end_of_rib(self, dialect: &Dialect, out: &mut BytesMut) {
+        if self == Self::IPV4_UNICAST {
+            message::put(out, message::UPDATE, |out| out.put_u32(0));
+        } else {
+            put_update(out, code::MP_UNREACH, &family_field(dialect, self), &[]);
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! The SPA TLV. Section numbers are those of draft-li-idr-savnet-intra-domain-bgp-00.
+
+use std::fmt;
+use std::num::NonZeroU32;
+
+use bytes::BufMut;
+use ipnet::IpNet;
+use nom::Parser;
+use nom::multi::length_data;
+use nom::number::complete::{be_u8, be_u32};
+
+use crate::wire::{self, Parsed};
+use crate::{Afi, RouterId};
+
+const ROUTE_TYPE: u8 = 1;
+const SOURCE_FLAG: u8 = 0x01;
+/// Origin router-id, MaskLen, MIIG-Type, Flags and MIIG-Tag.
+const FIXED_FIELDS: usize = 4 + 1 + 1 + 1 + 4;
+
+/// A MIIG-Tag: 1 to 0xFFFFFFFE.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Tag(NonZeroU32);
+
+impl Tag {
+    pub fn new(value: u32) -> Option<Self> {
+        NonZeroU32::new(value).filter(|_| value != u32::MAX).map(Self)
+    }
+
+    pub fn get(self) -> u32 {
+        self.0.get()
+    }
+}
+
+/// A multi-homing ingress interface group: the MIIG-Type with its MIIG-Tag.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Miig {
+    /// The prefix lies behind no edge interface.
+    Unknown,
+    SingleHoming(Tag),
+    MultiHoming(Tag),
+}
+
+impl Miig {
+    /// Checks a MIIG-Type and a MIIG-Tag against §6.2.
+    pub fn new(miig_type: u8, tag: u32) -> Result<Self, SpaError> {
+        let valid_tag = || Tag::new(tag).ok_or(SpaError::ReservedTag);
+        match (miig_type, tag) {
+            (3.., _) => Err(SpaError::UnknownMiigType),
+            (0, 0) => Ok(Self::Unknown),
+            (0, _) | (_, 0) => Err(SpaError::TypeTagMismatch),
+            (1, _) => valid_tag().map(Self::SingleHoming),
+            (2, _) => valid_tag().map(Self::MultiHoming),
+        }
+    }
+
+    pub fn miig_type(self) -> u8 {
+        match self {
+            Self::Unknown => 0,
+            Self::SingleHoming(_) => 1,
+            Self::MultiHoming(_) => 2,
+        }
+    }
+
+    pub fn tag(self) -> u32 {
+        match self {
+            Self::Unknown => 0,
+            Self::SingleHoming(tag) | Self::MultiHoming(tag) => tag.get(),
+        }
+    }
+}
+
+impl fmt::Display for Miig {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unknown => f.write_str("no group"),
+            Self::SingleHoming(tag) => write!(f, "single-homing tag {}", tag.get()),
+            Self::MultiHoming(tag) => write!(f, "multi-homing tag {}", tag.get()),
+        }
+    }
+}
+
+/// The fields that identify an SPA.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SpaKey {
+    pub origin: RouterId,
+    pub prefix: IpNet,
+}
+
+/// A source prefix advertisement (§4.3.3).
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Spa {
+    pub key: SpaKey,
+    pub miig: Miig,
+    /// The S flag: no other AS sends from this prefix.
+    pub source_only: bool,
+}
+
+/// Why an SPA was ignored (§6.2).
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, thiserror::Error)]
+#[non_exhaustive]
+pub enum SpaError {
+    #[error("it runs past the end of its attribute")]
+    Overrun,
+    #[error("its route type is unknown")]
+    UnknownRouteType,
+    #[error("its origin router-id is 0")]
+    ZeroOrigin,
+    #[error("its mask length is out of range")]
+    MaskLen,
+    #[error("its length does not fit its prefix")]
+    Length,
+    #[error("its MIIG-Type is unknown")]
+    UnknownMiigType,
+    #[error("only one of its MIIG-Type and MIIG-Tag is 0")]
+    TypeTagMismatch,
+    #[error("its MIIG-Tag is the reserved 0xFFFFFFFF")]
+    ReservedTag,
+    #[error("it has the SPA route target but not exactly one SPA large community")]
+    VpnCommunity,
+}
+
+impl Spa {
+    /// Applies the checks of §6.2 that do not depend on the encoding or on the receiver.
+    pub(crate) fn checked(
+        key: SpaKey,
+        miig_type: u8,
+        flags: u8,
+        tag: u32,
+    ) -> Result<Self, SpaError> {
+        if key.origin.is_zero() {
+            return Err(SpaError::ZeroOrigin);
+        }
+        if key.prefix.prefix_len() == 0 {
+            return Err(SpaError::MaskLen);
+        }
+        let miig = Miig::new(miig_type, tag)?;
+        // §6.2: undefined flag bits are ignored.
+        Ok(Self { key, miig, source_only: flags & SOURCE_FLAG != 0 })
+    }
+
+    pub(crate) fn flags(&self) -> u8 {
+        if self.source_only { SOURCE_FLAG } else { 0 }
+    }
+
+    /// Reads each TLV of an NLRI field. A bad TLV costs only itself, unless it hides where the
+    /// next one starts.
+    pub fn decode_all(mut input: &[u8], afi: Afi) -> impl Iterator<Item = Result<Self, SpaError>> {
+        std::iter::from_fn(move || {
+            if input.is_empty() {
+                return None;
+            }
+            let tlv: Parsed<_> = (be_u8, length_data(be_u8)).parse(input);
+            let Ok((rest, (route_type, value))) = tlv else {
+                input = &[];
+                return Some(Err(SpaError::Overrun));
+            };
+            input = rest;
+            Some(match route_type {
+                ROUTE_TYPE => Self::decode_value(value, afi),
+                _ => Err(SpaError::UnknownRouteType),
+            })
+        })
+    }
+
+    fn decode_value(value: &[u8], afi: Afi) -> Result<Self, SpaError> {
+        let head: Parsed<_> = (be_u32, be_u8).parse(value);
+        let (rest, (origin, mask_len)) = head.map_err(|_| SpaError::Length)?;
+        if !(1..=afi.bits()).contains(&mask_len) {
+            return Err(SpaError::MaskLen);
+        }
+        let tail = (|input| wire::prefix(input, afi, mask_len), be_u8, be_u8, be_u32);
+        let (prefix, miig_type, flags, tag) = wire::exactly(rest, tail).ok_or(SpaError::Length)?;
+        Self::checked(SpaKey { origin: origin.into(), prefix }, miig_type, flags, tag)
+    }
+
+    pub(crate) fn encoded_len(&self) -> usize {
+        2 + FIXED_FIELDS + wire::prefix_size(self.key.prefix)
+    }
+
+    pub fn encode(&self, out: &mut impl BufMut) {
+        out.put_u8(ROUTE_TYPE);
+        out.put_u8((self.encoded_len() - 2) as u8);
+        out.put_u32(self.key.origin.0.into());
+        out.put_u8(self.key.prefix.prefix_len());
+        wire::put_prefix(out, self.key.prefix);
+        out.put_u8(self.miig.miig_type());
+        out.put_u8(self.flags());
+        out.put_u32(self.miig.tag());
+    }
+}

@@ -1,0 +1,77 @@
+//! SPAs dressed as VPN routes, so that a reflector that knows no SAVNET SAFI passes them on.
+//!
+//! This is savnet's own convention. `docs/reflectors.md` specifies it.
+
+use crate::{
+    Asn, Attributes, Community, ExtendedCommunity, LargeCommunity, Miig, RouterId, Spa, SpaError,
+    SpaKey, VpnRoute,
+};
+
+/// "SA", in the upper half of the large community's first value.
+const MAGIC: u32 = 0x5341;
+/// A route distinguisher made of an IPv4 address and a number (RFC 4364 §4.2).
+const DISTINGUISHER_TYPE: u64 = 1;
+
+/// The values that all routers of an AS must share.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct VpnConvention {
+    pub asn: Asn,
+    pub route_target: ExtendedCommunity,
+    pub rd_number: u16,
+}
+
+impl VpnConvention {
+    pub fn route(&self, key: SpaKey) -> VpnRoute {
+        let origin = u64::from(key.origin.0.to_bits());
+        let distinguisher = DISTINGUISHER_TYPE << 48 | origin << 16 | u64::from(self.rd_number);
+        VpnRoute { distinguisher, prefix: key.prefix }
+    }
+
+    /// The key of the SPA that `route` would be, if its distinguisher is one of ours.
+    pub fn key(&self, route: VpnRoute) -> Option<SpaKey> {
+        let origin = RouterId::from((route.distinguisher >> 16) as u32);
+        Some(SpaKey { origin, prefix: route.prefix }).filter(|&key| self.route(key) == route)
+    }
+
+    /// Adds what an SPA's non-key fields become, and what keeps the route from being used.
+    pub fn wrap(&self, attributes: &Attributes, miig: Miig, source_only: bool) -> Attributes {
+        let mut wrapped = self.strip(attributes);
+        let value = MAGIC << 16 | u32::from(miig.miig_type()) << 8 | u32::from(source_only);
+        wrapped.large_communities.push(LargeCommunity(self.asn, value, miig.tag()));
+        wrapped.extended_communities.push(self.route_target);
+        wrapped.communities.push(Community::NO_EXPORT);
+        wrapped.local_pref = 0;
+        wrapped
+    }
+
+    /// Whether routes with these attributes claim to be SPAs.
+    pub fn marks_spa(&self, attributes: &Attributes) -> bool {
+        attributes.extended_communities.contains(&self.route_target)
+    }
+
+    /// The SPA with this key that a route with these attributes carries.
+    pub fn spa(&self, key: SpaKey, attributes: &Attributes) -> Result<Spa, SpaError> {
+        let mut fields = attributes.large_communities.iter().filter(|c| self.holds_fields(c));
+        match fields.next() {
+            // RFC 8092 §5: a repeated community counts once.
+            Some(first) if fields.all(|other| other == first) => {
+                let [_, _, miig_type, flags] = first.1.to_be_bytes();
+                Spa::checked(key, miig_type, flags, first.2)
+            }
+            _ => Err(SpaError::VpnCommunity),
+        }
+    }
+
+    /// Removes the communities that [`wrap`](Self::wrap) adds.
+    pub fn strip(&self, attributes: &Attributes) -> Attributes {
+        let mut stripped = attributes.clone();
+        stripped.large_communities.retain(|community| !self.holds_fields(community));
+        stripped.extended_communities.retain(|&community| community != self.route_target);
+        stripped.communities.retain(|&community| community != Community::NO_EXPORT);
+        stripped
+    }
+
+    fn holds_fields(&self, community: &LargeCommunity) -> bool {
+        community.0 == self.asn && community.1 >> 16 == MAGIC
+    }
+}

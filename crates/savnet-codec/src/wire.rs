@@ -1,0 +1,65 @@
+//! Parsers and writers for the fields that many messages share.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+
+use bytes::BufMut;
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use nom::bytes::complete::take;
+use nom::combinator::all_consuming;
+use nom::multi::many0;
+use nom::{IResult, Parser};
+
+use crate::Afi;
+
+/// The caller knows which field it was reading, so the error carries nothing.
+pub(crate) type Parsed<'a, T> = IResult<&'a [u8], T, ()>;
+
+/// Runs `parser`, which must use all of `input`.
+pub(crate) fn exactly<'a, T>(
+    input: &'a [u8],
+    parser: impl Parser<&'a [u8], Output = T, Error = ()>,
+) -> Option<T> {
+    let (_, value) = all_consuming(parser).parse(input).ok()?;
+    Some(value)
+}
+
+/// Runs `parser` until all of `input` is used.
+pub(crate) fn repeated<'a, T>(
+    input: &'a [u8],
+    parser: impl Parser<&'a [u8], Output = T, Error = ()>,
+) -> Option<Vec<T>> {
+    exactly(input, many0(parser))
+}
+
+pub(crate) fn array<const N: usize>(input: &[u8]) -> Parsed<'_, [u8; N]> {
+    let (head, rest) = input.split_first_chunk().ok_or(nom::Err::Error(()))?;
+    Ok((rest, *head))
+}
+
+/// The significant bytes of a prefix of `len` bits. Bits past `len` are cleared.
+pub(crate) fn prefix(input: &[u8], afi: Afi, len: u8) -> Parsed<'_, IpNet> {
+    fn padded<const N: usize>(bytes: &[u8]) -> [u8; N] {
+        let mut octets = [0; N];
+        octets.iter_mut().zip(bytes).for_each(|(to, from)| *to = *from);
+        octets
+    }
+    let (rest, bytes) = take(len.div_ceil(8))(input)?;
+    let prefix = match afi {
+        Afi::Ipv4 => Ipv4Net::new(Ipv4Addr::from(padded::<4>(bytes)), len).map(IpNet::V4),
+        Afi::Ipv6 => Ipv6Net::new(Ipv6Addr::from(padded::<16>(bytes)), len).map(IpNet::V6),
+    };
+    Ok((rest, prefix.map_err(|_| nom::Err::Error(()))?.trunc()))
+}
+
+/// How many bytes [`put_prefix`] writes.
+pub(crate) fn prefix_size(prefix: IpNet) -> usize {
+    prefix.prefix_len().div_ceil(8).into()
+}
+
+pub(crate) fn put_prefix(out: &mut impl BufMut, prefix: IpNet) {
+    let size = prefix_size(prefix);
+    match prefix {
+        IpNet::V4(net) => out.put_slice(&net.network().octets()[..size]),
+        IpNet::V6(net) => out.put_slice(&net.network().octets()[..size]),
+    }
+}

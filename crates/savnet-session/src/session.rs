@@ -1,0 +1,402 @@
+//! The state machine for one peer, over all connections to it.
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use savnet_codec::{ErrorCode, Message, Negotiated, Notification};
+
+use crate::connection::{Connection, Phase};
+use crate::{ConnectionId, Direction, Failure, SessionConfig, State, Status};
+
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_RETRY: Duration = Duration::from_secs(32);
+const DIAL_TIMEOUT: Duration = Duration::from_secs(10);
+/// An error sooner than this after establishment will probably repeat, so the backoff goes on.
+const STABLE_AFTER: Duration = Duration::from_secs(60);
+
+/// What the owner of the sockets must do.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Action {
+    /// Connect to the peer, and report with `handle_connected` or `handle_dial_failed`.
+    Dial,
+    /// Give up the dial without a report.
+    CancelDial,
+    /// Send `farewell` if the peer takes it, then close.
+    Close { id: ConnectionId, farewell: Bytes },
+}
+
+/// What the owner of the routes must know. `Up` and `Down` alternate.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Event {
+    Up(Negotiated),
+    /// An UPDATE, an End-of-RIB or a ROUTE-REFRESH.
+    Message(Message),
+    /// With `hard_reset`, the peer asked us to drop its routes (RFC 8538).
+    Down {
+        hard_reset: bool,
+    },
+}
+
+#[derive(Debug, Clone, Copy)]
+enum Dialler {
+    Off,
+    Waiting { until: Instant },
+    Dialling { until: Instant },
+}
+
+/// A BGP session: at most one established connection to a peer, and the attempts to get one.
+///
+/// Tell it what happened with the `handle_*` methods. After each, drain [`poll_action`] and
+/// [`poll_event`], write out [`unsent`] for each connection, and call [`handle_timeout`] at
+/// [`poll_timeout`]. Calls that name a connection which has ended do nothing.
+///
+/// [`poll_action`]: Self::poll_action
+/// [`poll_event`]: Self::poll_event
+/// [`unsent`]: Self::unsent
+/// [`handle_timeout`]: Self::handle_timeout
+/// [`poll_timeout`]: Self::poll_timeout
+#[derive(Debug)]
+pub struct Session {
+    config: SessionConfig,
+    /// At most one that is established, and one in each direction that is not.
+    connections: Vec<Connection>,
+    next_id: u64,
+    dialler: Dialler,
+    retry: Duration,
+    jitter: fastrand::Rng,
+    actions: VecDeque<Action>,
+    events: VecDeque<Event>,
+    times_established: u64,
+    updates_received: u64,
+    last_failure: Option<Failure>,
+}
+
+impl Session {
+    /// `seed` spreads the retries of many sessions apart.
+    pub fn new(config: SessionConfig, seed: u64, now: Instant) -> Self {
+        Self {
+            dialler: if config.passive { Dialler::Off } else { Dialler::Waiting { until: now } },
+            config,
+            connections: Vec::new(),
+            next_id: 0,
+            retry: FIRST_RETRY,
+            jitter: fastrand::Rng::with_seed(seed),
+            actions: VecDeque::new(),
+            events: VecDeque::new(),
+            times_established: 0,
+            updates_received: 0,
+            last_failure: None,
+        }
+    }
+
+    /// Takes over a new TCP connection to the peer, and queues our OPEN on it.
+    pub fn handle_connected(
+        &mut self,
+        direction: Direction,
+        local_address: IpAddr,
+        now: Instant,
+    ) -> ConnectionId {
+        // A peer that dials again has given up its earlier attempt. This caps half-open connections.
+        if let Some(id) = self.find(|c| c.direction == direction && c.state() != State::Established)
+        {
+            self.close(id, Failure::sent(ErrorCode::COLLISION), now);
+        }
+        if direction == Direction::Outbound || matches!(self.dialler, Dialler::Waiting { .. }) {
+            self.dialler = Dialler::Off;
+        }
+        self.next_id += 1;
+        let id = ConnectionId(self.next_id);
+        let open = self.config.open(self.times_established == 0);
+        let dialect = self.config.dialect();
+        self.connections.push(Connection::new(id, direction, local_address, open, &dialect, now));
+        id
+    }
+
+    pub fn handle_dial_failed(&mut self, cause: String, now: Instant) {
+        self.dialler = Dialler::Off;
+        // A refused dial says less than the refused OPEN of a peer that only dials out.
+        if !self.last_failure.as_ref().is_some_and(Failure::is_misconfiguration) {
+            self.last_failure = Some(Failure::Transport(cause));
+        }
+        self.schedule_dial(now);
+    }
+
+    pub fn handle_received(&mut self, id: ConnectionId, bytes: &[u8], now: Instant) {
+        if let Some(index) = self.index(id) {
+            self.connections[index].input.extend_from_slice(bytes);
+        }
+        while let Some(index) = self.index(id) {
+            let outcome = match self.connections[index].next_message(&self.config) {
+                Ok(None) => return,
+                Ok(Some(message)) => self.handle_message(index, message, now),
+                Err(notification) => Err(Failure::Sent(notification)),
+            };
+            if let Err(failure) = outcome {
+                self.close(id, failure, now);
+            }
+        }
+    }
+
+    /// The first `len` bytes of [`unsent`](Self::unsent) were written.
+    pub fn handle_sent(&mut self, id: ConnectionId, len: usize, now: Instant) {
+        if let Some(index) = self.index(id) {
+            self.connections[index].sent(len, now);
+        }
+    }
+
+    /// The connection ended under us, with an error or without.
+    pub fn handle_closed(&mut self, id: ConnectionId, error: Option<String>, now: Instant) {
+        self.close(id, error.map_or(Failure::Closed, Failure::Transport), now);
+    }
+
+    /// We have not been reading, so the silence up to `now` is not the peer's.
+    pub fn excuse_silence(&mut self, now: Instant) {
+        self.connections.iter_mut().for_each(|connection| connection.last_heard = now);
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        let expired: Vec<_> = (self.connections.iter_mut())
+            .filter_map(|c| Some((c.id, c.handle_timeout(&self.config, now).err()?)))
+            .collect();
+        for (id, failure) in expired {
+            self.close(id, failure, now);
+        }
+        match self.dialler {
+            Dialler::Waiting { until } if until <= now => {
+                self.dialler = Dialler::Dialling { until: now + DIAL_TIMEOUT };
+                self.actions.push_back(Action::Dial);
+            }
+            Dialler::Dialling { until } if until <= now => {
+                self.actions.push_back(Action::CancelDial);
+                self.handle_dial_failed("cannot connect: no answer".into(), now);
+            }
+            _ => {}
+        }
+    }
+
+    /// Queues whole messages on the established connection, if there is one.
+    pub fn send(&mut self, messages: &[u8], now: Instant) {
+        let established = self.connections.iter_mut().find(|c| c.state() == State::Established);
+        if let Some(connection) = established {
+            connection.queue(now).extend_from_slice(messages);
+        }
+    }
+
+    /// Ends all connections with `notification`. The session goes on and dials again.
+    pub fn reset(&mut self, notification: &Notification, now: Instant) {
+        while let Some(connection) = self.connections.last() {
+            // RFC 8538 §5.1: a peer that we have removed should not wait for our return.
+            let restart = connection.terms().and_then(|terms| terms.restart);
+            let hard = notification.code == ErrorCode::DECONFIGURED
+                && restart.is_some_and(|restart| restart.notifications);
+            let notification = notification.clone();
+            let sent = if hard { notification.into_hard_reset() } else { notification };
+            self.close(connection.id, Failure::Sent(sent), now);
+        }
+    }
+
+    pub fn poll_action(&mut self) -> Option<Action> {
+        self.actions.pop_front()
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        let dial = match self.dialler {
+            Dialler::Off => None,
+            Dialler::Waiting { until } | Dialler::Dialling { until } => Some(until),
+        };
+        self.connections.iter().filter_map(|c| c.deadline(&self.config)).chain(dial).min()
+    }
+
+    /// The bytes that wait to be written to a connection.
+    pub fn unsent(&self, id: ConnectionId) -> &[u8] {
+        self.index(id).map_or(&[], |index| &self.connections[index].output)
+    }
+
+    pub fn status(&self) -> Status {
+        let unconnected = match self.dialler {
+            Dialler::Dialling { .. } => State::Connect,
+            _ => State::Active,
+        };
+        Status {
+            state: self.connections.iter().map(Connection::state).max().unwrap_or(unconnected),
+            established: self.connections.iter().find_map(|connection| match connection.phase {
+                Phase::Established(terms, since) => Some((terms, since)),
+                _ => None,
+            }),
+            times_established: self.times_established,
+            updates_received: self.updates_received,
+            last_failure: self.last_failure.clone(),
+        }
+    }
+
+    fn handle_message(
+        &mut self,
+        index: usize,
+        message: Message,
+        now: Instant,
+    ) -> Result<(), Failure> {
+        let connection = &mut self.connections[index];
+        let id = connection.id;
+        connection.last_heard = now;
+        match (connection.phase, message) {
+            (_, Message::Notification(notification)) => {
+                return Err(Failure::Received(notification));
+            }
+            (Phase::OpenSent, Message::Open(open)) => {
+                let terms = connection.negotiate(&open, &self.config)?;
+                let direction = connection.direction;
+                self.resolve_collision(direction, &terms, now)?;
+                self.confirm(id, terms, now);
+            }
+            (Phase::OpenConfirm(terms), Message::Keepalive) => self.establish(id, terms, now),
+            (Phase::Established(..), Message::Keepalive) => {}
+            // RFC 6608 §3.
+            (Phase::OpenSent, _) => return Err(Failure::sent(ErrorCode::UNEXPECTED_IN_OPEN_SENT)),
+            (Phase::OpenConfirm(_), _) => {
+                return Err(Failure::sent(ErrorCode::UNEXPECTED_IN_OPEN_CONFIRM));
+            }
+            (Phase::Established(..), Message::Open(_)) => {
+                return Err(Failure::sent(ErrorCode::UNEXPECTED_IN_ESTABLISHED));
+            }
+            (Phase::Established(..), message) => {
+                self.updates_received += u64::from(matches!(message, Message::Update(_)));
+                self.events.push_back(Event::Message(message));
+            }
+        }
+        Ok(())
+    }
+
+    /// Decides whether the connection on which an OPEN just arrived may go on (RFC 4271 §6.8).
+    ///
+    /// The speaker with the higher identifier decides at the first OPEN: it confirms the peer's
+    /// connection only if it has sent no OPEN on one of its own. The other speaker gives way only
+    /// once such an OPEN arrives. So the two never each close what the other keeps.
+    fn resolve_collision(
+        &mut self,
+        direction: Direction,
+        terms: &Negotiated,
+        now: Instant,
+    ) -> Result<(), Failure> {
+        let lost = || Failure::sent(ErrorCode::COLLISION);
+        if let Some(established) = self.connections.iter().find(|c| c.state() == State::Established)
+        {
+            // RFC 4724 §4.2: with graceful restart, a new connection means that the peer restarted.
+            return established.terms().and_then(|terms| terms.restart).map(drop).ok_or_else(lost);
+        }
+        let Some(rival) = self.connections.iter().find(|c| c.direction != direction) else {
+            return Ok(());
+        };
+        // RFC 6286 §2.3 breaks a tie between external peers.
+        let we_lead =
+            (self.config.router_id, self.config.local_asn) > (terms.peer_id, terms.peer_asn);
+        match (we_lead, direction, rival.state()) {
+            (true, Direction::Inbound, _) | (false, Direction::Outbound, State::OpenConfirm) => {
+                Err(lost())
+            }
+            (false, Direction::Outbound, _) => Ok(()),
+            (true, Direction::Outbound, _) | (false, Direction::Inbound, _) => {
+                self.close(rival.id, lost(), now);
+                Ok(())
+            }
+        }
+    }
+
+    fn confirm(&mut self, id: ConnectionId, terms: Negotiated, now: Instant) {
+        if matches!(self.dialler, Dialler::Dialling { .. }) {
+            self.actions.push_back(Action::CancelDial);
+        }
+        self.dialler = Dialler::Off;
+        if let Some(index) = self.index(id) {
+            self.connections[index].phase = Phase::OpenConfirm(terms);
+            Message::encode_keepalive(self.connections[index].queue(now));
+        }
+    }
+
+    /// An older established connection ends only here, once its successor has proved alive.
+    fn establish(&mut self, id: ConnectionId, terms: Negotiated, now: Instant) {
+        while let Some(other) = self.find(|c| c.id != id) {
+            let replaced = self.find(|c| c.state() == State::Established) == Some(other);
+            let restart = || Failure::Transport("the peer restarted".into());
+            self.close(
+                other,
+                if replaced { restart() } else { Failure::sent(ErrorCode::COLLISION) },
+                now,
+            );
+        }
+        self.connections[0].phase = Phase::Established(terms, now);
+        self.times_established += 1;
+        // What ended the last session stays of interest; what delayed the first does not.
+        self.last_failure
+            .take_if(|failure| self.times_established == 1 || failure.is_misconfiguration());
+        self.events.push_back(Event::Up(terms));
+    }
+
+    fn close(&mut self, id: ConnectionId, failure: Failure, now: Instant) {
+        let Some(index) = self.index(id) else { return };
+        let Connection { mut output, phase, .. } = self.connections.remove(index);
+        match self.notification_for(&failure) {
+            Some(notification) => notification.encode(&mut output),
+            None => output.clear(),
+        }
+        self.actions.push_back(Action::Close { id, farewell: output.freeze() });
+
+        let established = matches!(phase, Phase::Established(..));
+        if let Phase::Established(_, since) = phase {
+            let hard_reset =
+                matches!(&failure, Failure::Received(n) if n.code == ErrorCode::HARD_RESET);
+            self.events.push_back(Event::Down { hard_reset });
+            if failure.code().is_none() || now - since >= STABLE_AFTER {
+                self.retry = FIRST_RETRY;
+            }
+        }
+        // The loser of a collision is no news.
+        if established
+            || (self.connections.is_empty() && failure.code() != Some(ErrorCode::COLLISION))
+        {
+            self.last_failure = Some(failure);
+        }
+        self.schedule_dial(now);
+    }
+
+    fn notification_for(&self, failure: &Failure) -> Option<Notification> {
+        match failure {
+            Failure::Transport(_) | Failure::Closed | Failure::Received(_) => None,
+            Failure::Sent(notification) => Some(notification.clone()),
+            Failure::WrongAsn { .. } => Some(ErrorCode::BAD_PEER_AS.into()),
+            Failure::BadIdentifier(_) => Some(ErrorCode::BAD_IDENTIFIER.into()),
+            Failure::NoCommonFamily(families) => {
+                let missing = families.capabilities(&self.config.dialect());
+                Some(Notification::new(ErrorCode::UNSUPPORTED_CAPABILITY, missing))
+            }
+        }
+    }
+
+    fn schedule_dial(&mut self, now: Instant) {
+        if !self.config.passive
+            && self.connections.is_empty()
+            && matches!(self.dialler, Dialler::Off)
+        {
+            // RFC 4271 §10: jitter of 0.75 to 1.
+            let wait = self.retry.mul_f64(0.75 + self.jitter.f64() / 4.0);
+            self.dialler = Dialler::Waiting { until: now + wait };
+            self.retry = (self.retry * 2).min(LONGEST_RETRY);
+        }
+    }
+
+    fn index(&self, id: ConnectionId) -> Option<usize> {
+        self.connections.iter().position(|connection| connection.id == id)
+    }
+
+    fn find(&self, wanted: impl Fn(&Connection) -> bool) -> Option<ConnectionId> {
+        self.connections
+            .iter()
+            .find(|connection| wanted(connection))
+            .map(|connection| connection.id)
+    }
+}
