@@ -1,0 +1,55 @@
+//! What the decision process is told about this router and its peers.
+
+use std::time::Duration;
+
+use ipnet::IpNet;
+use savnet_codec::{Community, RouterId, VpnConvention};
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SpeakerConfig {
+    pub router_id: RouterId,
+    pub cluster_id: RouterId,
+    /// When not empty, only SPAs that carry one of these may be blocked at the border (§5.2).
+    pub block_communities: Vec<Community>,
+    pub vpn: Option<VpnConvention>,
+    /// How long a lost peer's SPAs stay.
+    pub stale_time: Duration,
+    /// How long our End-of-RIB waits for the tables that we pass on.
+    pub startup_wait: Duration,
+}
+
+impl SpeakerConfig {
+    pub fn new(router_id: RouterId) -> Self {
+        Self {
+            router_id,
+            cluster_id: router_id,
+            block_communities: Vec::new(),
+            vpn: None,
+            stale_time: Duration::from_secs(24 * 3600),
+            startup_wait: Duration::from_secs(120),
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PeerPolicy {
+    /// False for a peer that only gives unicast routes, whose SPA table nobody waits for.
+    pub exchanges_spas: bool,
+    pub reflector_client: bool,
+    pub max_prefixes: usize,
+    /// When not empty, the peer's SPAs must lie inside these.
+    pub accept_prefixes: Vec<IpNet>,
+}
+
+impl Default for PeerPolicy {
+    fn default() -> Self {
+        Self {
+            exchanges_spas: true,
+            reflector_client: false,
+            max_prefixes: 10_000_000,
+            accept_prefixes: Vec::new(),
+        }
+    }
+}

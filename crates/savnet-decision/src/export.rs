@@ -1,0 +1,282 @@
+//! What one peer has been sent, and what it is still owed.
+//!
+//! Nothing is encoded until the peer has room. An SPA that changes many times before then is sent
+//! once, so the backlog is never longer than the table.
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use bytes::BytesMut;
+use fixedbitset::FixedBitSet;
+use hashbrown::HashMap;
+use savnet_codec::{
+    Afi, AttributesTooLong, Community, Family, Negotiated, Nlri, RefreshKind, RouteRefresh, Safi,
+    Spa,
+};
+
+use crate::SpeakerConfig;
+use crate::path::{Fields, Path, Shared};
+use crate::peer::carrier;
+use crate::table::{Entry, Slot, Table};
+
+/// How many queued slots one call takes. Only the last UPDATE of each kind in it is not full.
+const BATCH: usize = 8192;
+
+/// A message that must follow the slots that were queued before it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Marker {
+    EndOfRib(Family),
+    Refresh(RouteRefresh),
+}
+
+#[derive(Debug)]
+pub(crate) struct AdjRibOut {
+    pub(crate) terms: Negotiated,
+    address: IpAddr,
+    client: bool,
+    /// By AFI.
+    carriers: [Option<Family>; 2],
+    queue: VecDeque<Slot>,
+    queued: FixedBitSet,
+    advertised: FixedBitSet,
+    /// How many slots have left the queue.
+    taken: usize,
+    /// Each with the value of `taken` at which it is due.
+    markers: VecDeque<(usize, Marker)>,
+    first_table_ended: bool,
+}
+
+/// SPAs that can share an UPDATE.
+struct Group {
+    family: Family,
+    /// `None` for withdrawals.
+    shared: Option<Arc<Shared>>,
+    slots: Vec<Slot>,
+}
+
+impl AdjRibOut {
+    pub(crate) fn new(terms: Negotiated, address: IpAddr, client: bool) -> Self {
+        let carriers = Afi::ALL.map(|afi| carrier(&terms, afi));
+        // We announce nothing in the other families, so their tables are whole at once.
+        let empty =
+            terms.dialect.families.iter().filter(|&family| !carriers.contains(&Some(family)));
+        Self {
+            terms,
+            address,
+            client,
+            carriers,
+            queue: VecDeque::new(),
+            queued: FixedBitSet::new(),
+            advertised: FixedBitSet::new(),
+            taken: 0,
+            markers: empty.map(|family| (0, Marker::EndOfRib(family))).collect(),
+            first_table_ended: false,
+        }
+    }
+
+    pub(crate) fn advertised(&self) -> usize {
+        self.advertised.count_ones(..)
+    }
+
+    /// Whether this peer is sent what another peer sends us (RFC 4456 §6). In a full mesh it is not.
+    pub(crate) fn reflects(&self, from: IpAddr, from_client: bool) -> bool {
+        from != self.address && (from_client || self.client)
+    }
+
+    fn carrier(&self, entry: &Entry) -> Option<Family> {
+        self.carriers[Afi::of(entry.key.prefix) as usize]
+    }
+
+    /// The path that this peer should hold for `entry`.
+    fn exported<'a>(&self, entry: &'a Entry, distinguisher_taken: bool) -> Option<&'a Path> {
+        let (path, family) = (entry.paths.first()?, self.carrier(entry)?);
+        let Shared { attributes, from, from_client, .. } = &*path.shared;
+        let exported = match *from {
+            None => !(distinguisher_taken && family.safi == Safi::Vpn),
+            Some(from) => {
+                self.reflects(from, *from_client)
+                    && attributes.originator_id != Some(self.terms.peer_id)
+                    && !attributes.communities.contains(&Community::NO_ADVERTISE)
+            }
+        };
+        exported.then_some(path)
+    }
+
+    /// Queues a slot whose selection changed, if that concerns this peer.
+    pub(crate) fn consider(&mut self, slot: Slot, entry: &Entry, distinguisher_taken: bool) {
+        if self.advertised.contains(slot as usize)
+            || self.exported(entry, distinguisher_taken).is_some()
+        {
+            self.enqueue(slot);
+        }
+    }
+
+    fn enqueue(&mut self, slot: Slot) {
+        if slot as usize >= self.queued.len() {
+            let len = (slot as usize + 1).next_power_of_two();
+            self.queued.grow(len);
+            self.advertised.grow(len);
+        }
+        if !self.queued.put(slot as usize) {
+            self.queue.push_back(slot);
+        }
+    }
+
+    fn mark(&mut self, marker: Marker) {
+        self.markers.push_back((self.taken + self.queue.len(), marker));
+    }
+
+    /// Sends End-of-RIB after what is queued now, once.
+    pub(crate) fn end_first_table(&mut self) {
+        if !std::mem::replace(&mut self.first_table_ended, true) {
+            self.carriers
+                .into_iter()
+                .flatten()
+                .for_each(|family| self.mark(Marker::EndOfRib(family)));
+        }
+    }
+
+    /// Sends a family's table again (RFC 2918, RFC 7313).
+    pub(crate) fn refresh(&mut self, family: Family, table: &Table) {
+        let marker = |kind| Marker::Refresh(RouteRefresh { family, kind });
+        let pending = |marker| self.markers.iter().any(|entry| entry.1 == marker);
+        // A refresh that has yet to begin answers this request too.
+        if !self.terms.dialect.families.contains(family) || pending(marker(RefreshKind::Begin)) {
+            return;
+        }
+        if self.terms.enhanced_refresh && self.first_table_ended {
+            self.mark(marker(RefreshKind::Begin));
+        } else {
+            self.requeue(family, table);
+        }
+    }
+
+    fn requeue(&mut self, family: Family, table: &Table) {
+        for slot in table.slots() {
+            if self.advertised.contains(slot as usize) && self.carrier(&table[slot]) == Some(family)
+            {
+                self.enqueue(slot);
+            }
+        }
+    }
+
+    /// Lets go of the entries that were kept for this peer.
+    pub(crate) fn forget(self, table: &mut Table) {
+        for slot in self.advertised.ones().map(|slot| slot as Slot) {
+            table[slot].holders -= 1;
+            table.release(slot);
+        }
+    }
+
+    pub(crate) fn transmit(
+        &mut self,
+        table: &mut Table,
+        config: &SpeakerConfig,
+        distinguisher_taken: bool,
+        out: &mut BytesMut,
+    ) {
+        let start = out.len();
+        while out.len() == start && !(self.queue.is_empty() && self.markers.is_empty()) {
+            for group in self.next_groups(table, distinguisher_taken) {
+                self.send(group, table, config, out);
+            }
+            while let Some((_, marker)) = self.markers.pop_front_if(|(due, _)| *due <= self.taken) {
+                self.send_marker(marker, table, out);
+            }
+        }
+        if self.queue.is_empty() {
+            self.queue.shrink_to(BATCH);
+        }
+    }
+
+    fn send_marker(&mut self, marker: Marker, table: &Table, out: &mut BytesMut) {
+        match marker {
+            Marker::EndOfRib(family) => family.encode_end_of_rib(&self.terms.dialect, out),
+            Marker::Refresh(refresh) => {
+                refresh.encode(&self.terms.dialect, out);
+                // Queued only now, so that every route comes between the two markers.
+                if refresh.kind == RefreshKind::Begin {
+                    let end = Marker::Refresh(RouteRefresh { kind: RefreshKind::End, ..refresh });
+                    self.markers.retain(|entry| entry.1 != end);
+                    self.requeue(refresh.family, table);
+                    self.mark(end);
+                }
+            }
+        }
+    }
+
+    fn next_groups(&mut self, table: &Table, distinguisher_taken: bool) -> Vec<Group> {
+        let mut groups = Vec::new();
+        let mut index = HashMap::<(Family, Option<*const Shared>, Option<Fields>), usize>::new();
+        let mut previous = None;
+        for _ in 0..BATCH {
+            let Some(slot) = self.queue.pop_front() else { break };
+            self.taken += 1;
+            self.queued.remove(slot as usize);
+            let entry = &table[slot];
+            let path = self.exported(entry, distinguisher_taken);
+            let owed = path.is_some() || self.advertised.contains(slot as usize);
+            let Some(family) = self.carrier(entry).filter(|_| owed) else { continue };
+            // In a VPN family the non-key fields travel as an attribute.
+            let fields = path.filter(|_| family.safi == Safi::Vpn).map(|path| path.fields);
+            let key = (family, path.map(|path| Arc::as_ptr(&path.shared)), fields);
+            let at = match previous {
+                Some((same, at)) if same == key => at,
+                _ => *index.entry(key).or_insert_with(|| {
+                    groups.push(Group {
+                        family,
+                        shared: path.map(|path| path.shared.clone()),
+                        slots: Vec::new(),
+                    });
+                    groups.len() - 1
+                }),
+            };
+            previous = Some((key, at));
+            groups[at].slots.push(slot);
+        }
+        // Announcements go first: where one SPA succeeds another, the receiver never holds neither.
+        groups.sort_by_key(|group| group.shared.is_none());
+        groups
+    }
+
+    fn send(
+        &mut self,
+        group: Group,
+        table: &mut Table,
+        config: &SpeakerConfig,
+        out: &mut BytesMut,
+    ) {
+        let spas: Vec<_> =
+            group.slots.iter().map(|&slot| table[slot].last_fields.with(table[slot].key)).collect();
+        let (first, afi) = (spas[0], group.family.afi);
+        let vpn = config.vpn.filter(|_| group.family.safi == Safi::Vpn);
+        let routes = match vpn {
+            Some(vpn) => Nlri::Vpn(afi, spas.iter().map(|spa: &Spa| vpn.route(spa.key)).collect()),
+            None => Nlri::Spa(afi, spas),
+        };
+        let packer = self.terms.packer();
+        let announced = group.shared.is_some_and(|shared| {
+            let mut attributes = match vpn {
+                Some(vpn) => vpn.wrap(&shared.attributes, first.miig, first.source_only),
+                None => shared.attributes.clone(),
+            };
+            if shared.from.is_some() {
+                // RFC 4456 §8.
+                attributes.cluster_list.insert(0, config.cluster_id);
+            }
+            let warn = |error: &AttributesTooLong| tracing::warn!(peer = %self.address, "cannot send SPAs: {error}");
+            packer.announce(&attributes, &routes, out).inspect_err(warn).is_ok()
+        });
+        if !announced {
+            packer.withdraw(&routes, out);
+        }
+        for slot in group.slots {
+            let was_advertised = self.advertised.contains(slot as usize);
+            self.advertised.set(slot as usize, announced);
+            table[slot].holders =
+                table[slot].holders + u32::from(announced) - u32::from(was_advertised);
+            table.release(slot);
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! One copy of an SPA, and the choice among copies (§5.1).
+
+use std::cmp::Reverse;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use hashbrown::HashSet;
+use savnet_codec::{Attributes, Community, Miig, Spa, SpaKey};
+
+/// The SPA that the decision process chose for a key.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub struct Selected {
+    pub spa: Spa,
+    /// The peer that sent it; `None` for our own.
+    pub from: Option<IpAddr>,
+    /// Whether it passes the community filter (§5.2).
+    pub blockable: bool,
+    /// Whether it is kept for a peer that was lost.
+    pub stale: bool,
+}
+
+/// The selection for one key, before and after.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Change {
+    pub old: Option<Selected>,
+    pub new: Option<Selected>,
+}
+
+/// What the SPAs of one UPDATE have in common.
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Shared {
+    /// A learned SPA always has an `originator_id`: its peer's identifier, if it came with none.
+    pub(crate) attributes: Attributes,
+    pub(crate) from: Option<IpAddr>,
+    pub(crate) from_client: bool,
+    pub(crate) blockable: bool,
+}
+
+/// Keeps one copy of each [`Shared`], so that equal ones have equal addresses.
+#[derive(Debug, Default)]
+pub(crate) struct Interner {
+    all: HashSet<Arc<Shared>>,
+    collect_at: usize,
+}
+
+impl Interner {
+    pub(crate) fn intern(&mut self, shared: Shared) -> Arc<Shared> {
+        if let Some(known) = self.all.get(&shared) {
+            return known.clone();
+        }
+        if self.all.len() >= self.collect_at {
+            self.all.retain(|shared| Arc::strong_count(shared) > 1);
+            self.collect_at = 2 * self.all.len() + 64;
+        }
+        self.all.get_or_insert(Arc::new(shared)).clone()
+    }
+}
+
+/// An SPA's non-key fields in six bytes, since a table holds millions.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Fields {
+    tag: [u8; 4],
+    miig_type: u8,
+    source_only: bool,
+}
+
+impl Fields {
+    pub(crate) fn of(spa: &Spa) -> Self {
+        let (tag, miig_type) = (spa.miig.tag().to_ne_bytes(), spa.miig.miig_type());
+        Self { tag, miig_type, source_only: spa.source_only }
+    }
+
+    pub(crate) fn with(self, key: SpaKey) -> Spa {
+        let miig = Miig::new(self.miig_type, u32::from_ne_bytes(self.tag));
+        Spa {
+            key,
+            miig: miig.expect("the fields came from a group"),
+            source_only: self.source_only,
+        }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Path {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) fields: Fields,
+    /// It goes at the next sweep, unless the peer announces it again.
+    pub(crate) marked: bool,
+    pub(crate) stale: bool,
+}
+
+impl Path {
+    pub(crate) fn new(shared: Arc<Shared>, spa: &Spa) -> Self {
+        Self { shared, fields: Fields::of(spa), marked: false, stale: false }
+    }
+
+    /// The path with the greatest rank is selected.
+    pub(crate) fn rank(&self) -> impl Ord + use<> {
+        let Shared { attributes, from, .. } = &*self.shared;
+        (
+            // §5.1 step 1.
+            from.is_none(),
+            // A live copy knows better than one kept for a lost peer.
+            !self.stale && !attributes.communities.contains(&Community::LLGR_STALE),
+            // §5.1 step 2.
+            attributes.originator_id,
+            // RFC 4456 §9. Without it, two reflectors can each prefer the other's copy.
+            Reverse(attributes.cluster_list.len()),
+            // §5.1 step 3.
+            *from,
+        )
+    }
+
+    /// Whether a peer would be sent the same for both.
+    pub(crate) fn exports_like(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.shared, &other.shared) && self.fields == other.fields
+    }
+
+    pub(crate) fn selected(&self, key: SpaKey) -> Selected {
+        let Shared { from, blockable, .. } = *self.shared;
+        Selected { spa: self.fields.with(key), from, blockable, stale: self.stale }
+    }
+}

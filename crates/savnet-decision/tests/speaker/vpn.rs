@@ -1,0 +1,68 @@
+use crate::*;
+
+fn convention() -> VpnConvention {
+    let route_target = ExtendedCommunity::route_target("64500:251").unwrap();
+    VpnConvention { asn: Asn(64500), route_target, rd_number: 65251 }
+}
+
+/// Peer 2 is a stock reflector, and peer 3 a SAVNET client.
+fn router() -> Router {
+    let mut router = Router::new(|config| config.vpn = Some(convention()));
+    router.add(2, PeerPolicy::default(), Safi::Vpn);
+    router.add(3, client(), Safi::Savnet);
+    router
+}
+
+fn route(spa: Spa) -> Nlri {
+    Nlri::Vpn(Afi::Ipv4, vec![convention().route(spa.key)])
+}
+
+fn wrapped(spa: Spa, attributes: &Attributes) -> Attributes {
+    convention().wrap(attributes, spa.miig, spa.source_only)
+}
+
+#[test]
+fn an_spa_that_comes_both_ways_is_held_once() {
+    let mut router = router();
+    let spa = spa(3, "10.0.0.0/24", 7);
+    router.announce(2, route(spa), wrapped(spa, &reflected(3, &[2])));
+    router.announce(3, spas(&[spa]), Attributes::default());
+    assert_eq!(router.selected(), [(spa, 3)]);
+    assert_eq!(router.sent(2), [announcement(route(spa), wrapped(spa, &reflected(3, &[1])))]);
+    router.withdraw(3, spas(&[spa]));
+    assert_eq!(router.selected(), [(spa, 2)]);
+}
+
+#[test]
+fn a_route_without_the_target_is_no_spa_and_a_malformed_one_changes_nothing() {
+    let mut router = router();
+    let spa = spa(9, "10.0.0.0/24", 7);
+    let mut attributes = wrapped(spa, &reflected(9, &[2]));
+    router.announce(2, route(spa), attributes.clone());
+    attributes.large_communities[0].2 = 0;
+    router.announce(2, route(spa), attributes);
+    assert_eq!(
+        router.summary(2).ignored,
+        [(Ignored::Fault(Fault::Spa(SpaError::TypeTagMismatch)), 1)].into()
+    );
+    assert_eq!(router.selected(), [(spa, 2)]);
+    router.announce(2, route(spa), reflected(9, &[2]));
+    assert_eq!((router.selected(), router.summary(2).received), (vec![], 0));
+}
+
+#[test]
+fn our_spas_give_way_to_a_real_vpn_under_our_distinguisher() {
+    let mut router = router();
+    let (ours, squatter) = (spa(1, "10.0.0.0/24", 7), route(spa(1, "172.16.0.0/24", 7)));
+    router.speaker.originate(ours, vec![]);
+    let announced = [announcement(route(ours), wrapped(ours, &Attributes::default()))];
+    assert_eq!(router.sent(2), announced);
+    router.announce(2, squatter.clone(), reflected(9, &[2]));
+    assert_eq!(
+        (router.sent(2), router.summary(2).distinguisher_conflicts),
+        (vec![withdrawal(route(ours))], 1)
+    );
+    assert_eq!(router.sent(3), [announcement(spas(&[ours]), Attributes::default())]);
+    router.withdraw(2, squatter);
+    assert_eq!(router.sent(2), announced);
+}
