@@ -1,0 +1,236 @@
+//! Changes to our table, sent as transactions that fit the socket.
+
+use std::io;
+
+use savnet_codec::Afi;
+use savnet_netlink::{Socket, Writer};
+use savnet_rules::{InterfaceName, Span};
+
+use super::layout::NewSet;
+use super::names;
+use super::rule::{Rule, Verdict};
+use super::uapi::*;
+
+const CREATE: u16 = libc::NLM_F_CREATE as u16;
+const APPEND: u16 = CREATE | libc::NLM_F_APPEND as u16;
+/// An element list must stay under 64 KiB, and an IPv6 range with a verdict takes up to 200 bytes.
+const RANGES_PER_MESSAGE: usize = 256;
+/// Before connection tracking, so that a spoofed packet creates no state.
+const PRIORITY_RAW: i32 = -300;
+
+/// Starts a message about something in our table.
+pub(super) fn message(
+    out: &mut Writer,
+    kind: u16,
+    flags: u16,
+    attributes: impl FnOnce(&mut Writer),
+) {
+    out.message(kind, flags, &[libc::NFPROTO_INET as u8, 0, 0, 0], |out| {
+        attributes(out.text(OWNING_TABLE, TABLE))
+    });
+}
+
+/// Collects changes. Each method's change is atomic; so are all between two commits that fit one
+/// transaction.
+#[derive(Debug)]
+pub(super) struct Batch {
+    pub(super) socket: Socket,
+    limit: usize,
+    pending: Writer,
+    /// How many transactions the kernel has taken, modulo 2^32 like its generation counter.
+    pub(super) commits: u32,
+}
+
+impl Batch {
+    pub(super) fn open() -> io::Result<Self> {
+        let socket = Socket::netfilter()?;
+        let limit = socket.grow_send_buffer(4 << 20)?.saturating_sub(64);
+        Ok(Self { socket, limit, pending: Writer::default(), commits: 0 })
+    }
+
+    pub(super) fn commit(&mut self) -> io::Result<()> {
+        let pending = std::mem::take(&mut self.pending);
+        if pending.as_bytes().is_empty() {
+            return Ok(());
+        }
+        let [high, low] = SUBSYSTEM.to_be_bytes();
+        let mut transaction = Writer::default();
+        transaction.message(libc::NFNL_MSG_BATCH_BEGIN as u16, 0, &[0, 0, high, low], |_| {});
+        transaction.raw(pending.as_bytes());
+        transaction.message(libc::NFNL_MSG_BATCH_END as u16, 0, &[0, 0, high, low], |_| {});
+        self.socket.execute(transaction.as_bytes(), |_| Ok(()))?;
+        self.commits = self.commits.wrapping_add(1);
+        Ok(())
+    }
+
+    fn atomically(&mut self, write: impl FnOnce(&mut Writer)) -> io::Result<()> {
+        let mut unit = Writer::default();
+        write(&mut unit);
+        if self.pending.as_bytes().len() + unit.as_bytes().len() > self.limit {
+            self.commit()?;
+        }
+        self.pending.raw(unit.as_bytes());
+        Ok(())
+    }
+
+    fn one(
+        &mut self,
+        kind: u16,
+        flags: u16,
+        attributes: impl FnOnce(&mut Writer),
+    ) -> io::Result<()> {
+        self.atomically(|out| message(out, kind, flags, attributes))
+    }
+
+    /// Also wakes a table that was made dormant.
+    pub(super) fn add_table(&mut self) -> io::Result<()> {
+        self.one(Messages::TABLE.add(), CREATE, |table| _ = table.be32(table::FLAGS, 0))
+    }
+
+    pub(super) fn delete_table(&mut self) -> io::Result<()> {
+        self.one(Messages::TABLE.delete(), 0, |_| {})
+    }
+
+    pub(super) fn add_chain(&mut self, name: &str) -> io::Result<()> {
+        self.one(Messages::CHAIN.add(), CREATE, |chain| {
+            chain.text(chain::NAME, name);
+            if name == names::BASE_CHAIN {
+                chain.text(chain::TYPE, "filter").be32(chain::POLICY, libc::NF_ACCEPT as u32);
+                chain.nest(chain::HOOK, |hook| {
+                    hook.be32(chain::HOOK_NUMBER, libc::NF_INET_PRE_ROUTING as u32);
+                    hook.be32(chain::HOOK_PRIORITY, PRIORITY_RAW as u32);
+                });
+            }
+        })
+    }
+
+    /// Makes the chain if it is absent, and gives it exactly these rules.
+    pub(super) fn set_chain(&mut self, name: &str, rules: &[Rule]) -> io::Result<()> {
+        self.add_chain(name)?;
+        self.atomically(|out| {
+            message(out, Messages::RULE.delete(), 0, |all| _ = all.text(rule::CHAIN, name));
+            for each in rules {
+                message(out, Messages::RULE.add(), APPEND, |new| {
+                    new.text(rule::CHAIN, name)
+                        .nest(rule::EXPRESSIONS, |list| _ = list.raw(each.expressions()));
+                });
+            }
+        })
+    }
+
+    pub(super) fn empty_chain(&mut self, name: &str) -> io::Result<()> {
+        self.one(Messages::RULE.delete(), 0, |all| _ = all.text(rule::CHAIN, name))
+    }
+
+    pub(super) fn delete_chain(&mut self, name: &str) -> io::Result<()> {
+        self.one(Messages::CHAIN.delete(), 0, |chain| _ = chain.text(chain::NAME, name))
+    }
+
+    /// Leaves the counts of one that exists.
+    pub(super) fn add_counter(&mut self, name: &str) -> io::Result<()> {
+        self.one(Messages::OBJECT.add(), CREATE, |counter| {
+            counter
+                .text(object::NAME, name)
+                .be32(object::TYPE, object::COUNTER)
+                .nest(object::DATA, |_| {});
+        })
+    }
+
+    pub(super) fn delete_counter(&mut self, name: &str) -> io::Result<()> {
+        self.one(Messages::OBJECT.delete(), 0, |counter| {
+            counter.text(object::NAME, name).be32(object::TYPE, object::COUNTER);
+        })
+    }
+
+    fn declare_set(
+        &mut self,
+        name: &str,
+        flags: u32,
+        key: (u32, u32),
+        more: impl FnOnce(&mut Writer),
+    ) -> io::Result<()> {
+        self.one(Messages::SET.add(), CREATE, |new| {
+            new.text(set::NAME, name).be32(set::FLAGS, flags).be32(set::ID, 1);
+            new.be32(set::KEY_TYPE, key.0).be32(set::KEY_LEN, key.1);
+            if flags & set::MAP != 0 {
+                new.be32(set::DATA_TYPE, set::VERDICTS);
+            }
+            more(new);
+        })
+    }
+
+    pub(super) fn add_interface_map(&mut self, afi: Afi) -> io::Result<()> {
+        // For the `nft` command: the keys are in the host's byte order.
+        let byte_order = [&[0, 4][..], &1u32.to_ne_bytes()].concat();
+        let key = (set::INTERFACE_NAME, libc::IFNAMSIZ as u32);
+        self.declare_set(&names::interfaces(afi), set::MAP, key, |new| {
+            _ = new.bytes(set::USER_DATA, &byte_order)
+        })
+    }
+
+    /// The set is constant: once a rule uses it, the kernel lets nobody edit it.
+    pub(super) fn add_set(&mut self, new: &NewSet) -> io::Result<()> {
+        let key = match new.afi {
+            Afi::Ipv4 => (set::IPV4_ADDRESS, 4),
+            Afi::Ipv6 => (set::IPV6_ADDRESS, 16),
+        };
+        let flags = set::CONSTANT | set::INTERVAL | if new.is_map() { set::MAP } else { 0 };
+        self.declare_set(&new.name, flags, key, |_| {})?;
+        let put = |list: &mut Writer, address: u128, more: &dyn Fn(&mut Writer)| {
+            put_element(list, &address.to_be_bytes()[16 - key.1 as usize..], more);
+        };
+        new.spans.chunks(RANGES_PER_MESSAGE).try_for_each(|spans| {
+            self.elements(Messages::ELEMENTS.add(), &new.name, |list| {
+                for (span, chain) in spans {
+                    put(list, span.first(), &|start| {
+                        chain.iter().for_each(|chain| put_goto(start, chain))
+                    });
+                    // A range ends at the first address after it. One that reaches the top has no end.
+                    if span.last() < Span::all(new.afi).last() {
+                        put(list, span.last() + 1, &|end| {
+                            _ = end.be32(element::FLAGS, element::INTERVAL_END)
+                        });
+                    }
+                }
+            })
+        })
+    }
+
+    pub(super) fn delete_set(&mut self, name: &str) -> io::Result<()> {
+        self.one(Messages::SET.delete(), 0, |set| _ = set.text(set::NAME, name))
+    }
+
+    /// Sends an interface's packets to its check chain.
+    pub(super) fn attach(&mut self, afi: Afi, interface: InterfaceName) -> io::Result<()> {
+        let chain = names::Names::of(interface).check_chain(afi);
+        self.elements(Messages::ELEMENTS.add(), &names::interfaces(afi), |list| {
+            put_element(list, &interface_key(interface), |element| put_goto(element, &chain));
+        })
+    }
+
+    pub(super) fn detach(&mut self, afi: Afi, key: &[u8]) -> io::Result<()> {
+        self.elements(Messages::ELEMENTS.delete(), &names::interfaces(afi), |list| {
+            put_element(list, key, |_| {})
+        })
+    }
+
+    fn elements(&mut self, kind: u16, set: &str, list: impl FnOnce(&mut Writer)) -> io::Result<()> {
+        self.one(kind, 0, |elements| _ = elements.text(set::NAME, set).nest(element::LIST, list))
+    }
+}
+
+pub(super) fn interface_key(interface: InterfaceName) -> Vec<u8> {
+    let mut key = interface.as_str().as_bytes().to_vec();
+    key.resize(libc::IFNAMSIZ, 0);
+    key
+}
+
+fn put_element(list: &mut Writer, key: &[u8], more: impl FnOnce(&mut Writer)) {
+    list.nest(LIST_ENTRY, |entry| {
+        more(entry.nest(element::KEY, |value| _ = value.bytes(data::VALUE, key)))
+    });
+}
+
+fn put_goto(element: &mut Writer, chain: &str) {
+    element.nest(element::DATA, |data| Verdict::Goto(chain.into()).write(data));
+}

@@ -1,0 +1,254 @@
+//! The chains and sets that make one interface's filter.
+//!
+//! Lookups in an interval set can go wrong, in both directions, while the set is being edited. So
+//! we never edit one: we fill a new set, and then point the rule at it. To keep that cheap, a long
+//! list is cut into parts by address, each with its own chain and set, and a change replaces only
+//! the parts that it touches.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use savnet_codec::Afi;
+use savnet_rules::{Action, AddrSet, Filter, InterfaceName, ListKind, Settings, Span, Urpf};
+
+use super::names::{self, Names};
+use super::rule::{Field, Rule, Verdict};
+
+/// A part is cut into parts of this many ranges once it has twice as many.
+const PART: usize = 1024;
+
+/// What must be in the table, by name.
+#[derive(Debug, Default)]
+pub(super) struct Program {
+    pub(super) chains: BTreeMap<String, Vec<Rule>>,
+    pub(super) sets: BTreeSet<String>,
+    pub(super) counters: BTreeSet<String>,
+}
+
+impl Program {
+    /// Removes the names that `other` has too.
+    pub(super) fn subtract(&mut self, other: &Self) {
+        other.chains.keys().for_each(|name| _ = self.chains.remove(name));
+        other.sets.iter().for_each(|name| _ = self.sets.remove(name));
+        other.counters.iter().for_each(|name| _ = self.counters.remove(name));
+    }
+}
+
+/// A set that must be made before the program can run. With chains, it is a verdict map.
+#[derive(Debug)]
+pub(super) struct NewSet {
+    pub(super) name: String,
+    pub(super) afi: Afi,
+    pub(super) spans: Vec<(Span, Option<String>)>,
+}
+
+impl NewSet {
+    pub(super) fn is_map(&self) -> bool {
+        self.spans.first().is_some_and(|(_, chain)| chain.is_some())
+    }
+}
+
+/// Hands out names, and notes the sets to make.
+#[derive(Debug)]
+pub(super) struct Staging<'a> {
+    pub(super) serial: &'a mut u64,
+    pub(super) sets: Vec<NewSet>,
+}
+
+impl Staging<'_> {
+    fn name(&mut self, names: &Names, kind: &str, afi: Afi) -> String {
+        *self.serial += 1;
+        names.numbered(kind, afi, *self.serial)
+    }
+
+    fn set(
+        &mut self,
+        names: &Names,
+        kind: &str,
+        afi: Afi,
+        spans: impl Iterator<Item = (Span, Option<String>)>,
+    ) -> String {
+        let name = self.name(names, kind, afi);
+        self.sets.push(NewSet { name: name.clone(), afi, spans: spans.collect() });
+        name
+    }
+}
+
+#[derive(Debug)]
+struct Part {
+    window: Span,
+    chain: String,
+    set: String,
+}
+
+/// One family's share of a filter.
+#[derive(Debug, Default)]
+struct Half {
+    /// In order. Their windows add up to the whole family.
+    parts: Vec<Part>,
+    /// The map from windows to chains, if there are several parts.
+    index: Option<String>,
+    urpf_exempt: Option<String>,
+}
+
+#[derive(Debug)]
+pub(super) struct Layout {
+    names: Names,
+    settings: Settings,
+    halves: [Half; 2],
+}
+
+impl Layout {
+    pub(super) fn new(interface: InterfaceName, settings: &Settings) -> Self {
+        Self { names: Names::of(interface), settings: settings.clone(), halves: Default::default() }
+    }
+
+    pub(super) fn update(&mut self, filter: &Filter, touched: &AddrSet, staging: &mut Staging<'_>) {
+        let old = std::mem::replace(&mut self.settings, filter.settings.clone());
+        for afi in Afi::ALL {
+            let half = &mut self.halves[afi as usize];
+            let shrunken = half.parts.len() > 1
+                && filter.permitted.span_count(afi) < half.parts.len() * PART / 8;
+            if shrunken || old.list != filter.settings.list {
+                half.parts.clear();
+            }
+            half.update_parts(afi, &self.names, filter, touched, staging);
+
+            let exempt = &filter.settings.urpf_exempt;
+            if filter.settings.urpf == Urpf::None {
+                half.urpf_exempt = None;
+            } else if half.urpf_exempt.is_none() || *exempt != old.urpf_exempt {
+                let spans = exempt.within(Span::all(afi)).map(|span| (span, None));
+                half.urpf_exempt = Some(staging.set(&self.names, "exempt", afi, spans));
+            }
+        }
+    }
+
+    pub(super) fn program(&self) -> Program {
+        let mut program = Program::default();
+        program.chains.insert(self.names.deny_chain(), self.deny_rules());
+        for (afi, half) in Afi::ALL.into_iter().zip(&self.halves) {
+            let mut check = self.check_prelude(afi, half);
+            for part in &half.parts {
+                let passes =
+                    Rule::source(afi).lookup(&part.set, self.settings.list == ListKind::Allow);
+                let rules = vec![passes.then(Verdict::Accept), Rule::default().then(self.deny())];
+                match half.index {
+                    Some(_) => _ = program.chains.insert(part.chain.clone(), rules),
+                    None => check.extend(rules),
+                }
+                program.sets.insert(part.set.clone());
+            }
+            check.extend(half.index.iter().map(|index| Rule::source(afi).dispatch(index)));
+            program.chains.insert(self.names.check_chain(afi), check);
+            program.sets.extend(half.index.iter().chain(&half.urpf_exempt).cloned());
+            let counters = [names::CHECKED, names::DENIED, names::DROPPED];
+            program.counters.extend(counters.map(|counter| self.names.lasting(counter, afi)));
+        }
+        program
+    }
+
+    fn deny(&self) -> Verdict {
+        Verdict::Goto(self.names.deny_chain())
+    }
+
+    fn check_prelude(&self, afi: Afi, half: &Half) -> Vec<Rule> {
+        let mut rules = Vec::new();
+        // Under br_netfilter, frames that a bridge only passes along come here too.
+        if !self.settings.bridge_addresses.is_empty() {
+            let destination = Rule::default().load(Field::EthernetDestination);
+            let for_others = self
+                .settings
+                .bridge_addresses
+                .iter()
+                .fold(destination, |rule, mac| rule.differs(mac));
+            rules.push(for_others.then(Verdict::Accept));
+        }
+        rules.push(Rule::default().count(&self.names.lasting(names::CHECKED, afi)));
+        if let Some(exempt) = &half.urpf_exempt {
+            let path = Rule::source(afi)
+                .lookup(exempt, false)
+                .load(Field::ReversePath(self.settings.urpf == Urpf::Strict));
+            rules.push(path.equals(&[0]).then(self.deny()));
+        }
+        rules
+    }
+
+    /// The exemptions are looked at only here, so a permitted packet pays nothing for them.
+    fn deny_rules(&self) -> Vec<Rule> {
+        let count =
+            |counter| Afi::ALL.map(|afi| Rule::only(afi).count(&self.names.lasting(counter, afi)));
+        let mut rules = vec![Rule::default().then(Verdict::Jump(names::LINK_SCOPE_CHAIN.into()))];
+        rules.extend(count(names::DENIED));
+        let action = self.settings.effective_action();
+        if let Action::RateLimit(rate) = action {
+            rules.push(Rule::default().limit(rate.get()).then(Verdict::Accept));
+        }
+        if action != Action::Count {
+            rules.extend(count(names::DROPPED));
+            rules.push(Rule::default().then(Verdict::Drop));
+        }
+        rules
+    }
+}
+
+impl Half {
+    fn update_parts(
+        &mut self,
+        afi: Afi,
+        names: &Names,
+        filter: &Filter,
+        touched: &AddrSet,
+        staging: &mut Staging<'_>,
+    ) {
+        let old = std::mem::take(&mut self.parts);
+        let old_count = old.len();
+        if old.is_empty() {
+            self.fill(Span::all(afi), None, names, filter, staging);
+        }
+        for part in old {
+            if touched.overlaps(part.window) {
+                self.fill(part.window, Some(part.chain), names, filter, staging);
+            } else {
+                self.parts.push(part);
+            }
+        }
+        if self.parts.len() != old_count {
+            let windows = self.parts.iter().map(|part| (part.window, Some(part.chain.clone())));
+            self.index =
+                (self.parts.len() > 1).then(|| staging.set(names, names::INDEX, afi, windows));
+        }
+    }
+
+    /// Appends the parts for `window`. It keeps its `chain` unless it must be cut.
+    fn fill(
+        &mut self,
+        window: Span,
+        chain: Option<String>,
+        names: &Names,
+        filter: &Filter,
+        staging: &mut Staging<'_>,
+    ) {
+        let (afi, list) = (window.afi(), filter.settings.list);
+        let spans: Vec<_> = match list {
+            ListKind::Allow => filter.permitted.within(window).collect(),
+            ListKind::Block => filter.permitted.gaps(window).collect(),
+        };
+        let pieces: Vec<_> =
+            if spans.len() < 2 * PART { vec![&spans[..]] } else { spans.chunks(PART).collect() };
+        let mut chain = chain.filter(|_| pieces.len() == 1);
+        for (index, piece) in pieces.iter().enumerate() {
+            let first = if index == 0 { window.first() } else { piece[0].first() };
+            let last = pieces.get(index + 1).map_or(window.last(), |next| next[0].first() - 1);
+            self.parts.push(Part {
+                window: Span::new(afi, first, last).expect("the pieces are in order"),
+                chain: chain.take().unwrap_or_else(|| staging.name(names, names::PART, afi)),
+                set: staging.set(
+                    names,
+                    &list.to_string(),
+                    afi,
+                    piece.iter().map(|&span| (span, None)),
+                ),
+            });
+        }
+    }
+}

@@ -1,0 +1,236 @@
+//! Rules, as the expressions of the kernel's virtual machine.
+//!
+//! Each expression has its own attribute numbers, so they stand here in place, in the order of the
+//! `nft_*_attributes` enums that the comments name.
+
+use std::io;
+
+use savnet_codec::Afi;
+use savnet_netlink::{Attributes, Writer};
+
+use super::uapi::{LIST_ENTRY, data, object, rule};
+
+const VERDICT_REGISTER: u32 = 0;
+const REGISTER: u32 = 1;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) enum Verdict {
+    Accept,
+    Drop,
+    Jump(String),
+    Goto(String),
+    /// One that we never write.
+    Other,
+}
+
+impl Verdict {
+    pub(super) fn write(&self, out: &mut Writer) {
+        let (code, chain) = match self {
+            Self::Accept => (libc::NF_ACCEPT, None),
+            Self::Drop => (libc::NF_DROP, None),
+            Self::Jump(chain) => (libc::NFT_JUMP, Some(chain)),
+            Self::Goto(chain) => (libc::NFT_GOTO, Some(chain)),
+            Self::Other => (libc::NFT_CONTINUE, None),
+        };
+        out.nest(data::VERDICT, |verdict| {
+            verdict.be32(data::VERDICT_CODE, code as u32);
+            chain.iter().for_each(|chain| _ = verdict.text(data::VERDICT_CHAIN, chain));
+        });
+    }
+
+    pub(super) fn read(value: Attributes<'_>) -> io::Result<Self> {
+        let verdict = value.nested(data::VERDICT)?;
+        let chain = || verdict.text(data::VERDICT_CHAIN).to_owned();
+        Ok(match verdict.array(data::VERDICT_CODE)?.map(i32::from_be_bytes) {
+            Some(libc::NF_ACCEPT) => Self::Accept,
+            Some(libc::NF_DROP) => Self::Drop,
+            Some(libc::NFT_JUMP) => Self::Jump(chain()),
+            Some(libc::NFT_GOTO) => Self::Goto(chain()),
+            _ => Self::Other,
+        })
+    }
+}
+
+/// Where a rule takes a value from.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Field {
+    InterfaceName,
+    Protocol,
+    /// The first bytes of an address.
+    Source(Afi, u32),
+    Destination(Afi, u32),
+    /// An offset and a length.
+    Transport(u32, u32),
+    EthernetDestination,
+    /// Whether a route leads back to the source; if `true`, out of the interface that it came in on.
+    ReversePath(bool),
+    /// The destination's route type; if `true`, as the interface that it came in on sees it.
+    DestinationType(bool),
+}
+
+/// A rule under construction: each step must match for the next to run.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(super) struct Rule(Writer);
+
+impl Rule {
+    /// Starts a rule for the packets of one family.
+    pub(super) fn only(afi: Afi) -> Self {
+        let protocol = match afi {
+            Afi::Ipv4 => libc::NFPROTO_IPV4,
+            Afi::Ipv6 => libc::NFPROTO_IPV6,
+        };
+        Self::default().meta(libc::NFT_META_NFPROTO).equals(&[protocol as u8])
+    }
+
+    pub(super) fn source(afi: Afi) -> Self {
+        Self::only(afi).load(Field::Source(afi, u32::from(afi.bits()) / 8))
+    }
+
+    pub(super) fn expressions(&self) -> &[u8] {
+        self.0.as_bytes()
+    }
+
+    fn push(mut self, name: &str, fields: impl FnOnce(&mut Writer) -> &mut Writer) -> Self {
+        self.0.nest(LIST_ENTRY, |entry| {
+            entry
+                .text(rule::EXPRESSION_NAME, name)
+                .nest(rule::EXPRESSION_DATA, |data| _ = fields(data));
+        });
+        self
+    }
+
+    fn meta(self, key: i32) -> Self {
+        // Destination register, key.
+        self.push("meta", |e| e.be32(1, REGISTER).be32(2, key as u32))
+    }
+
+    pub(super) fn load(self, field: Field) -> Self {
+        // Destination register, header, offset, length.
+        let payload = |rule: Self, header: i32, offset, len| {
+            rule.push("payload", |e| {
+                e.be32(1, REGISTER).be32(2, header as u32).be32(3, offset).be32(4, len)
+            })
+        };
+        // Destination register, result, flags.
+        let fib = |rule: Self, result, flags| {
+            rule.push("fib", |e| e.be32(1, REGISTER).be32(2, result).be32(3, flags))
+        };
+        const BY_SOURCE: u32 = 1;
+        const BY_DESTINATION: u32 = 2;
+        const BY_INPUT: u32 = 8;
+        const PRESENCE: u32 = 32;
+        const OUTPUT: u32 = 1;
+        const ADDRESS_TYPE: u32 = 3;
+        let network = libc::NFT_PAYLOAD_NETWORK_HEADER;
+        match field {
+            Field::InterfaceName => self.meta(libc::NFT_META_IIFNAME),
+            Field::Protocol => self.meta(libc::NFT_META_L4PROTO),
+            Field::Source(Afi::Ipv4, len) => payload(self, network, 12, len),
+            Field::Source(Afi::Ipv6, len) => payload(self, network, 8, len),
+            Field::Destination(Afi::Ipv4, len) => payload(self, network, 16, len),
+            Field::Destination(Afi::Ipv6, len) => payload(self, network, 24, len),
+            Field::Transport(offset, len) => {
+                payload(self, libc::NFT_PAYLOAD_TRANSPORT_HEADER, offset, len)
+            }
+            Field::EthernetDestination => {
+                let ethernet =
+                    self.meta(libc::NFT_META_IIFTYPE).equals(&libc::ARPHRD_ETHER.to_ne_bytes());
+                payload(ethernet, libc::NFT_PAYLOAD_LL_HEADER, 0, 6)
+            }
+            Field::ReversePath(strict) => {
+                fib(self, OUTPUT, BY_SOURCE | PRESENCE | if strict { BY_INPUT } else { 0 })
+            }
+            Field::DestinationType(by_input) => {
+                fib(self, ADDRESS_TYPE, BY_DESTINATION | if by_input { BY_INPUT } else { 0 })
+            }
+        }
+    }
+
+    fn compare(self, operator: i32, value: &[u8]) -> Self {
+        // Source register, operator, data.
+        self.push("cmp", |e| {
+            e.be32(1, REGISTER)
+                .be32(2, operator as u32)
+                .nest(3, |d| _ = d.bytes(data::VALUE, value))
+        })
+    }
+
+    pub(super) fn equals(self, value: &[u8]) -> Self {
+        self.compare(libc::NFT_CMP_EQ, value)
+    }
+
+    pub(super) fn differs(self, value: &[u8]) -> Self {
+        self.compare(libc::NFT_CMP_NEQ, value)
+    }
+
+    pub(super) fn between(self, low: &[u8], high: &[u8]) -> Self {
+        self.compare(libc::NFT_CMP_GTE, low).compare(libc::NFT_CMP_LTE, high)
+    }
+
+    pub(super) fn masked(self, mask: &[u8]) -> Self {
+        // Source register, destination register, length, mask, exclusive or.
+        self.push("bitwise", |e| {
+            e.be32(1, REGISTER).be32(2, REGISTER).be32(3, mask.len() as u32);
+            e.nest(4, |d| _ = d.bytes(data::VALUE, mask))
+                .nest(5, |d| _ = d.bytes(data::VALUE, &vec![0; mask.len()]))
+        })
+    }
+
+    /// Matches if the value's presence in `set` is as `present` says.
+    pub(super) fn lookup(self, set: &str, present: bool) -> Self {
+        // Set, source register, and at 5 the flag that inverts.
+        self.push("lookup", |e| e.text(1, set).be32(2, REGISTER).be32(5, (!present).into()))
+    }
+
+    /// Takes the verdict that `map` has for the value, if any.
+    pub(super) fn dispatch(self, map: &str) -> Self {
+        // Set, source register, destination register.
+        self.push("lookup", |e| e.text(1, map).be32(2, REGISTER).be32(3, VERDICT_REGISTER))
+    }
+
+    pub(super) fn count(self, counter: &str) -> Self {
+        // Type, name.
+        self.push("objref", |e| e.be32(1, object::COUNTER).text(2, counter))
+    }
+
+    /// Matches `rate` packets a second, and saves up for one second.
+    pub(super) fn limit(self, rate: u32) -> Self {
+        // Rate, unit in seconds, burst.
+        self.push("limit", |e| e.be64(1, rate.into()).be64(2, 1).be32(3, rate))
+    }
+
+    pub(super) fn then(self, verdict: Verdict) -> Self {
+        // Destination register, data.
+        self.push("immediate", |e| e.be32(1, VERDICT_REGISTER).nest(2, |data| verdict.write(data)))
+    }
+}
+
+/// The gist of an expression: enough to read our rules back, and to tell them from others.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) enum Step {
+    Lookup(String),
+    Verdict(Verdict),
+    /// The expression's name, and its main operand.
+    Other(String, Vec<u8>),
+}
+
+impl Step {
+    pub(super) fn read_all(expressions: &[u8]) -> io::Result<Vec<Self>> {
+        let read = |(_, entry)| {
+            let entry = Attributes::new(entry)?;
+            let (name, fields) =
+                (entry.text(rule::EXPRESSION_NAME), entry.nested(rule::EXPRESSION_DATA)?);
+            let operand = match name {
+                "lookup" => return Ok(Self::Lookup(fields.text(1).into())),
+                "immediate" => return Ok(Self::Verdict(Verdict::read(fields.nested(2)?)?)),
+                "cmp" => fields.nested(3)?.bytes(data::VALUE),
+                "objref" | "meta" => fields.bytes(2),
+                "payload" => fields.bytes(3),
+                "limit" => fields.bytes(1),
+                _ => None,
+            };
+            Ok(Self::Other(name.into(), operand.unwrap_or_default().into()))
+        };
+        Attributes::new(expressions)?.iter().map(read).collect()
+    }
+}

@@ -1,0 +1,236 @@
+//! Reads our table from the kernel.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+
+use savnet_codec::Afi;
+use savnet_netlink::{Attributes, Socket, Writer};
+use savnet_rules::{Action, AddrSet, Filter, Filters, InterfaceName, ListKind, Settings, Span};
+
+use super::batch::message;
+use super::names::{self, Names};
+use super::rule::{Step, Verdict};
+use super::uapi::*;
+
+/// How often a read is repeated because another program changed the ruleset during it.
+const ATTEMPTS: usize = 10;
+
+/// Gives `entry` each object of one kind in our table; for elements, those of `set`.
+fn dump<T>(
+    socket: &mut Socket,
+    kind: Messages,
+    set: Option<&str>,
+    entry: impl Fn(Attributes<'_>, &mut Vec<T>) -> io::Result<()>,
+) -> io::Result<Vec<T>> {
+    let mut request = Writer::default();
+    message(&mut request, kind.get(), libc::NLM_F_DUMP as u16, |filter| {
+        set.iter().for_each(|set| _ = filter.text(set::NAME, set));
+    });
+    let mut attempts = 1;
+    loop {
+        let mut found = Vec::new();
+        let outcome = socket.dump(request.as_bytes(), |message| {
+            let (_, attributes) = message.split::<4>()?;
+            // For some kinds the kernel ignores the filter.
+            if attributes.text(OWNING_TABLE) == TABLE {
+                entry(attributes, &mut found)
+            } else {
+                Ok(())
+            }
+        });
+        match outcome {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted && attempts < ATTEMPTS => {
+                attempts += 1
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+            outcome => return outcome.map(|()| found),
+        }
+    }
+}
+
+/// As [`dump`], for one value per object.
+fn list<T>(
+    socket: &mut Socket,
+    kind: Messages,
+    read: impl Fn(Attributes<'_>) -> io::Result<T>,
+) -> io::Result<Vec<T>> {
+    dump(socket, kind, None, |attributes, found| read(attributes).map(|value| found.push(value)))
+}
+
+/// A number that every change to any table increases.
+pub(super) fn generation(socket: &mut Socket) -> io::Result<u32> {
+    let (mut request, mut id) = (Writer::default(), 0);
+    request.message(Messages::GENERATION.get(), 0, &[0; 4], |_| {});
+    socket.execute(request.as_bytes(), |reply| {
+        reply.split::<4>()?.1.be32(GENERATION_ID).map(|value| id = value)
+    })?;
+    Ok(id)
+}
+
+/// The packet count of each counter.
+pub(super) fn counters(socket: &mut Socket) -> io::Result<BTreeMap<String, u64>> {
+    let found = dump(socket, Messages::OBJECT, None, |attributes, found| {
+        if attributes.be32(object::TYPE)? == object::COUNTER {
+            let packets = attributes.nested(object::DATA)?.be64(object::COUNTER_PACKETS)?;
+            found.push((attributes.text(object::NAME).to_owned(), packets));
+        }
+        Ok(())
+    });
+    Ok(found?.into_iter().collect())
+}
+
+#[derive(Debug)]
+pub(super) struct Element {
+    pub(super) key: Vec<u8>,
+    ends_range: bool,
+    verdict: Verdict,
+}
+
+fn elements(socket: &mut Socket, set: &str) -> io::Result<Vec<Element>> {
+    dump(socket, Messages::ELEMENTS, Some(set), |attributes, found| {
+        for entry in attributes.list(element::LIST)? {
+            let entry = entry?;
+            found.push(Element {
+                key: entry.nested(element::KEY)?.bytes(data::VALUE).unwrap_or_default().into(),
+                ends_range: entry.be32(element::FLAGS)? & element::INTERVAL_END != 0,
+                verdict: Verdict::read(entry.nested(element::DATA)?)?,
+            });
+        }
+        Ok(())
+    })
+}
+
+impl Element {
+    /// The interface of an entry in an interface map, if we could have written that entry.
+    pub(super) fn interface(&self, afi: Afi) -> Option<InterfaceName> {
+        let name = str::from_utf8(self.key.split(|&byte| byte == 0).next()?).ok()?.parse().ok()?;
+        (self.verdict == Verdict::Goto(Names::of(name).check_chain(afi))).then_some(name)
+    }
+}
+
+pub(super) fn attachments(socket: &mut Socket, afi: Afi) -> io::Result<Vec<Element>> {
+    elements(socket, &names::interfaces(afi))
+}
+
+fn spans(socket: &mut Socket, set: &str, afi: Afi) -> io::Result<Vec<Span>> {
+    let address = |key: &[u8]| key.iter().fold(0, |bits: u128, &byte| bits << 8 | u128::from(byte));
+    let mut bounds: Vec<_> =
+        elements(socket, set)?.iter().map(|e| (address(&e.key), !e.ends_range)).collect();
+    bounds.sort_unstable();
+    let starts = bounds.iter().enumerate().filter(|(_, (_, starts))| *starts);
+    let span = |(index, &(first, _)): (usize, &(u128, bool))| {
+        let last =
+            bounds.get(index + 1).map_or(Span::all(afi).last(), |(end, _)| end.saturating_sub(1));
+        Span::new(afi, first, last)
+    };
+    Ok(starts.filter_map(span).collect())
+}
+
+/// All of our table but the contents of its address sets.
+#[derive(Debug, Default)]
+pub(super) struct Snapshot {
+    /// Its handle, which a restored copy does not keep. `None` if it is absent or filters nothing.
+    pub(super) handle: Option<u64>,
+    pub(super) chains: BTreeMap<String, Vec<Vec<Step>>>,
+    pub(super) sets: BTreeSet<String>,
+    pub(super) counters: BTreeSet<String>,
+    /// By AFI.
+    pub(super) attachments: [Vec<Element>; 2],
+}
+
+impl Snapshot {
+    pub(super) fn take(socket: &mut Socket) -> io::Result<Self> {
+        let tables =
+            list(socket, Messages::TABLE, |t| Ok((t.be64(table::HANDLE)?, t.be32(table::FLAGS)?)))?;
+        let Some(&(handle, flags)) = tables.first() else { return Ok(Self::default()) };
+        let chains = list(socket, Messages::CHAIN, |c| {
+            Ok((c.text(chain::NAME).to_owned(), c.array(chain::POLICY)?))
+        })?;
+        let accept = Some(libc::NF_ACCEPT.to_be_bytes());
+        let sound = flags == 0 && chains.contains(&(names::BASE_CHAIN.into(), accept));
+        let mut chains: BTreeMap<_, _> =
+            chains.into_iter().map(|(name, _)| (name, Vec::new())).collect();
+        let rules = list(socket, Messages::RULE, |r| {
+            Ok((
+                r.text(rule::CHAIN).to_owned(),
+                Step::read_all(r.bytes(rule::EXPRESSIONS).unwrap_or_default())?,
+            ))
+        });
+        rules?.into_iter().for_each(|(chain, rule)| chains.entry(chain).or_default().push(rule));
+        let sets = list(socket, Messages::SET, |s| {
+            Ok((s.text(set::NAME).to_owned(), s.be32(set::FLAGS)?))
+        })?;
+        Ok(Self {
+            handle: sound.then_some(handle),
+            chains,
+            // An anonymous set goes with its rule.
+            sets: sets
+                .into_iter()
+                .filter(|(_, flags)| flags & set::ANONYMOUS == 0)
+                .map(|(name, _)| name)
+                .collect(),
+            counters: counters(socket)?.into_keys().collect(),
+            attachments: [attachments(socket, Afi::Ipv4)?, attachments(socket, Afi::Ipv6)?],
+        })
+    }
+
+    /// The filters that are in force. One that cannot be understood is left out.
+    pub(super) fn filters(&self, socket: &mut Socket) -> io::Result<Filters> {
+        let [ipv4, ipv6] = Afi::ALL.map(|afi| {
+            self.attachments[afi as usize]
+                .iter()
+                .filter_map(|element| element.interface(afi))
+                .collect::<BTreeSet<_>>()
+        });
+        let mut filters = Filters::new();
+        for &interface in ipv4.intersection(&ipv6).filter(|_| self.handle.is_some()) {
+            filters.extend(
+                self.filter(socket, &Names::of(interface))?.map(|filter| (interface, filter)),
+            );
+        }
+        Ok(filters)
+    }
+
+    fn steps(&self, chain: &str) -> impl Iterator<Item = &Step> + use<'_> {
+        self.chains.get(chain).into_iter().flatten().flatten()
+    }
+
+    fn filter(&self, socket: &mut Socket, names: &Names) -> io::Result<Option<Filter>> {
+        let (mut listed, mut kinds) = (Vec::new(), Vec::new());
+        for afi in Afi::ALL {
+            let mut chains = vec![names.check_chain(afi)];
+            for step in self.steps(&chains[0]) {
+                if let Step::Lookup(index) = step
+                    && index.starts_with(names::INDEX)
+                {
+                    chains.extend(elements(socket, index)?.into_iter().filter_map(|element| {
+                        match element.verdict {
+                            Verdict::Goto(chain) => Some(chain),
+                            _ => None,
+                        }
+                    }));
+                }
+            }
+            let before = kinds.len();
+            for step in chains.iter().flat_map(|chain| self.steps(chain)) {
+                if let Step::Lookup(set) = step
+                    && let Some(kind) = names::list_of(set, afi)
+                {
+                    kinds.push(kind);
+                    listed.extend(spans(socket, set, afi)?);
+                }
+            }
+            // Each part has one set. Without it, the part's addresses would seem to be denied.
+            if kinds.len() - before != (chains.len() - 1).max(1) {
+                return Ok(None);
+            }
+        }
+        let list = kinds[0];
+        let drops =
+            self.steps(&names.deny_chain()).any(|step| *step == Step::Verdict(Verdict::Drop));
+        let settings = Settings::new(list, if drops { Action::Drop } else { Action::Count });
+        let listed: AddrSet = listed.into_iter().collect();
+        let permitted = if list == ListKind::Allow { listed } else { listed.complement() };
+        Ok(kinds.iter().all(|&kind| kind == list).then_some(Filter { settings, permitted }))
+    }
+}

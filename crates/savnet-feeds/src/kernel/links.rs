@@ -1,0 +1,75 @@
+//! All links, and which of them the policy names.
+
+use std::collections::BTreeMap;
+
+use hashbrown::HashMap;
+use savnet_rules::{InterfaceName, Link, Policy};
+
+use super::event::{Index, LinkKind, RawLink};
+
+/// A kernel rule holds 128 expressions. Frames to further ports' addresses go unchecked.
+const MAX_BRIDGE_ADDRESSES: usize = 100;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Watched {
+    pub(super) name: InterfaceName,
+    /// Of an external interface we need only what is on the link.
+    pub(super) edge: bool,
+    pub(super) table: u32,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Links {
+    pub(super) all: HashMap<Index, RawLink>,
+    pub(super) watched: HashMap<Index, Watched>,
+}
+
+impl Links {
+    pub(super) fn interest(&self, link: &RawLink, policy: &Policy) -> Option<Watched> {
+        let name = link.name?;
+        let edge = policy.interfaces[policy.position(name)?].external().is_none();
+        let master = link.master.and_then(|index| self.all.get(&index));
+        let vrf = [Some(link), master].into_iter().flatten().find_map(|link| match link.kind {
+            LinkKind::Vrf { table } => Some(table),
+            _ => None,
+        });
+        Some(Watched { name, edge, table: vrf.unwrap_or(libc::RT_TABLE_MAIN.into()) })
+    }
+
+    pub(super) fn describe(&self) -> BTreeMap<InterfaceName, Link> {
+        let mut described = HashMap::<Index, Link>::new();
+        for (&index, raw) in self.watched.keys().filter_map(|index| self.all.get_key_value(index)) {
+            let mut link = Link::default();
+            link.index = index;
+            link.up = raw.state & libc::IFF_RUNNING as u32 != 0;
+            link.ethernet = raw.ethernet.is_some();
+            link.bridge_addresses.extend(raw.ethernet.filter(|_| raw.kind == LinkKind::Bridge));
+            let master = raw.master.and_then(|index| self.all.get(&index));
+            link.master = master
+                .filter(|master| !matches!(master.kind, LinkKind::Vrf { .. }))
+                .and_then(|master| master.name);
+            described.insert(index, link);
+        }
+        for raw in self.all.values() {
+            if let LinkKind::Child { parent } = raw.kind
+                && let Some(parent) = described.get_mut(&parent)
+            {
+                parent.children.extend(raw.name);
+            }
+            if let Some(bridge) = raw.master.and_then(|index| described.get_mut(&index))
+                && !bridge.bridge_addresses.is_empty()
+            {
+                bridge
+                    .bridge_addresses
+                    .extend(raw.ethernet.filter(|mac| *mac != bridge.bridge_addresses[0]));
+            }
+        }
+        let named = described.into_iter().map(|(index, mut link)| {
+            link.children.sort_unstable();
+            link.bridge_addresses.get_mut(1..).unwrap_or_default().sort_unstable();
+            link.bridge_addresses.truncate(MAX_BRIDGE_ADDRESSES);
+            (self.watched[&index].name, link)
+        });
+        named.collect()
+    }
+}

@@ -1,0 +1,3 @@
+//! Where the rules' inputs come from.
+
+pub mod kernel;

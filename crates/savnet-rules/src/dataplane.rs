@@ -1,0 +1,201 @@
+//! What a data plane is given, and what it must do with it.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::num::NonZeroU32;
+use std::{fmt, io};
+
+use crate::{AddrSet, InterfaceName, MacAddress};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ListKind {
+    Allow,
+    Block,
+}
+
+/// What happens to a denied packet, besides being counted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Action {
+    Count,
+    Drop,
+    /// This many pass each second, and the rest are dropped.
+    RateLimit(NonZeroU32),
+}
+
+/// A reverse-path check that the kernel makes for each packet (RFC 3704).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Urpf {
+    None,
+    Loose,
+    Strict,
+}
+
+impl fmt::Display for ListKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Allow => "allow",
+            Self::Block => "block",
+        })
+    }
+}
+
+impl fmt::Display for Action {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Count => "count",
+            Self::Drop => "drop",
+            Self::RateLimit(_) => "rate-limit",
+        })
+    }
+}
+
+impl fmt::Display for Urpf {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::None => "none",
+            Self::Loose => "loose",
+            Self::Strict => "strict",
+        })
+    }
+}
+
+/// All of a filter but its addresses.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Settings {
+    pub list: ListKind,
+    pub action: Action,
+    /// False while a safety rule makes the interface only count.
+    pub enforced: bool,
+    pub urpf: Urpf,
+    /// Sources that need not pass the reverse-path check.
+    pub urpf_exempt: AddrSet,
+    /// If not empty, frames to other addresses are only being bridged, and are left alone.
+    pub bridge_addresses: Vec<MacAddress>,
+}
+
+impl Settings {
+    pub fn new(list: ListKind, action: Action) -> Self {
+        let (urpf_exempt, bridge_addresses) = Default::default();
+        Self { list, action, enforced: true, urpf: Urpf::None, urpf_exempt, bridge_addresses }
+    }
+
+    pub fn effective_action(&self) -> Action {
+        if self.enforced { self.action } else { Action::Count }
+    }
+}
+
+/// The check on one interface.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Filter {
+    pub settings: Settings,
+    /// The sources that pass. For a blocklist that is all but the list.
+    pub permitted: AddrSet,
+}
+
+impl Filter {
+    /// The allowlist or the blocklist.
+    pub fn list(&self) -> AddrSet {
+        match self.settings.list {
+            ListKind::Allow => self.permitted.clone(),
+            ListKind::Block => self.permitted.complement(),
+        }
+    }
+}
+
+pub type Filters = BTreeMap<InterfaceName, Filter>;
+
+/// The interfaces whose filters came, went or changed, each with the addresses whose verdict may have.
+pub type Touched = BTreeMap<InterfaceName, AddrSet>;
+
+/// A change to one interface's filter, in a size that follows the change.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Edit {
+    pub(crate) interface: InterfaceName,
+    /// `None` removes the filter.
+    pub(crate) settings: Option<Settings>,
+    pub(crate) touched: AddrSet,
+    /// The part of `touched` that now passes.
+    pub(crate) permitted: AddrSet,
+}
+
+impl Edit {
+    /// Applies the change to `filters`, and adds it to `touched`.
+    pub fn apply(self, filters: &mut Filters, touched: &mut Touched) {
+        let old = filters.remove(&self.interface);
+        if let Some(settings) = self.settings {
+            let permitted = match old.filter(|_| self.touched != AddrSet::everything()) {
+                Some(Filter { mut permitted, .. }) => {
+                    permitted.remove_all(self.touched.spans());
+                    permitted.extend(self.permitted.spans());
+                    permitted
+                }
+                None => self.permitted,
+            };
+            filters.insert(self.interface, Filter { settings, permitted });
+        }
+        touched.entry(self.interface).or_default().extend(self.touched.spans());
+    }
+}
+
+/// Packets of one family on one interface.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Tally {
+    pub checked: u64,
+    /// Those whose source failed the check, whatever the action.
+    pub denied: u64,
+    pub dropped: u64,
+}
+
+/// For each interface, a tally by AFI.
+pub type Counters = BTreeMap<InterfaceName, [Tally; 2]>;
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot {doing}: {cause}")]
+pub struct DataplaneError {
+    doing: &'static str,
+    cause: io::Error,
+}
+
+impl DataplaneError {
+    /// For `map_err`. `doing` completes the words "cannot ...".
+    pub fn context(doing: &'static str) -> impl Fn(io::Error) -> Self {
+        move |cause| Self { doing, cause }
+    }
+
+    pub fn kind(&self) -> io::ErrorKind {
+        self.cause.kind()
+    }
+}
+
+/// Whether every data plane lets packets from this source pass, since Linux forwards none.
+pub(crate) fn is_link_scope_source(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V6(source) if source.is_unicast_link_local() || source.is_unspecified())
+}
+
+/// Something that checks packets. What it installs outlives the process.
+///
+/// Every implementation lets link-scope traffic pass, and touches nothing but its own objects.
+pub trait Dataplane: Send + fmt::Debug {
+    /// The filters that an earlier process left. Only their lists and actions need be exact.
+    fn read_back(&mut self) -> Result<Filters, DataplaneError>;
+
+    /// Makes `filters` the only ones installed. They differ from those of the last call that
+    /// succeeded only where `touched` says.
+    ///
+    /// No packet that both the old and the new filter permit is dropped meanwhile. After an error
+    /// each interface has one of the two, and the next call mends the rest.
+    fn apply(&mut self, filters: &Filters, touched: &Touched) -> Result<(), DataplaneError>;
+
+    /// Whether something else has removed or changed what was installed. If so, the next
+    /// [`apply`](Self::apply) restores it. Cheap enough to ask every second.
+    fn was_disturbed(&mut self) -> Result<bool, DataplaneError>;
+
+    /// The counters, which updates do not reset. Their cost does not depend on the lists' sizes.
+    fn counters(&mut self) -> Result<Counters, DataplaneError>;
+
+    /// Removes everything that this or an earlier process installed.
+    fn flush(&mut self) -> Result<(), DataplaneError>;
+}

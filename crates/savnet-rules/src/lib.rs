@@ -1,0 +1,22 @@
+//! From routes and SPAs to a list per interface.
+//!
+//! [`Rules`] computes what each interface should permit now. [`Safety`] decides how fast the data
+//! plane may follow. A [`Dataplane`] installs the outcome. None of the first two opens a socket or
+//! reads a clock.
+
+mod addresses;
+mod dataplane;
+mod interface;
+mod policy;
+mod rules;
+mod safety;
+
+pub use addresses::{AddrSet, Span};
+pub use dataplane::{
+    Action, Counters, Dataplane, DataplaneError, Edit, Filter, Filters, ListKind, Settings, Tally,
+    Touched, Urpf,
+};
+pub use interface::{Fact, FactKind, InterfaceName, InvalidName, Link, MacAddress, NamePattern};
+pub use policy::{External, Homing, InterfacePolicy, Method, Policy, Relation, Role, Sources};
+pub use rules::{Advertisement, Clash, LearnedSpa, Rules};
+pub use safety::{Explanation, Hold, Inputs, Safety, SafetyConfig};

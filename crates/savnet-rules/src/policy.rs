@@ -1,0 +1,154 @@
+//! What the operator asks for.
+
+use std::fmt;
+
+use ipnet::IpNet;
+use savnet_codec::{Asn, Community, RouterId, Tag};
+
+use crate::{Action, InterfaceName, ListKind, NamePattern};
+
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Policy {
+    pub router_id: RouterId,
+    /// When not empty, Set C stays inside these.
+    pub own_prefixes: Vec<IpNet>,
+    /// The community filter, which applies to our own SPAs too.
+    pub block_communities: Vec<Community>,
+    /// Sources behind no edge interface.
+    pub local: Sources,
+    pub interfaces: Vec<InterfacePolicy>,
+}
+
+impl Policy {
+    pub fn new(router_id: RouterId) -> Self {
+        Self {
+            router_id,
+            own_prefixes: Vec::new(),
+            block_communities: Vec::new(),
+            local: Sources::default(),
+            interfaces: Vec::new(),
+        }
+    }
+
+    /// The place in `interfaces` of the entry for `name`: its own, or else the first that matches.
+    pub fn position(&self, name: InterfaceName) -> Option<usize> {
+        let exact = self.interfaces.iter().position(|entry| entry.name.exact() == Some(name));
+        exact.or_else(|| self.interfaces.iter().position(|entry| entry.name.matches(name)))
+    }
+}
+
+/// Source prefixes that the routing table does not show.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Sources {
+    pub prefixes: Vec<IpNet>,
+    /// Those from which other ASes send too.
+    pub shared_prefixes: Vec<IpNet>,
+    /// Attached to the SPAs.
+    pub communities: Vec<Community>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct InterfacePolicy {
+    pub name: NamePattern,
+    pub role: Role,
+    pub sources: Sources,
+    pub action: Action,
+    pub permit: Vec<IpNet>,
+    pub block: Vec<IpNet>,
+}
+
+impl InterfacePolicy {
+    pub fn new(name: NamePattern, role: Role) -> Self {
+        let (sources, action) = (Sources::default(), Action::Count);
+        Self { name, role, sources, action, permit: Vec::new(), block: Vec::new() }
+    }
+
+    pub fn external(&self) -> Option<&External> {
+        match &self.role {
+            Role::Edge(_) => None,
+            Role::External(external) => Some(external),
+        }
+    }
+
+    pub fn list(&self) -> ListKind {
+        self.external().map_or(ListKind::Allow, |external| external.method.list())
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Role {
+    /// Towards hosts or a customer without BGP.
+    Edge(Homing),
+    /// Towards another AS.
+    External(External),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Homing {
+    /// Without a tag, the interface is in a group of its own.
+    Single(Option<Tag>),
+    Multi(Tag),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct External {
+    pub relation: Relation,
+    pub neighbors: Vec<Asn>,
+    pub method: Method,
+    pub loose_urpf: bool,
+    pub block_special_purpose: bool,
+}
+
+impl External {
+    pub fn new(relation: Relation, method: Method) -> Self {
+        Self {
+            relation,
+            neighbors: Vec::new(),
+            method,
+            loose_urpf: false,
+            block_special_purpose: false,
+        }
+    }
+}
+
+/// What the neighbour is to us.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Relation {
+    Provider,
+    Peer,
+    Customer,
+}
+
+/// How an external interface validates, on top of Set C.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Method {
+    /// Set C alone.
+    Savnet,
+    Acl,
+    StrictUrpf,
+}
+
+impl Method {
+    pub const ALL: &[Self] = &[Self::Savnet, Self::Acl, Self::StrictUrpf];
+
+    pub fn list(self) -> ListKind {
+        match self {
+            Self::Savnet | Self::StrictUrpf => ListKind::Block,
+            Self::Acl => ListKind::Allow,
+        }
+    }
+}
+
+impl fmt::Display for Method {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Savnet => "savnet",
+            Self::Acl => "acl",
+            Self::StrictUrpf => "strict-urpf",
+        })
+    }
+}

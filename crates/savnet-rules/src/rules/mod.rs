@@ -1,0 +1,293 @@
+//! What each interface should permit, given the inputs as they are now.
+//!
+//! A change to an input marks the addresses that it covers, on the interfaces that it concerns.
+//! Only those are then evaluated again.
+
+mod explain;
+mod origination;
+mod port;
+mod set_c;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use savnet_codec::{Miig, Spa};
+
+pub use self::origination::{Advertisement, Clash};
+use self::origination::{Claimant, Origination};
+use self::port::{Grounds, Port};
+use self::set_c::SetC;
+use crate::addresses::{PrefixCounts, covered};
+use crate::{
+    AddrSet, Fact, Filter, Filters, InterfaceName, InterfacePolicy, Link, ListKind, Policy,
+    Settings, Touched,
+};
+
+/// A selected SPA of another router.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct LearnedSpa {
+    pub spa: Spa,
+    /// Whether it passes the community filter.
+    pub blockable: bool,
+}
+
+/// A MIIG that one of our interfaces is in. Its prefixes are Set B.
+#[derive(Debug, Default)]
+struct Group {
+    prefixes: PrefixCounts,
+    members: Vec<InterfaceName>,
+}
+
+/// The rules of one router under one policy. A new policy takes a new value.
+#[derive(Debug)]
+pub struct Rules {
+    policy: Policy,
+    entries: Vec<Arc<InterfacePolicy>>,
+    ports: BTreeMap<InterfaceName, Port>,
+    /// SPAs of other groups are not kept, nor is Set C without an external interface.
+    groups: HashMap<Miig, Group>,
+    set_c: Option<SetC>,
+    external: Vec<InterfaceName>,
+    origination: Origination,
+    readvertise: Vec<IpNet>,
+    marked: BTreeMap<InterfaceName, Vec<IpNet>>,
+}
+
+pub(crate) fn whole_space() -> impl Iterator<Item = IpNet> {
+    [Ipv4Net::default().into(), Ipv6Net::default().into()].into_iter()
+}
+
+/// The data plane lets link-local sources pass, and multicast is no source.
+fn is_ipv6_link_scope(prefix: IpNet) -> bool {
+    let IpNet::V6(net) = prefix else { return false };
+    let ends = [net.network(), net.broadcast()];
+    ends.iter().all(|end| end.is_unicast_link_local()) || ends.iter().all(|end| end.is_multicast())
+}
+
+impl Rules {
+    pub fn new(policy: Policy) -> Self {
+        let has_border = policy.interfaces.iter().any(|interface| interface.external().is_some());
+        let mut rules = Self {
+            entries: policy.interfaces.iter().cloned().map(Arc::new).collect(),
+            ports: BTreeMap::new(),
+            groups: policy
+                .interfaces
+                .iter()
+                .filter_map(port::group)
+                .map(|miig| (miig, Group::default()))
+                .collect(),
+            set_c: has_border.then(|| SetC::new(&policy.own_prefixes)),
+            external: Vec::new(),
+            origination: Origination::new(&policy),
+            readvertise: Vec::new(),
+            marked: BTreeMap::new(),
+            policy,
+        };
+        for entry in rules.entries.clone() {
+            // Configured prefixes apply even while the interface is absent.
+            entry.name.exact().into_iter().for_each(|name| rules.add_port(name, entry.clone()));
+        }
+        let local = rules.policy.local.clone();
+        let claimant = Arc::new(Claimant {
+            interface: None,
+            miig: Miig::Unknown,
+            communities: local.communities,
+        });
+        for prefix in local.prefixes.into_iter().chain(local.shared_prefixes) {
+            rules.claim(prefix, &claimant, true);
+        }
+        rules
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    /// An interface came, changed or went. Its facts follow its coming, and precede its going.
+    pub fn handle_link(&mut self, name: InterfaceName, link: Option<Link>) {
+        if !self.ports.contains_key(&name) {
+            let Some(index) = self.policy.position(name).filter(|_| link.is_some()) else { return };
+            self.add_port(name, self.entries[index].clone());
+        }
+        let Some(port) = self.ports.get_mut(&name) else { return };
+        port.link = link;
+        self.marked.entry(name).or_default();
+        if port.link.is_none() && port.policy.name.exact().is_none() {
+            self.set_configured(name, false);
+            self.ports.remove(&name);
+            self.external.retain(|&other| other != name);
+            self.groups.values_mut().for_each(|group| group.members.retain(|&other| other != name));
+        }
+    }
+
+    pub fn handle_fact(&mut self, fact: Fact, present: bool) {
+        let ground = Grounds::from(fact.kind);
+        let counts = |port: &Port| port.claimant.is_some() || ground == Grounds::CONNECTED;
+        if self.ports.get(&fact.interface).is_some_and(counts) {
+            self.set_prefix(fact.interface, fact.prefix, ground, present);
+        }
+    }
+
+    /// A peer's SPA was selected, or is selected no more.
+    pub fn handle_spa(&mut self, learned: LearnedSpa, held: bool) {
+        self.adjust_group(learned.spa.miig, learned.spa.key.prefix, held);
+        self.adjust_set_c(learned, held);
+    }
+
+    /// The prefixes whose SPA came, changed or went since the last call, each with its SPA now.
+    pub fn drain_advertisements(&mut self) -> impl Iterator<Item = (IpNet, Option<Advertisement>)> {
+        let Self { readvertise, origination, policy, .. } = self;
+        std::mem::take(readvertise)
+            .into_iter()
+            .map(|prefix| (prefix, origination.advertisement(prefix, policy)))
+    }
+
+    /// The prefixes for which we originate an SPA, in no order.
+    pub fn advertised(&self) -> impl Iterator<Item = IpNet> {
+        self.origination.prefixes()
+    }
+
+    pub fn clashes(&self) -> impl ExactSizeIterator<Item = Clash> {
+        self.origination.clashes()
+    }
+
+    /// The filtered interfaces, each with its policy and, if it exists, its link.
+    pub fn interfaces(
+        &self,
+    ) -> impl Iterator<Item = (InterfaceName, &InterfacePolicy, Option<&Link>)> {
+        self.ports.iter().map(|(&name, port)| (name, &*port.policy, port.link.as_ref()))
+    }
+
+    /// Every filter, computed from nothing and with no delay.
+    pub fn filters(&self) -> Filters {
+        let everything = AddrSet::everything();
+        let filter = |(&name, port): (_, &Port)| {
+            (
+                name,
+                Filter { settings: port.settings(), permitted: self.permitted(name, &everything) },
+            )
+        };
+        self.ports.iter().map(filter).collect()
+    }
+
+    pub(crate) fn interface(&self, name: InterfaceName) -> Option<(&InterfacePolicy, Settings)> {
+        self.ports.get(&name).map(|port| (&*port.policy, port.settings()))
+    }
+
+    /// What has been marked since the last call.
+    pub(crate) fn take_marked(&mut self) -> Touched {
+        let marked = std::mem::take(&mut self.marked).into_iter();
+        marked.map(|(name, prefixes)| (name, prefixes.into_iter().collect())).collect()
+    }
+
+    /// The part of `windows` that an interface permits.
+    pub(crate) fn permitted(&self, name: InterfaceName, windows: &AddrSet) -> AddrSet {
+        let Some(port) = self.ports.get(&name) else { return windows.clone() };
+        let each = || windows.prefixes();
+        let mut permitted: AddrSet = match port.policy.list() {
+            ListKind::Allow => each().flat_map(|window| covered(&port.prefixes, window)).collect(),
+            ListKind::Block => windows.clone(),
+        };
+        if let Some(group) = port::group(&port.policy).and_then(|miig| self.groups.get(&miig)) {
+            permitted.extend(each().flat_map(|window| group.prefixes.within(window)));
+        }
+        if let Some(set_c) = self.set_c.as_ref().filter(|_| port.policy.external().is_some()) {
+            each().for_each(|window| permitted.remove_all(set_c.within(window).spans()));
+        }
+        permitted.remove_all(each().flat_map(|window| port.blocked(window)));
+        permitted.extend(each().flat_map(|window| port.trusted(window)));
+        permitted
+    }
+
+    /// The part of `windows` that a blocklist permits for something that was learned or configured,
+    /// and not merely for want of a reason to block it.
+    pub(crate) fn vouched(&self, name: InterfaceName, windows: &AddrSet) -> AddrSet {
+        let (Some(port), Some(set_c)) = (self.ports.get(&name), &self.set_c) else {
+            return AddrSet::default();
+        };
+        let reasons =
+            windows.prefixes().flat_map(|window| port.trusted(window).chain(set_c.spared(window)));
+        self.permitted(name, &reasons.collect())
+    }
+
+    fn add_port(&mut self, name: InterfaceName, policy: Arc<InterfacePolicy>) {
+        if let Some(group) = port::group(&policy).and_then(|miig| self.groups.get_mut(&miig)) {
+            group.members.push(name);
+        }
+        if policy.external().is_some() {
+            self.external.push(name);
+        }
+        self.ports.insert(name, Port::new(name, policy, self.policy.router_id));
+        self.marked.entry(name).or_default().extend(whole_space());
+        self.set_configured(name, true);
+    }
+
+    fn set_configured(&mut self, name: InterfaceName, present: bool) {
+        let policy = self.ports[&name].policy.clone();
+        let sources = &policy.sources;
+        for (prefixes, ground) in
+            [(&sources.prefixes, Grounds::CONFIGURED), (&sources.shared_prefixes, Grounds::SHARED)]
+        {
+            prefixes.iter().for_each(|&prefix| self.set_prefix(name, prefix, ground, present));
+        }
+    }
+
+    /// Edits Set A.
+    fn set_prefix(&mut self, name: InterfaceName, prefix: IpNet, ground: Grounds, present: bool) {
+        // A default route says nothing about who is behind an interface.
+        if prefix.prefix_len() == 0 || is_ipv6_link_scope(prefix) {
+            return;
+        }
+        let Some(port) = self.ports.get_mut(&name) else { return };
+        let (old, new) = port.set(prefix, ground, present);
+        self.marked.entry(name).or_default().push(prefix);
+        if let Some(claimant) =
+            port.claimant.clone().filter(|_| old.is_announced() != new.is_announced())
+        {
+            self.adjust_group(claimant.miig, prefix, present);
+            self.claim(prefix, &claimant, present);
+        }
+    }
+
+    fn claim(&mut self, prefix: IpNet, claimant: &Arc<Claimant>, held: bool) {
+        let old = self.origination.advertisement(prefix, &self.policy);
+        self.origination.claim(prefix, claimant, held);
+        let new = self.origination.advertisement(prefix, &self.policy);
+        if old != new {
+            self.readvertise.push(prefix);
+            for (advertisement, held) in [(new, true), (old, false)] {
+                if let Some(own) = advertisement {
+                    self.adjust_set_c(self.as_learned(&own), held);
+                }
+            }
+        }
+    }
+
+    fn as_learned(&self, own: &Advertisement) -> LearnedSpa {
+        let filter = &self.policy.block_communities;
+        let blockable = filter.is_empty() || own.communities.iter().any(|c| filter.contains(c));
+        LearnedSpa { spa: own.spa, blockable }
+    }
+
+    fn adjust_group(&mut self, miig: Miig, prefix: IpNet, held: bool) {
+        if let Some(group) = self.groups.get_mut(&miig)
+            && group.prefixes.adjust(prefix, held)
+        {
+            group
+                .members
+                .iter()
+                .for_each(|&name| self.marked.entry(name).or_default().push(prefix));
+        }
+    }
+
+    fn adjust_set_c(&mut self, learned: LearnedSpa, held: bool) {
+        if self.set_c.as_mut().is_some_and(|set_c| set_c.adjust(learned, held)) {
+            let prefix = learned.spa.key.prefix;
+            self.external
+                .iter()
+                .for_each(|&name| self.marked.entry(name).or_default().push(prefix));
+        }
+    }
+}

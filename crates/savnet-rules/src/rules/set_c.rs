@@ -1,0 +1,71 @@
+//! Set C: the sources that only our own AS uses (§3 of the intra-domain draft).
+
+use ipnet::IpNet;
+use savnet_codec::Afi;
+
+use crate::addresses::PrefixCounts;
+use crate::{AddrSet, LearnedSpa, Span};
+
+/// What an SPA does to Set C.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Effect {
+    Adds,
+    Subtracts,
+    /// It lacks the communities of the filter.
+    Unmarked,
+    /// One mislabelled uplink must not make every border drop the Internet.
+    TooShort,
+}
+
+impl Effect {
+    pub(super) fn of(LearnedSpa { spa, blockable }: LearnedSpa) -> Self {
+        let shortest = match Afi::of(spa.key.prefix) {
+            Afi::Ipv4 => 8,
+            Afi::Ipv6 => 16,
+        };
+        match (spa.source_only, blockable) {
+            (false, _) => Self::Subtracts,
+            (true, false) => Self::Unmarked,
+            (true, true) if spa.key.prefix.prefix_len() < shortest => Self::TooShort,
+            (true, true) => Self::Adds,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct SetC {
+    source_only: PrefixCounts,
+    shared: PrefixCounts,
+    /// The addresses of `own_prefixes`, or all.
+    pub(super) bound: AddrSet,
+}
+
+impl SetC {
+    pub(super) fn new(own_prefixes: &[IpNet]) -> Self {
+        let bound = match own_prefixes {
+            [] => AddrSet::everything(),
+            prefixes => prefixes.iter().copied().collect(),
+        };
+        Self { source_only: PrefixCounts::default(), shared: PrefixCounts::default(), bound }
+    }
+
+    /// Returns whether the set may have changed.
+    pub(super) fn adjust(&mut self, learned: LearnedSpa, held: bool) -> bool {
+        match Effect::of(learned) {
+            Effect::Adds => self.source_only.adjust(learned.spa.key.prefix, held),
+            Effect::Subtracts => self.shared.adjust(learned.spa.key.prefix, held),
+            Effect::Unmarked | Effect::TooShort => false,
+        }
+    }
+
+    /// What is known to come from other ASes too.
+    pub(super) fn spared(&self, window: IpNet) -> impl Iterator<Item = Span> {
+        self.shared.within(window).chain(self.bound.gaps(window.into()))
+    }
+
+    pub(super) fn within(&self, window: IpNet) -> AddrSet {
+        let mut set: AddrSet = self.source_only.within(window).collect();
+        set.remove_all(self.spared(window));
+        set
+    }
+}

@@ -1,0 +1,212 @@
+//! How fast the data plane may follow the rules. `docs/safety.md` gives the reasons.
+
+mod guard;
+mod ratchet;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use self::guard::Guard;
+use crate::dataplane::is_link_scope_source;
+use crate::{
+    Action, AddrSet, Edit, Filters, Homing, InterfaceName, ListKind, Role, Rules, Settings,
+};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SafetyConfig {
+    pub tighten_delay: Duration,
+    pub startup_wait: Duration,
+    pub hold_back: Duration,
+}
+
+impl Default for SafetyConfig {
+    fn default() -> Self {
+        Self {
+            tighten_delay: Duration::from_secs(30),
+            startup_wait: Duration::from_secs(120),
+            hold_back: Duration::from_secs(30 * 60),
+        }
+    }
+}
+
+/// How complete the inputs of the rules are.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Inputs {
+    /// Every source has given its full table at least once.
+    pub loaded: bool,
+    /// We hold the present table of every SAVNET peer.
+    pub spa_tables_whole: bool,
+    /// We had to drop some SAVNET peer's table, and have no new one.
+    pub spas_expired: bool,
+}
+
+/// Why an interface's list does not tighten now.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Hold {
+    Startup,
+    NewList,
+    PeerTable,
+    SuddenGrowth,
+}
+
+impl fmt::Display for Hold {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Startup => "not every source has given its full table since the start",
+            Self::NewList => "the list is younger than tighten_delay",
+            Self::PeerTable => "a SAVNET peer's table is missing, stale or expired",
+            Self::SuddenGrowth => "the blocklist would grow by a /8's worth (IPv6: /20) at once",
+        })
+    }
+}
+
+/// A verdict, and why.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Explanation {
+    pub permitted: bool,
+    pub reasons: Vec<String>,
+}
+
+/// Stands between [`Rules`] and the data plane.
+///
+/// Call [`step`](Self::step) after any change to the rules or the inputs, and at
+/// [`poll_timeout`](Self::poll_timeout). Call [`take_edits`](Self::take_edits) when the data plane
+/// is ready for more; changes add up until then.
+#[derive(Debug)]
+pub struct Safety {
+    config: SafetyConfig,
+    startup_ends: Option<Instant>,
+    history: Filters,
+    guards: BTreeMap<InterfaceName, Guard>,
+    removed: BTreeSet<InterfaceName>,
+}
+
+impl Safety {
+    /// `history` is what the data plane holds from an earlier process.
+    pub fn new(config: SafetyConfig, history: Filters, now: Instant) -> Self {
+        let startup_ends = Some(now + config.startup_wait);
+        Self { config, startup_ends, history, guards: BTreeMap::new(), removed: BTreeSet::new() }
+    }
+
+    /// Goes on under a new configuration, and with `rules` in place of the earlier ones.
+    pub fn reconfigure(&mut self, config: SafetyConfig, rules: &Rules) {
+        self.config = config;
+        let gone = self.guards.extract_if(.., |&name, _| rules.interface(name).is_none());
+        self.removed.extend(gone.map(|(name, _)| name));
+    }
+
+    pub fn step(&mut self, rules: &mut Rules, inputs: Inputs, now: Instant) {
+        let mut marked = rules.take_marked();
+        if self.startup_ends.take_if(|ends| inputs.loaded || *ends <= now).is_some() {
+            marked.extend(self.guards.keys().map(|&name| (name, AddrSet::everything())));
+        }
+        for (name, windows) in marked {
+            self.follow(rules, name, &windows, now);
+        }
+        self.history.clear();
+        for (interface, guard) in &mut self.guards {
+            let before = guard.hold();
+            guard.advance(self.startup_ends.is_some(), inputs, &self.config, now);
+            if let Some(hold @ (Hold::PeerTable | Hold::SuddenGrowth)) =
+                guard.hold().filter(|&hold| Some(hold) != before)
+            {
+                tracing::warn!(%interface, "not tightening: {hold}");
+            }
+        }
+    }
+
+    fn follow(&mut self, rules: &Rules, name: InterfaceName, windows: &AddrSet, now: Instant) {
+        let Some((policy, settings)) = rules.interface(name) else {
+            self.removed.extend(self.guards.remove(&name).map(|_| name));
+            return;
+        };
+        let guard = self
+            .guards
+            .entry(name)
+            .or_insert_with(|| Guard::new(settings.clone(), self.history.remove(&name)));
+        if guard.settings.list != settings.list {
+            *guard = Guard::new(settings.clone(), None);
+        }
+        let settings = Settings { enforced: guard.settings.enforced, ..settings };
+        guard.resend |= settings != guard.settings;
+        guard.settings = settings;
+        guard.multi_homed = matches!(policy.role, Role::Edge(Homing::Multi(_)));
+        if self.startup_ends.is_some() && guard.settings.list == ListKind::Block {
+            // What a blocklist lacks now may only have yet to arrive.
+            guard.ratchet.loosen(&rules.vouched(name, windows));
+        } else {
+            guard.ratchet.follow(windows, &rules.permitted(name, windows), now);
+        }
+    }
+
+    /// The operator vouches for the inputs as they are: what is held back or delayed takes effect.
+    pub fn accept(&mut self, rules: &mut Rules, inputs: Inputs, now: Instant) {
+        self.step(rules, Inputs { loaded: true, ..inputs }, now);
+        self.guards.values_mut().for_each(|guard| guard.accept(now));
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.guards
+            .values()
+            .filter_map(|guard| guard.deadline(&self.config))
+            .chain(self.startup_ends)
+            .min()
+    }
+
+    pub fn take_edits(&mut self) -> Vec<Edit> {
+        let removal = |interface| Edit {
+            interface,
+            settings: None,
+            touched: AddrSet::everything(),
+            permitted: AddrSet::default(),
+        };
+        let removals = std::mem::take(&mut self.removed).into_iter().map(removal);
+        removals
+            .chain(self.guards.iter_mut().filter_map(|(&name, guard)| guard.take_edit(name)))
+            .collect()
+    }
+
+    pub fn is_starting(&self) -> bool {
+        self.startup_ends.is_some()
+    }
+
+    pub fn hold(&self, name: InterfaceName) -> Option<Hold> {
+        self.guards.get(&name)?.hold()
+    }
+
+    /// How many ranges of addresses pass although the rules deny them.
+    pub fn waiting(&self, name: InterfaceName) -> usize {
+        self.guards.get(&name).map_or(0, |guard| guard.ratchet.waiting_spans())
+    }
+
+    /// Corrects the rules' explanation to the verdict of the data plane.
+    pub fn amend(&self, name: InterfaceName, address: IpAddr, explanation: &mut Explanation) {
+        let Some(guard) = self.guards.get(&name) else { return };
+        let permitted = is_link_scope_source(address) || guard.ratchet.permitted.contains(address);
+        let reasons = &mut explanation.reasons;
+        match (std::mem::replace(&mut explanation.permitted, permitted), permitted, guard.hold()) {
+            (false, true, Some(hold)) => reasons.push(format!("it still passes, since {hold}")),
+            (false, true, None) => {
+                reasons.push("it still passes, until tighten_delay is over".into())
+            }
+            (true, false, _) => reasons
+                .push(format!("the rules from before the start deny it, and {}", Hold::Startup)),
+            _ => {}
+        }
+        match (permitted, guard.settings.action, guard.hold()) {
+            (false, Action::Count, _) => {
+                reasons.push(format!("the action of {name} is count, so nothing is dropped"))
+            }
+            (false, _, Some(hold)) if !guard.settings.enforced => {
+                reasons.push(format!("{name} only counts for now, since {hold}"))
+            }
+            _ => {}
+        }
+    }
+}

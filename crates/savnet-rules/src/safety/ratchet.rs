@@ -1,0 +1,82 @@
+//! Loosen at once, tighten late.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use savnet_codec::Afi;
+
+use crate::addresses::SpanMap;
+use crate::{AddrSet, Span};
+
+/// The addresses that the data plane permits: those that the rules permit, and those that they
+/// permitted lately.
+#[derive(Debug, Default)]
+pub(super) struct Ratchet {
+    pub(super) permitted: AddrSet,
+    /// The part of `permitted` that the rules deny, with when they began to.
+    waiting: SpanMap<Instant>,
+    /// The same, oldest first. An entry counts only where `waiting` still agrees with it.
+    queue: VecDeque<(Instant, Span)>,
+    /// Where `permitted` changed since the data plane was last told.
+    pub(super) touched: AddrSet,
+}
+
+impl Ratchet {
+    pub(super) fn new(permitted: AddrSet) -> Self {
+        Self { permitted, touched: AddrSet::everything(), ..Self::default() }
+    }
+
+    pub(super) fn loosen(&mut self, permitted: &AddrSet) {
+        let gained: Vec<_> = permitted.spans().flat_map(|span| self.permitted.gaps(span)).collect();
+        self.permitted.extend(gained.iter().copied());
+        self.touched.extend(gained);
+        permitted.spans().for_each(|span| self.waiting.remove(span));
+    }
+
+    /// Of `windows`, the rules now permit exactly `permitted`.
+    pub(super) fn follow(&mut self, windows: &AddrSet, permitted: &AddrSet, now: Instant) {
+        let denied = windows.spans().flat_map(|window| permitted.gaps(window));
+        let mut lost: AddrSet = denied.flat_map(|span| self.permitted.within(span)).collect();
+        lost.remove_all(
+            windows.spans().flat_map(|window| self.waiting.within(window)).map(|(span, _)| span),
+        );
+        for span in lost.spans() {
+            self.waiting.insert(span, now);
+            self.queue.push_back((now, span));
+        }
+        self.loosen(permitted);
+        // A route that flaps while nothing is released would grow the queue without end.
+        if self.queue.len() > 2 * self.waiting_spans() + 64 {
+            self.queue = self.waiting.iter().map(|(span, since)| (since, span)).collect();
+            self.queue.make_contiguous().sort_unstable();
+        }
+    }
+
+    /// Denies what the rules have denied since `cutoff` or earlier.
+    pub(super) fn release(&mut self, cutoff: Instant) {
+        let mut due = Vec::new();
+        while let Some((since, span)) = self.queue.pop_front_if(|(since, _)| *since <= cutoff) {
+            due.extend(
+                self.waiting.within(span).filter(|(_, at)| *at == since).map(|(span, _)| span),
+            );
+        }
+        for &span in &due {
+            self.waiting.remove(span);
+            self.permitted.remove(span);
+        }
+        self.touched.extend(due);
+    }
+
+    /// When the longest wait began, or a little earlier.
+    pub(super) fn oldest(&self) -> Option<Instant> {
+        self.queue.front().map(|(since, _)| *since)
+    }
+
+    pub(super) fn waiting_spans(&self) -> usize {
+        Afi::ALL.into_iter().map(|afi| self.waiting.span_count(afi)).sum()
+    }
+
+    pub(super) fn waiting_addresses(&self, afi: Afi) -> u128 {
+        self.waiting.size(afi)
+    }
+}

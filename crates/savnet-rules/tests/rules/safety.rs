@@ -1,0 +1,167 @@
+use std::time::{Duration, Instant};
+
+use crate::*;
+
+pub(crate) fn whole() -> Inputs {
+    let mut inputs = Inputs::default();
+    (inputs.loaded, inputs.spa_tables_whole) = (true, true);
+    inputs
+}
+
+/// A router with the default timers, whose interfaces all drop.
+struct Router {
+    rules: Rules,
+    safety: Safety,
+    inputs: Inputs,
+    installed: Filters,
+    now: Instant,
+}
+
+impl Router {
+    fn start(history: Filters) -> Self {
+        let mut policy =
+            policy([("m", multi(7)), ("s", single()), ("ppp*", single()), ("up", border())]);
+        policy.interfaces.iter_mut().for_each(|entry| entry.action = Action::Drop);
+        let now = Instant::now();
+        let safety = Safety::new(SafetyConfig::default(), history, now);
+        Self {
+            rules: Rules::new(policy),
+            safety,
+            inputs: Inputs::default(),
+            installed: Filters::new(),
+            now,
+        }
+    }
+
+    /// One that has run for a while with one SPA, for 10.0.0.0/23.
+    fn running() -> Self {
+        let mut router = Self::start(Filters::new());
+        router.rules.handle_spa(learned("10.0.0.0/23", 7, true), true);
+        router.inputs = whole();
+        router.wait(30);
+        router
+    }
+
+    /// Steps now, and then only when asked to.
+    fn wait(&mut self, seconds: u64) {
+        let end = self.now + Duration::from_secs(seconds);
+        let mut next = Some(self.now);
+        while let Some(at) = next.filter(|&at| at <= end) {
+            self.safety.step(&mut self.rules, self.inputs, at);
+            next = self.safety.poll_timeout();
+            assert!(next.is_none_or(|next| next > at));
+        }
+        self.now = end;
+        self.safety
+            .take_edits()
+            .into_iter()
+            .for_each(|edit| edit.apply(&mut self.installed, &mut Touched::new()));
+    }
+
+    fn list(&self, interface: &str) -> Vec<IpNet> {
+        list(&self.installed, interface)
+    }
+
+    fn enforced(&self, interface: &str) -> bool {
+        self.installed[&name(interface)].settings.enforced
+    }
+}
+
+#[test]
+fn a_first_start_drops_nothing_until_the_tables_are_whole_and_the_delay_has_passed() {
+    let mut router = Router::start(Filters::new());
+    router.rules.handle_spa(learned("10.0.0.0/24", 7, true), true);
+    router.wait(100);
+    router.inputs = whole();
+    router.wait(29);
+    assert_eq!((router.list("m"), router.list("up")), (nets("10.0.0.0/24"), vec![]));
+    assert!(!router.enforced("m") && !router.enforced("s"));
+    router.wait(1);
+    assert_eq!(router.list("up"), nets("10.0.0.0/24"));
+    assert!(router.enforced("m") && router.enforced("s"));
+}
+
+#[test]
+fn a_restart_keeps_the_installed_rules_and_loosens_only_for_what_it_learns() {
+    let before = Router::running().installed;
+    let mut router = Router::start(before.clone());
+    router.wait(60);
+    assert_eq!(router.installed, before);
+    router.rules.handle_spa(learned("10.0.1.0/24", 8, false), true);
+    router.rules.handle_spa(learned("10.5.0.0/24", 7, true), true);
+    router.wait(0);
+    assert_eq!(
+        (router.list("m"), router.list("up")),
+        (nets("10.0.0.0/23 10.5.0.0/24"), nets("10.0.0.0/24"))
+    );
+    router.inputs = whole();
+    router.wait(30);
+    assert_eq!((router.list("m"), router.list("up")), (nets("10.5.0.0/24"), nets("10.5.0.0/24")));
+}
+
+#[test]
+fn without_a_peers_table_a_multi_homed_list_only_grows_or_only_counts() {
+    let mut first = Router::start(Filters::new());
+    first.wait(3600);
+    assert!(!first.enforced("m") && first.enforced("s"));
+    assert_eq!(first.safety.hold(name("m")), Some(Hold::PeerTable));
+
+    let mut restarted = Router::start(Router::running().installed);
+    restarted.rules.handle_fact(route("m", "10.5.0.0/24"), true);
+    restarted.wait(3600);
+    assert_eq!(restarted.list("m"), nets("10.0.0.0/23 10.5.0.0/24"));
+    assert!(restarted.enforced("m"));
+    restarted.safety.accept(&mut restarted.rules, restarted.inputs, restarted.now);
+    restarted.wait(0);
+    assert_eq!(
+        (restarted.list("m"), restarted.safety.hold(name("m"))),
+        (nets("10.5.0.0/24"), None)
+    );
+}
+
+#[test]
+fn an_expired_table_closes_no_hole_in_a_blocklist() {
+    let mut router = Router::running();
+    let anycast = learned("10.0.1.0/24", 8, false);
+    router.rules.handle_spa(anycast, true);
+    router.wait(0);
+    router.rules.handle_spa(anycast, false);
+    (router.inputs.spa_tables_whole, router.inputs.spas_expired) = (false, true);
+    router.wait(86400);
+    assert_eq!(router.list("up"), nets("10.0.0.0/24"));
+}
+
+#[test]
+fn a_blocklists_sudden_growth_waits_until_it_reverts_or_has_lasted() {
+    for prefix in ["11.0.0.0/8", "2400::/20"] {
+        let mut router = Router::running();
+        let huge = learned(prefix, 8, true);
+        router.rules.handle_spa(huge, true);
+        router.wait(1799);
+        assert_eq!(
+            (router.list("up").len(), router.safety.hold(name("up"))),
+            (1, Some(Hold::SuddenGrowth))
+        );
+        router.rules.handle_spa(huge, false);
+        router.wait(0);
+        assert_eq!(router.safety.hold(name("up")), None);
+        router.rules.handle_spa(huge, true);
+        router.wait(1799);
+        assert_eq!(router.list("up").len(), 1);
+        router.wait(1);
+        assert_eq!(router.list("up").len(), 2);
+    }
+}
+
+#[test]
+fn an_interface_that_appears_counts_first_and_its_filter_goes_with_it() {
+    let mut router = Router::running();
+    router.rules.handle_link(name("ppp0"), Some(Link::default()));
+    router.wait(29);
+    assert!(!router.enforced("ppp0"));
+    router.wait(1);
+    assert!(router.enforced("ppp0"));
+    router.rules.handle_link(name("ppp0"), None);
+    router.wait(0);
+    assert!(!router.installed.contains_key(&name("ppp0")));
+}
