@@ -15,6 +15,11 @@ impl Community {
     pub const NO_ADVERTISE: Self = Self(0xFFFF_FF02);
     /// Marks a route that a reflector keeps for a lost peer (RFC 9494).
     pub const LLGR_STALE: Self = Self(0xFFFF_0006);
+
+    /// Whether a route that carries `attached` passes a filter: an empty one, or one that names any.
+    pub fn passes(attached: &[Self], filter: &[Self]) -> bool {
+        filter.is_empty() || attached.iter().any(|community| filter.contains(community))
+    }
 }
 
 impl fmt::Display for Community {

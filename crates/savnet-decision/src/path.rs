@@ -34,7 +34,6 @@ pub(crate) struct Shared {
     pub(crate) attributes: Attributes,
     pub(crate) from: Option<IpAddr>,
     pub(crate) from_client: bool,
-    pub(crate) blockable: bool,
 }
 
 /// Keeps one copy of each [`Shared`], so that equal ones have equal addresses.
@@ -117,8 +116,9 @@ impl Path {
         Arc::ptr_eq(&self.shared, &other.shared) && self.fields == other.fields
     }
 
-    pub(crate) fn selected(&self, key: SpaKey) -> Selected {
-        let Shared { from, blockable, .. } = *self.shared;
+    pub(crate) fn selected(&self, key: SpaKey, filter: &[Community]) -> Selected {
+        let Shared { from, ref attributes, .. } = *self.shared;
+        let blockable = Community::passes(&attributes.communities, filter);
         Selected { spa: self.fields.with(key), from, blockable, stale: self.stale }
     }
 }

@@ -39,6 +39,7 @@ pub struct Speaker {
     pub(crate) peers: Vec<Peer>,
     interner: Interner,
     changes: Vec<Change>,
+    selected_count: usize,
     local_table_whole: bool,
     /// Until when our End-of-RIB waits for peers.
     startup_ends: Option<Instant>,
@@ -55,9 +56,17 @@ impl Speaker {
             peers: Vec::new(),
             interner: Interner::default(),
             changes: Vec::new(),
+            selected_count: 0,
             local_table_whole: false,
             distinguisher_taken: false,
         }
+    }
+
+    /// Takes a new configuration with the same router-id. It reports no changes, so the caller reads
+    /// [`selected`](Self::selected) anew, and resets the sessions if the cluster-id or the VPN
+    /// convention differs.
+    pub fn reconfigure(&mut self, config: SpeakerConfig) {
+        self.config = SpeakerConfig { router_id: self.config.router_id, ..config };
     }
 
     /// Adds a peer, or changes its policy. A new policy governs what is exchanged from then on, so
@@ -99,8 +108,9 @@ impl Speaker {
 
     /// Every SPA of this router's own has now been originated.
     pub fn handle_local_table_whole(&mut self) {
-        self.local_table_whole = true;
-        self.release_end_of_rib();
+        if !std::mem::replace(&mut self.local_table_whole, true) {
+            self.release_end_of_rib();
+        }
     }
 
     pub fn handle_up(&mut self, address: IpAddr, terms: &Negotiated, now: Instant) {
@@ -199,7 +209,13 @@ impl Speaker {
     /// The selected SPAs, in no order.
     pub fn selected(&self) -> impl Iterator<Item = Selected> {
         let entries = self.table.slots().map(|slot| &self.table[slot]);
-        entries.filter_map(|entry| Some(entry.paths.first()?.selected(entry.key)))
+        entries.filter_map(|entry| {
+            Some(entry.paths.first()?.selected(entry.key, &self.config.block_communities))
+        })
+    }
+
+    pub fn selected_count(&self) -> usize {
+        self.selected_count
     }
 
     pub fn peer(&self, address: IpAddr) -> Option<PeerSummary> {
@@ -216,10 +232,8 @@ impl Speaker {
     }
 
     pub(crate) fn share(&mut self, attributes: Attributes, peer: Option<usize>) -> Arc<Shared> {
-        let (filter, peer) = (&self.config.block_communities, peer.map(|index| &self.peers[index]));
+        let peer = peer.map(|index| &self.peers[index]);
         self.interner.intern(Shared {
-            blockable: filter.is_empty()
-                || attributes.communities.iter().any(|c| filter.contains(c)),
             from: peer.map(|peer| peer.address),
             from_client: peer.is_some_and(|peer| peer.policy.reflector_client),
             attributes,
@@ -256,9 +270,13 @@ impl Speaker {
         }
 
         let new = entry.paths.first();
-        let selected = |path: Option<&Path>| path.map(|path| path.selected(entry.key));
+        let selected = |path: Option<&Path>| {
+            path.map(|path| path.selected(entry.key, &self.config.block_communities))
+        };
         let change = Change { old: selected(old.as_ref()), new: selected(new) };
         if change.old != change.new {
+            self.selected_count =
+                self.selected_count + usize::from(new.is_some()) - usize::from(old.is_some());
             self.changes.push(change);
         }
         if !old.zip(new).is_some_and(|(old, new)| old.exports_like(new)) {

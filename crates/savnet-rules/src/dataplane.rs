@@ -5,7 +5,9 @@ use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::{fmt, io};
 
-use crate::{AddrSet, InterfaceName, MacAddress};
+use savnet_codec::Afi;
+
+use crate::{AddrSet, InterfaceName, MacAddress, Span};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum ListKind {
@@ -95,6 +97,19 @@ pub struct Filter {
 }
 
 impl Filter {
+    /// How many ranges of addresses the list has.
+    pub fn range_count(&self, afi: Afi) -> usize {
+        let permitted = self.permitted.span_count(afi);
+        let all = Span::all(afi);
+        let ends = [all.first(), all.last()].into_iter().filter_map(|end| Span::new(afi, end, end));
+        match self.settings.list {
+            ListKind::Allow => permitted,
+            ListKind::Block => {
+                permitted + 1 - ends.filter(|&end| self.permitted.contains(end)).count()
+            }
+        }
+    }
+
     /// The allowlist or the blocklist.
     pub fn list(&self) -> AddrSet {
         match self.settings.list {

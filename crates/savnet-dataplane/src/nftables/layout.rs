@@ -168,7 +168,7 @@ impl Layout {
             let path = Rule::source(afi)
                 .lookup(exempt, false)
                 .load(Field::ReversePath(self.settings.urpf == Urpf::Strict));
-            rules.push(path.equals(&[0]).then(self.deny()));
+            rules.push(path.equals(&[0; 4]).then(self.deny()));
         }
         rules
     }

@@ -62,7 +62,7 @@ pub(super) enum Field {
     /// An offset and a length.
     Transport(u32, u32),
     EthernetDestination,
-    /// Whether a route leads back to the source; if `true`, out of the interface that it came in on.
+    /// The interface of the route back to the source, or 0. If `true`, only the one that it came in on.
     ReversePath(bool),
     /// The destination's route type; if `true`, as the interface that it came in on sees it.
     DestinationType(bool),
@@ -118,7 +118,6 @@ impl Rule {
         const BY_SOURCE: u32 = 1;
         const BY_DESTINATION: u32 = 2;
         const BY_INPUT: u32 = 8;
-        const PRESENCE: u32 = 32;
         const OUTPUT: u32 = 1;
         const ADDRESS_TYPE: u32 = 3;
         let network = libc::NFT_PAYLOAD_NETWORK_HEADER;
@@ -138,7 +137,7 @@ impl Rule {
                 payload(ethernet, libc::NFT_PAYLOAD_LL_HEADER, 0, 6)
             }
             Field::ReversePath(strict) => {
-                fib(self, OUTPUT, BY_SOURCE | PRESENCE | if strict { BY_INPUT } else { 0 })
+                fib(self, OUTPUT, BY_SOURCE | if strict { BY_INPUT } else { 0 })
             }
             Field::DestinationType(by_input) => {
                 fib(self, ADDRESS_TYPE, BY_DESTINATION | if by_input { BY_INPUT } else { 0 })

@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
-use savnet_codec::{Miig, Spa};
+use savnet_codec::{Community, Miig, Spa};
 
 pub use self::origination::{Advertisement, Clash};
 use self::origination::{Claimant, Origination};
@@ -266,8 +266,7 @@ impl Rules {
     }
 
     fn as_learned(&self, own: &Advertisement) -> LearnedSpa {
-        let filter = &self.policy.block_communities;
-        let blockable = filter.is_empty() || own.communities.iter().any(|c| filter.contains(c));
+        let blockable = Community::passes(&own.communities, &self.policy.block_communities);
         LearnedSpa { spa: own.spa, blockable }
     }
 

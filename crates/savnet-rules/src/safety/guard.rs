@@ -129,6 +129,16 @@ impl Guard {
         self.resend |= !std::mem::replace(&mut self.settings.enforced, true);
     }
 
+    /// What a new configuration adds to a blocklist is the operator's wish, however large.
+    pub(super) fn expect_growth(&mut self, now: Instant) {
+        if self.phase == Phase::Running
+            && self.settings.list == ListKind::Block
+            && self.suspect_since.is_none()
+        {
+            self.phase = Phase::Settling(now);
+        }
+    }
+
     /// Ends every hold and delay that is in effect now.
     pub(super) fn accept(&mut self, now: Instant) {
         self.ratchet.release(now);

@@ -95,10 +95,11 @@ impl Safety {
     }
 
     /// Goes on under a new configuration, and with `rules` in place of the earlier ones.
-    pub fn reconfigure(&mut self, config: SafetyConfig, rules: &Rules) {
+    pub fn reconfigure(&mut self, config: SafetyConfig, rules: &Rules, now: Instant) {
         self.config = config;
         let gone = self.guards.extract_if(.., |&name, _| rules.interface(name).is_none());
         self.removed.extend(gone.map(|(name, _)| name));
+        self.guards.values_mut().for_each(|guard| guard.expect_growth(now));
     }
 
     pub fn step(&mut self, rules: &mut Rules, inputs: Inputs, now: Instant) {

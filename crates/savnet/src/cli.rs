@@ -1,0 +1,88 @@
+//! The command line.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use savnet_rules::InterfaceName;
+
+use crate::{config, log};
+
+/// Stops spoofed source addresses at a network's boundary, without dropping legitimate traffic
+#[derive(Debug, Parser)]
+#[command(name = "savnet", version, after_help = "Exit status: 0 done, 1 failed, 2 wrong usage.")]
+pub(crate) struct Cli {
+    #[command(flatten)]
+    pub(crate) common: Common,
+    #[command(subcommand)]
+    pub(crate) command: Command,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct Common {
+    /// The configuration file
+    #[arg(long, short, global = true, value_name = "FILE", default_value = config::DEFAULT_PATH)]
+    pub(crate) config: PathBuf,
+    /// The daemon's control socket, in place of the one that the file names
+    #[arg(long, global = true, value_name = "PATH")]
+    pub(crate) control_socket: Option<PathBuf>,
+    /// Report as JSON
+    #[arg(long, global = true)]
+    pub(crate) json: bool,
+}
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum Command {
+    /// Run the daemon in the foreground; SIGHUP reloads it, and SIGTERM stops it
+    Run {
+        /// How log lines are written to standard error
+        #[arg(long, value_name = "FORMAT", default_value = "text")]
+        log_format: log::Format,
+        /// The least level that is logged: error, warn, info or debug
+        #[arg(long, value_name = "LEVEL", default_value = "info")]
+        log_level: tracing::Level,
+    },
+    /// Validate the configuration, and warn of what on this host would defeat it
+    Check,
+    /// Ask the daemon
+    Show {
+        #[arg(value_enum)]
+        topic: Topic,
+    },
+    /// Give the verdict for a source address on an interface, and why
+    Explain {
+        /// The interface on which a packet arrives
+        interface: InterfaceName,
+        /// The packet's source address
+        address: IpAddr,
+    },
+    /// Have the daemon apply the configuration file again
+    Reload,
+    /// Remove our rules from the kernel; a running daemon leaves them out until the next reload
+    Flush,
+    /// Let through what the safety rules are holding back
+    Accept,
+    /// Build the network that DIR describes, send packets through it, and print the verdicts
+    Lab {
+        /// A directory with a lab.toml
+        dir: PathBuf,
+        /// Leave the network up to explore, until interrupted
+        #[arg(long)]
+        keep: bool,
+        /// Use no namespaces: run the daemons on loopback, and show computed verdicts
+        #[arg(long)]
+        loopback: bool,
+    },
+}
+
+#[derive(Debug, Clone, Copy, ValueEnum)]
+pub(crate) enum Topic {
+    /// Whether all is well
+    Status,
+    /// The BGP sessions
+    Peers,
+    /// The selected SPAs
+    Spa,
+    /// Each interface's list
+    Rules,
+}

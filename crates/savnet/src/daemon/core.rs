@@ -1,0 +1,161 @@
+//! The one owner of the SPA table, the rules and the safety stage.
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::Context;
+use savnet_decision::{Selected, Speaker, TableState};
+use savnet_feeds::kernel::Health;
+use savnet_rules::{Filters, Inputs, LearnedSpa, Rules, Safety};
+use tokio::sync::{mpsc, oneshot};
+
+use super::bgp::{self, Bgp, Listeners};
+use super::handle::{Handle, Job};
+use super::installer::Installer;
+use super::kernel;
+use super::reload::Loaded;
+use crate::config::Config;
+
+#[derive(Debug)]
+pub(super) struct Core {
+    pub(super) config: Config,
+    pub(super) started: Instant,
+    pub(super) speaker: Speaker,
+    pub(super) rules: Rules,
+    pub(super) safety: Safety,
+    pub(super) bgp: Bgp,
+    pub(super) kernel: kernel::Updates,
+    pub(super) kernel_health: Health,
+    pub(super) reload_error: Option<String>,
+    installer: Installer,
+    /// The edits that the installer is working on. Further ones add up in the safety stage.
+    installing: Option<oneshot::Receiver<()>>,
+    peer_events: bgp::Events,
+    jobs: mpsc::Receiver<Job>,
+}
+
+/// Our own SPAs reach the rules directly.
+pub(super) fn learned(selected: Selected) -> Option<LearnedSpa> {
+    selected.from.map(|_| LearnedSpa { spa: selected.spa, blockable: selected.blockable })
+}
+
+impl Core {
+    pub(super) fn start(
+        loaded: Loaded,
+        path: PathBuf,
+        listeners: Listeners,
+        installer: Installer,
+        history: Filters,
+    ) -> anyhow::Result<(Self, Handle)> {
+        let Loaded { config, rules, kernel, kernel_health } = loaded;
+        let now = Instant::now();
+        let mut speaker = Speaker::new(config.speaker.clone(), now);
+        let (mut bgp, peer_events) = Bgp::new(listeners);
+        bgp.set_peers(&config.peers, false, &mut speaker, now)?;
+        let (handle, jobs) = Handle::new(path, installer.clone());
+        tracing::info!(router_id = %config.policy.router_id, backend = %config.backend, "savnet {} started", env!("CARGO_PKG_VERSION"));
+        let mut core = Self {
+            safety: Safety::new(config.safety, history, now),
+            config,
+            started: now,
+            speaker,
+            rules,
+            bgp,
+            kernel,
+            kernel_health,
+            reload_error: None,
+            installer,
+            installing: None,
+            peer_events,
+            jobs,
+        };
+        core.log_warnings();
+        core.propagate(now);
+        // Even with no edit, for an earlier process may have left filters that we do not want.
+        core.install(true);
+        Ok((core, handle))
+    }
+
+    pub(super) async fn run(mut self) -> anyhow::Result<()> {
+        let room = self.bgp.reports.room.clone();
+        loop {
+            let timeout =
+                self.speaker.poll_timeout().into_iter().chain(self.safety.poll_timeout()).min();
+            tokio::select! {
+                Some((key, events)) = self.peer_events.recv() => {
+                    self.bgp.handle(key, events, &mut self.speaker, Instant::now());
+                }
+                update = self.kernel.recv() => {
+                    let (changes, health) = update.context("the thread that reads the kernel has died")?;
+                    changes.into_iter().for_each(|change| change.apply(&mut self.rules));
+                    self.kernel_health = health;
+                }
+                Some(done) = async { Some(self.installing.as_mut()?.await) } => {
+                    done.context("the thread that writes the kernel has died")?;
+                    self.installing = None;
+                }
+                Some(job) = self.jobs.recv() => job(&mut self),
+                () = room.notified() => {}
+                () = tokio::time::sleep_until(timeout.unwrap_or(self.started).into()), if timeout.is_some() => {
+                    self.speaker.handle_timeout(Instant::now());
+                }
+            }
+            self.propagate(Instant::now());
+            if self.installing.is_none() {
+                self.install(false);
+            }
+        }
+    }
+
+    /// Passes every change downstream: rules to peers, peers to rules, rules to the safety stage.
+    pub(super) fn propagate(&mut self, now: Instant) {
+        for (prefix, advertisement) in self.rules.drain_advertisements() {
+            match advertisement {
+                Some(own) => self.speaker.originate(own.spa, own.communities),
+                None => self.speaker.retract(prefix),
+            }
+        }
+        if self.kernel_health.whole {
+            self.speaker.handle_local_table_whole();
+        }
+        self.bgp.transmit(&mut self.speaker);
+        for change in self.speaker.drain_changes() {
+            let (old, new) = (change.old.and_then(learned), change.new.and_then(learned));
+            if old != new {
+                new.into_iter().for_each(|spa| self.rules.handle_spa(spa, true));
+                old.into_iter().for_each(|spa| self.rules.handle_spa(spa, false));
+            }
+        }
+        let inputs = self.inputs();
+        self.safety.step(&mut self.rules, inputs, now);
+    }
+
+    pub(super) fn inputs(&self) -> Inputs {
+        let tables = || self.speaker.tables().map(|(_, state)| state);
+        let mut inputs = Inputs::default();
+        inputs.loaded =
+            self.kernel_health.whole && tables().all(|state| state != TableState::Missing);
+        inputs.spa_tables_whole = tables().all(|state| state == TableState::Whole);
+        inputs.spas_expired = tables().any(|state| state == TableState::Expired);
+        inputs
+    }
+
+    fn install(&mut self, even_if_empty: bool) {
+        let edits = self.safety.take_edits();
+        if even_if_empty || !edits.is_empty() {
+            self.installing = Some(self.installer.run(|installation| installation.edit(edits)));
+        }
+    }
+
+    /// Queues all that is pending now, so that a job queued after this sees it installed.
+    pub(super) fn install_now(&mut self) {
+        self.propagate(Instant::now());
+        self.install(false);
+    }
+
+    pub(super) fn log_warnings(&self) {
+        for warning in crate::host::warnings(&self.config, &self.rules) {
+            tracing::warn!("{warning}");
+        }
+    }
+}

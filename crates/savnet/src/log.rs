@@ -1,0 +1,78 @@
+//! The daemon's log, which no peer can flood.
+
+use std::collections::HashMap;
+use std::fmt::Debug;
+use std::io::IsTerminal;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use tracing::callsite::Identifier;
+use tracing::field::{Field, Visit};
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::filter::LevelFilter;
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+use tracing_subscriber::util::SubscriberInitExt;
+
+/// Each line of code may log this many times at once about one subject, and then once per interval.
+const BURST: u32 = 10;
+const INTERVAL: Duration = Duration::from_secs(10);
+
+static SUPPRESSED: AtomicU64 = AtomicU64::new(0);
+
+#[derive(Debug, Clone, Copy, clap::ValueEnum)]
+pub(crate) enum Format {
+    Text,
+    Json,
+}
+
+pub(crate) fn init(format: Format, level: Level) {
+    let registry = tracing_subscriber::registry()
+        .with(LevelFilter::from_level(level))
+        .with(RateLimit::default());
+    let output = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    match format {
+        Format::Text => registry.with(output.with_ansi(std::io::stderr().is_terminal())).init(),
+        Format::Json => registry.with(output.json().flatten_event(true)).init(),
+    }
+}
+
+/// How many lines the rate limit has held back.
+pub(crate) fn suppressed() -> u64 {
+    SUPPRESSED.load(Ordering::Relaxed)
+}
+
+/// For each line of code and subject, when its allowance will be full again.
+#[derive(Debug, Default)]
+struct RateLimit(Mutex<HashMap<(Identifier, String), Instant>>);
+
+/// What an event is about. Only configured things are subjects, so that strangers share one allowance.
+#[derive(Default)]
+struct Subject(String);
+
+impl Visit for Subject {
+    fn record_debug(&mut self, field: &Field, value: &dyn Debug) {
+        if matches!(field.name(), "peer" | "source" | "setting") {
+            self.0 = format!("{value:?}");
+        }
+    }
+}
+
+impl<S: Subscriber> Layer<S> for RateLimit {
+    fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
+        let (mut subject, now) = (Subject::default(), Instant::now());
+        event.record(&mut subject);
+        let mut allowances = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let full_at = allowances.entry((event.metadata().callsite(), subject.0)).or_insert(now);
+        let allowed = *full_at <= now + INTERVAL * (BURST - 1);
+        if allowed {
+            *full_at = now.max(*full_at) + INTERVAL;
+        } else {
+            SUPPRESSED.fetch_add(1, Ordering::Relaxed);
+        }
+        allowed
+    }
+}

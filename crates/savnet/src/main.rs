@@ -1,0 +1,26 @@
+//! `savnet`: source address validation at a network's boundary.
+
+mod backend;
+mod cli;
+mod commands;
+mod config;
+mod control;
+mod daemon;
+mod host;
+mod log;
+mod render;
+mod report;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+fn main() -> ExitCode {
+    match commands::run(cli::Cli::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! Reports as text for people.
+
+use std::fmt::Display;
+use std::io::{self, BufWriter, Write};
+use std::time::Duration;
+
+use serde::Serialize;
+use tabwriter::TabWriter;
+
+use crate::report::{Check, Done, Lists, Peers, Spas, Status, Verdict};
+
+/// Tabs in the text separate the columns of a table.
+pub(crate) trait Render: Serialize {
+    fn render(&self, out: &mut dyn Write) -> io::Result<()>;
+}
+
+pub(crate) fn print(report: &impl Render, json: bool) -> anyhow::Result<()> {
+    to_stdout(|out| {
+        if json {
+            serde_json::to_writer(&mut *out, report)?;
+            return writeln!(out);
+        }
+        let mut table = TabWriter::new(out).padding(2);
+        report.render(&mut table)?;
+        table.flush()
+    })
+}
+
+/// A reader that has seen enough, such as `head`, is no failure.
+pub(crate) fn to_stdout(
+    write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> anyhow::Result<()> {
+    let mut out = BufWriter::new(io::stdout().lock());
+    match write(&mut out).and_then(|()| out.flush()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(anyhow::anyhow!("cannot write the result: {error}"))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn row(out: &mut dyn Write, cells: &[&dyn Display]) -> io::Result<()> {
+    writeln!(out, "{}", cells.iter().map(ToString::to_string).collect::<Vec<_>>().join("\t"))
+}
+
+fn age(seconds: Option<u64>) -> String {
+    let rounded = |seconds| if seconds < 3600 { seconds } else { seconds / 60 * 60 };
+    seconds.map_or("-".into(), |seconds| {
+        humantime::format_duration(Duration::from_secs(rounded(seconds))).to_string()
+    })
+}
+
+fn yes(value: bool) -> &'static str {
+    if value { "yes" } else { "no" }
+}
+
+impl Render for Status {
+    fn render(&self, out: &mut dyn Write) -> io::Result<()> {
+        let Self { version, router_id, asn, spas, .. } = self;
+        let (uptime, backend) = (age(Some(self.uptime_seconds)), &self.dataplane.backend);
+        writeln!(
+            out,
+            "savnet {version}, router {router_id} in AS{asn}, up {uptime}, {spas} SPAs, backend {backend}"
+        )?;
+        if self.healthy {
+            writeln!(out, "All is well.")?;
+        }
+        self.problems.iter().try_for_each(|problem| writeln!(out, "Problem: {problem}"))?;
+        self.warnings.iter().try_for_each(|warning| writeln!(out, "Warning: {warning}"))?;
+        writeln!(out, "\nSOURCE\tNAME\tSTATE\tENTRIES\tAGE")?;
+        for source in &self.sources {
+            row(
+                out,
+                &[
+                    &source.kind,
+                    &source.name,
+                    &source.state,
+                    &source.entries,
+                    &age(source.age_seconds),
+                ],
+            )?;
+        }
+        if !self.interfaces.is_empty() {
+            writeln!(
+                out,
+                "\nINTERFACE\tLIST\tRANGES\tWAITING\tACTION\tENFORCED\tCHECKED\tDENIED\tDROPPED"
+            )?;
+        }
+        for each in &self.interfaces {
+            let (v4, v6) = (each.ipv4, each.ipv6);
+            let (checked, denied, dropped) =
+                (v4.checked + v6.checked, v4.denied + v6.denied, v4.dropped + v6.dropped);
+            let enforced = yes(each.enforced);
+            row(
+                out,
+                &[
+                    &each.name,
+                    &each.list,
+                    &each.ranges,
+                    &each.ranges_waiting,
+                    &each.action,
+                    &enforced,
+                    &checked,
+                    &denied,
+                    &dropped,
+                ],
+            )?;
+        }
+        Ok(())
+    }
+}
+
+impl Render for Peers {
+    fn render(&self, out: &mut dyn Write) -> io::Result<()> {
+        writeln!(out, "PEER\tAS\tSTATE\tUP\tFAMILIES\tSPAS IN\tSPAS OUT\tLAST ERROR")?;
+        for peer in &self.peers {
+            let families =
+                if peer.families.is_empty() { "-".into() } else { peer.families.join(",") };
+            let (up, error) = (age(peer.uptime_seconds), peer.last_error.as_deref().unwrap_or("-"));
+            row(
+                out,
+                &[
+                    &peer.address,
+                    &peer.asn,
+                    &peer.state,
+                    &up,
+                    &families,
+                    &peer.spas_received,
+                    &peer.spas_advertised,
+                    &error,
+                ],
+            )?;
+        }
+        for peer in &self.peers {
+            peer.ignored.iter().try_for_each(|(cause, count)| {
+                writeln!(out, "{}: {count} times, {cause}", peer.address)
+            })?;
+        }
+        Ok(())
+    }
+}
+
+impl Render for Spas {
+    fn render(&self, out: &mut dyn Write) -> io::Result<()> {
+        writeln!(out, "PREFIX\tORIGIN\tMIIG-TYPE\tTAG\tSOURCE FLAG\tFROM")?;
+        self.spas.iter().try_for_each(|spa| {
+            let miig_type = ["0 unknown", "1 single", "2 multi"]
+                .get(usize::from(spa.miig_type))
+                .unwrap_or(&"?");
+            let from = format!("{}{}", spa.from, if spa.stale { " (stale)" } else { "" });
+            row(
+                out,
+                &[&spa.prefix, &spa.origin, miig_type, &spa.miig_tag, &yes(spa.source_flag), &from],
+            )
+        })
+    }
+}
+
+impl Render for Lists {
+    fn render(&self, out: &mut dyn Write) -> io::Result<()> {
+        writeln!(out, "INTERFACE\tLIST\tACTION\tENFORCED\tURPF\tPREFIX")?;
+        for list in &self.interfaces {
+            let mut line = |prefix: &dyn Display| {
+                row(
+                    out,
+                    &[
+                        &list.name,
+                        &list.list,
+                        &list.action,
+                        &yes(list.enforced),
+                        &list.urpf,
+                        prefix,
+                    ],
+                )
+            };
+            if list.prefixes.is_empty() {
+                line(&"(none)")?;
+            }
+            list.prefixes.iter().try_for_each(|prefix| line(prefix))?;
+        }
+        Ok(())
+    }
+}
+
+impl Render for Verdict {
+    fn render(&self, out: &mut dyn Write) -> io::Result<()> {
+        writeln!(out, "{}", self.verdict)?;
+        self.reasons.iter().try_for_each(|reason| writeln!(out, "  {reason}"))
+    }
+}
+
+impl Render for Check {
+    fn render(&self, out: &mut dyn Write) -> io::Result<()> {
+        self.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+        writeln!(out, "The configuration is valid.")
+    }
+}
+
+impl Render for Done {
+    fn render(&self, out: &mut dyn Write) -> io::Result<()> {
+        writeln!(out, "{}", self.message)
+    }
+}

@@ -1,0 +1,47 @@
+//! Starting daemons and reading their reports.
+
+use savnet_lab::{Description, Lab, Namespace, Router};
+use serde_json::Value;
+
+use crate::{example, savnet};
+
+/// Starts router 192.0.2.1 of AS64500, with `rest` as the rest of its configuration.
+pub fn daemon(namespace: Option<&Namespace>, rest: &str) -> Router {
+    let config = format!("asn = 64500\nrouter_id = \"192.0.2.1\"\n{rest}");
+    let mut router = Router::with_config(&savnet(), &config, namespace.cloned()).unwrap();
+    router.start().unwrap();
+    router
+}
+
+/// Figure 1, with its rules in force.
+pub fn figure_1() -> Lab {
+    let mut lab = Lab::build(Description::load(&example("figure-1")).unwrap(), &savnet()).unwrap();
+    lab.start().unwrap();
+    lab
+}
+
+/// One interface's entry in `show rules`.
+pub fn rules_of(router: &Router, interface: &str) -> Value {
+    let mut rules = router.ask(&["show", "rules"]).unwrap();
+    let entry = rules["interfaces"]
+        .as_array_mut()
+        .unwrap()
+        .iter_mut()
+        .find(|entry| entry["name"] == interface);
+    entry.map_or(Value::Null, Value::take)
+}
+
+pub fn prefixes_of(router: &Router, interface: &str) -> Vec<String> {
+    serde_json::from_value(rules_of(router, interface)["prefixes"].take()).unwrap_or_default()
+}
+
+/// The prefixes of the selected SPAs.
+pub fn spas_of(router: &Router) -> Vec<String> {
+    let spas = router.ask(&["show", "spa"]).unwrap();
+    spas["spas"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|spa| spa["prefix"].as_str().unwrap().into())
+        .collect()
+}

@@ -1,0 +1,116 @@
+//! The data planes against the real kernel and real packets.
+
+mod nftables;
+mod shared;
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use proto_tests::*;
+use savnet_codec::Afi;
+use savnet_rules::*;
+
+type Open = fn() -> Result<Box<dyn Dataplane>, DataplaneError>;
+
+/// A [`Bench`] whose router has a data plane.
+struct Filtered {
+    bench: Bench,
+    open: Open,
+    dataplane: Box<dyn Dataplane>,
+    filters: Filters,
+}
+
+fn name(text: &str) -> InterfaceName {
+    text.parse().unwrap()
+}
+
+fn ip(text: &str) -> IpAddr {
+    text.parse().unwrap()
+}
+
+fn set(prefixes: &str) -> AddrSet {
+    prefixes.split_whitespace().map(|prefix| prefix.parse::<ipnet::IpNet>().unwrap()).collect()
+}
+
+fn allow(permitted: AddrSet) -> Filter {
+    Filter { settings: Settings::new(ListKind::Allow, Action::Drop), permitted }
+}
+
+/// Every other address, from 10.0.0.0 and from 3fff:: on.
+fn comb(ranges: u32) -> AddrSet {
+    let v6 =
+        |n: u32| IpAddr::from(std::net::Ipv6Addr::from_bits(0x3FFF << 112 | u128::from(2 * n)));
+    (0..ranges).flat_map(|n| [tooth(2 * n), v6(n)]).collect()
+}
+
+fn tooth(n: u32) -> IpAddr {
+    Ipv4Addr::from_bits(0x0A00_0000 + n).into()
+}
+
+impl Filtered {
+    fn new(open: Open) -> Self {
+        let bench = Bench::build();
+        let dataplane = Self::open_in(&bench, open);
+        Self { bench, open, dataplane, filters: Filters::new() }
+    }
+
+    fn open_in(bench: &Bench, open: Open) -> Box<dyn Dataplane> {
+        bench.router.enter(|| anyhow::Ok(open()?)).unwrap()
+    }
+
+    /// As a new process would, which knows only what the kernel holds.
+    fn restart(&mut self) -> Filters {
+        self.dataplane = Self::open_in(&self.bench, self.open);
+        self.dataplane.read_back().unwrap()
+    }
+
+    fn install(&mut self, interface: &str, filter: Filter) {
+        let old = self.filters.insert(name(interface), filter.clone());
+        let touched = old.map_or(AddrSet::everything(), |old| {
+            old.permitted.symmetric_difference(&filter.permitted)
+        });
+        self.dataplane.apply(&self.filters, &[(name(interface), touched)].into()).unwrap();
+    }
+
+    fn tally(&mut self, afi: Afi) -> Tally {
+        self.dataplane.counters().unwrap()[&name("in")][afi as usize]
+    }
+
+    fn verdicts(&mut self, sources: &[IpAddr]) -> Vec<bool> {
+        self.bench.verdicts(sources, || {
+            self.dataplane.counters().unwrap().values().flatten().map(|tally| tally.dropped).sum()
+        })
+    }
+
+    /// Sends a packet that may not arrive anywhere, and returns whether it was denied.
+    fn denies(&mut self, packet: &[u8]) -> bool {
+        let afi = if packet[0] >> 4 == 4 { Afi::Ipv4 } else { Afi::Ipv6 };
+        let before = self.tally(afi).denied;
+        // A link keeps the order of one thread's packets, so the second tells when the first is through.
+        let spoofed = if afi == Afi::Ipv4 { ip("3fff:bad::1") } else { ip("203.0.113.99") };
+        self.bench.injector.send(packet);
+        assert_eq!(self.verdicts(&[spoofed]), [false]);
+        self.tally(afi).denied > before
+    }
+}
+
+/// Declares the tests that every data plane must pass.
+macro_rules! shared_tests {
+    ($open:expr) => {
+        super::shared_tests!($open;
+            verdicts_equal_a_model_after_every_change,
+            no_permitted_packet_is_lost_while_the_list_changes,
+            each_action_counts_and_drops_as_it_says,
+            link_scope_traffic_passes_an_empty_allowlist,
+            the_reverse_path_checks_spare_exempt_sources,
+            rules_and_counters_outlive_the_process,
+            bridged_frames_are_left_alone
+        );
+    };
+    ($open:expr; $($test:ident),*) => {$(
+        #[test]
+        fn $test() {
+            proto_tests::isolated(|| super::shared::$test(super::Filtered::new($open)));
+        }
+    )*};
+}
+use shared_tests;

@@ -1,0 +1,80 @@
+//! What is particular to nftables.
+
+use savnet_dataplane::Nftables;
+
+use super::*;
+
+const OPEN: Open = || Ok(Box::new(Nftables::open()?));
+
+shared_tests!(OPEN);
+
+#[test]
+fn a_list_larger_than_the_socket_buffer_installs_whole_without_root() {
+    isolated_without_privilege(|| {
+        let mut it = Filtered::new(OPEN);
+        it.install("in", allow(comb(60_000)));
+        assert_eq!(it.restart(), it.filters);
+        assert_eq!(it.verdicts(&[tooth(119_998), tooth(119_999)]), [true, false]);
+    });
+}
+
+#[test]
+fn outside_changes_are_noticed_and_mended_and_other_tables_are_left_alone() {
+    isolated(|| {
+        let mut it = Filtered::new(OPEN);
+        let (router, directory) = (it.bench.router.clone(), tempfile::tempdir().unwrap());
+        let nft = |script: &str| {
+            sh(Some(&router), &format!("cd {}; {script}", directory.path().display()))
+        };
+        let mut old = allow(comb(2500));
+        (old.settings.urpf, old.settings.action) =
+            (Urpf::Loose, Action::RateLimit(9.try_into().unwrap()));
+        old.settings.bridge_addresses = vec![[2; 6]];
+        it.install("in", old.clone());
+        it.install("we;ird{$é", old.clone());
+        nft("nft list table inet savnet > old.nft");
+        it.install("quo\"te", old);
+        it.install("in", allow(set("10.0.0.1/32")));
+
+        for damage in [
+            "nft flush ruleset",
+            "nft flush ruleset; nft -f old.nft",
+            "nft flush table inet savnet",
+            "nft flush chain inet savnet deny.in",
+            "nft insert rule inet savnet prerouting ip saddr '{ 1.1.1.1, 10.0.0.1 }' drop",
+            "nft delete element inet savnet interfaces4 '{ in }'",
+            "nft add element inet savnet interfaces6 '{ out : drop }'",
+            "nft add table inet savnet '{ flags dormant; }'",
+            "nft add chain inet savnet prerouting '{ type filter hook prerouting priority raw; policy drop; }'",
+            "nft delete table inet savnet; nft add table inet savnet; nft add set inet savnet interfaces4 '{ type mark; }'",
+        ] {
+            nft(damage);
+            nft("nft add table inet other; nft add chain inet other theirs");
+            assert!(it.dataplane.was_disturbed().unwrap(), "{damage}");
+            it.dataplane.apply(&it.filters, &Touched::new()).unwrap();
+            assert_eq!(it.verdicts(&[tooth(0), tooth(1)]), [false, true], "{damage}");
+            nft("nft add rule inet other theirs counter");
+            assert!(!it.dataplane.was_disturbed().unwrap(), "{damage}");
+        }
+        it.dataplane.flush().unwrap();
+        assert_eq!(nft("nft list tables"), "table inet other\n");
+    });
+}
+
+#[test]
+fn replaced_and_removed_filters_leave_nothing_behind() {
+    isolated(|| {
+        let mut it = Filtered::new(OPEN);
+        let size = |it: &Filtered| {
+            sh(Some(&it.bench.router), "nft list table inet savnet").lines().count()
+        };
+        it.install("in", allow(set("10.0.0.0/24")));
+        let before = size(&it);
+        it.install("in", allow(comb(5000)));
+        it.install("out", allow(comb(5000)));
+        it.install("in", allow(set("10.0.1.0/24")));
+        it.filters.remove(&name("out"));
+        it.dataplane.apply(&it.filters, &[(name("out"), AddrSet::everything())].into()).unwrap();
+        assert_eq!(size(&it), before);
+    });
+}

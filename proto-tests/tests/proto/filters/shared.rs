@@ -1,0 +1,229 @@
+//! What holds for every data plane.
+
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use etherparse::{IpNumber, PacketBuilder};
+use savnet_lab::Receiver;
+
+use super::*;
+
+pub(super) fn verdicts_equal_a_model_after_every_change(mut it: Filtered) {
+    let mut rng = fastrand::Rng::with_seed(1);
+    // Windows of 64 addresses: among many ranges, astride a /8, and at both ends of both families.
+    let top = |afi| (afi, Span::all(afi).last() - 63);
+    let windows = [
+        (Afi::Ipv4, 0x0A00_07E0),
+        (Afi::Ipv4, 0x13FF_FFE0),
+        (Afi::Ipv6, 0x3FFF << 112 | 0x7E0),
+        top(Afi::Ipv4),
+    ];
+    let unsendable = [(Afi::Ipv4, 0), (Afi::Ipv6, 0), top(Afi::Ipv6)];
+    let address = |afi, bits| Span::new(afi, bits, bits).unwrap().prefixes().next().unwrap().addr();
+    let mut sources: Vec<_> = windows
+        .iter()
+        .flat_map(|&(afi, base)| (0..64).map(move |n| address(afi, base + n)))
+        .collect();
+    sources.retain(|&source| source != ip("255.255.255.255"));
+
+    let mut filter = allow(AddrSet::default());
+    for step in 0..120 {
+        match step {
+            30 => filter.permitted.extend(comb(3000).spans()),
+            60 => filter.settings.list = ListKind::Block,
+            90 => filter.permitted.remove_all(set("10.0.0.0/8 3fff::/16").spans()),
+            _ => {}
+        }
+        for &(afi, base) in windows.iter().chain(&unsendable) {
+            let (size, offset) = (1 << rng.u32(..6), rng.u128(..64));
+            let span = Span::new(
+                afi,
+                base + offset / size * size,
+                base + offset / size * size + (size - 1),
+            )
+            .unwrap();
+            if rng.bool() { filter.permitted.insert(span) } else { filter.permitted.remove(span) }
+        }
+        it.install("in", filter.clone());
+        let model: Vec<_> =
+            sources.iter().map(|&source| filter.permitted.contains(source)).collect();
+        assert_eq!(it.verdicts(&sources), model, "step {step}");
+        if step % 10 == 0 {
+            assert_eq!(it.dataplane.read_back().unwrap(), it.filters, "step {step}");
+            assert!(!it.dataplane.was_disturbed().unwrap());
+        }
+    }
+}
+
+pub(super) fn no_permitted_packet_is_lost_while_the_list_changes(mut it: Filtered) {
+    let steady = comb(1500);
+    it.install("in", allow(steady.clone()));
+    let (done, injector) = (AtomicBool::new(false), Injector::new(&it.bench.near, "eth0"));
+    let sent = std::thread::scope(|scope| {
+        let traffic = scope.spawn(|| {
+            let sources = (0..1500)
+                .cycle()
+                .map(|n| tooth(2 * n))
+                .take(20_000_000)
+                .take_while(|_| !done.load(Ordering::Relaxed));
+            sources.map(|source| injector.send(&udp(source, Bench::destination(source), 0))).count()
+        });
+        let mut rng = fastrand::Rng::with_seed(1);
+        for step in 0..200 {
+            // Ranges merge and split around those in use, and now and then the list triples.
+            let mut filter = allow(if step % 20 == 19 { comb(4500) } else { steady.clone() });
+            filter.permitted.extend((0..50).map(|_| tooth(rng.u32(..3000))));
+            filter.settings.list = if step % 50 < 25 { ListKind::Allow } else { ListKind::Block };
+            it.install("in", filter);
+        }
+        done.store(true, Ordering::Relaxed);
+        traffic.join().unwrap() as u64
+    });
+    let tally = it.tally(Afi::Ipv4);
+    assert!(tally.checked > 1000 && tally.checked <= sent, "{tally:?} of {sent}");
+    assert_eq!(tally.denied, 0);
+}
+
+pub(super) fn each_action_counts_and_drops_as_it_says(mut it: Filtered) {
+    let sources = [ip("10.0.0.1"), ip("10.9.0.1"), ip("3fff::1")];
+    let mut filter = allow(set("10.0.0.0/24"));
+    for (action, enforced, spoofed_pass) in
+        [(Action::Count, true, true), (Action::Drop, false, true), (Action::Drop, true, false)]
+    {
+        (filter.settings.action, filter.settings.enforced) = (action, enforced);
+        it.install("in", filter.clone());
+        assert_eq!(it.verdicts(&sources), [true, spoofed_pass, spoofed_pass]);
+    }
+    let (v4, v6) = (it.tally(Afi::Ipv4), it.tally(Afi::Ipv6));
+    assert_eq!([v4.checked, v4.denied, v4.dropped, v6.denied, v6.dropped], [6, 3, 1, 3, 1]);
+    // A packet for the router itself is checked too.
+    assert!(it.denies(&udp(sources[1], "192.0.2.1:53".parse().unwrap(), 0)));
+
+    filter.settings.action = Action::RateLimit(5.try_into().unwrap());
+    it.install("in", filter);
+    let started = std::time::Instant::now();
+    let passed =
+        it.verdicts(&sources[1..].repeat(200)).into_iter().filter(|&passed| passed).count();
+    let allowance = 5.0 * (1.0 + started.elapsed().as_secs_f64());
+    assert!(passed >= 5 && passed as f64 <= allowance + 1.0, "{passed} passed");
+}
+
+pub(super) fn link_scope_traffic_passes_an_empty_allowlist(mut it: Filtered) {
+    it.install("in", allow(AddrSet::default()));
+    let datagram = |source, to: &str| udp(ip(source), to.parse::<SocketAddr>().unwrap(), 0);
+    let other = |source, to, protocol: u8, first_byte| {
+        let builder = match (ip(source), ip(to)) {
+            (IpAddr::V4(from), IpAddr::V4(to)) => {
+                PacketBuilder::ipv4(from.octets(), to.octets(), 255)
+            }
+            (IpAddr::V6(from), IpAddr::V6(to)) => {
+                PacketBuilder::ipv6(from.octets(), to.octets(), 255)
+            }
+            _ => unreachable!(),
+        };
+        let mut packet = Vec::new();
+        builder.write(&mut packet, IpNumber(protocol), &[first_byte, 0, 0, 0, 0, 0, 0, 0]).unwrap();
+        packet
+    };
+    for (what, packet, denied) in [
+        ("DHCP discovery", datagram("0.0.0.0", "255.255.255.255:67"), false),
+        ("DHCP renewal", datagram("10.9.9.9", "192.0.2.1:67"), false),
+        ("DHCP relay to another of our addresses", datagram("10.9.9.9", "198.51.100.1:67"), false),
+        ("DHCPv6 solicitation", datagram("fe80::9", "[ff02::1:2]:547"), false),
+        ("DHCPv6 reply from a global address", datagram("3fff::9", "[fe80::ff:fe00:1]:546"), false),
+        ("DHCPv6 relay reply", datagram("3fff::9", "[2001:db8:a::1]:547"), false),
+        ("address check", other("::", "ff02::1:ff00:9", 58, 135), false),
+        ("solicitation from a global address", other("3fff::9", "ff02::1:ff00:1", 58, 135), false),
+        (
+            "advertisement between global addresses",
+            other("3fff::9", "2001:db8:a::1", 58, 136),
+            false,
+        ),
+        ("MLD", other("fe80::9", "ff3e::1", 58, 131), false),
+        ("VRRP", other("10.9.9.9", "224.0.0.18", 112, 0x31), false),
+        ("unicast VRRP", other("10.9.9.9", "192.0.2.1", 112, 0x31), false),
+        ("forwarded on DHCP's port", datagram("10.9.9.9", "198.51.100.2:67"), true),
+        ("forwarded on DHCPv6's port", datagram("3fff::9", "[2001:db8:b::2]:547"), true),
+        ("forwarded neighbour advertisement", other("3fff::9", "2001:db8:b::2", 58, 136), true),
+        ("forwarded from IPv4 link-local", datagram("169.254.0.9", "198.51.100.2:53"), true),
+        ("routed multicast", datagram("10.9.9.9", "224.0.1.1:123"), true),
+        ("echo request to us", other("3fff::9", "2001:db8:a::1", 58, 128), true),
+    ] {
+        assert_eq!(it.denies(&packet), denied, "{what}");
+    }
+    // And for real: the host finds the router by neighbour discovery, and reaches its DHCPv6 port.
+    let server = Receiver::new(&it.bench.router, 547).unwrap();
+    let client = savnet_lab::Sender::new(&it.bench.near, "eth0", ip("2001:db8:a::2")).unwrap();
+    client.send(7, "[2001:db8:a::1]:547".parse().unwrap()).unwrap();
+    eventually(Some(7), || server.drain().next());
+}
+
+pub(super) fn the_reverse_path_checks_spare_exempt_sources(mut it: Filtered) {
+    let routes = [
+        "10.1.0.0/16 via 192.0.2.2",
+        "10.2.0.0/16 via 198.51.100.2",
+        "3fff:1::/32 via 2001:db8:a::2",
+        "3fff:2::/32 via 2001:db8:b::2",
+    ];
+    ip_batch(&it.bench.router, routes.map(|route| format!("route add {route}")));
+    let sources = [
+        "10.1.0.1",
+        "10.2.0.1",
+        "10.3.0.1",
+        "10.4.0.1",
+        "3fff:1::1",
+        "3fff:2::1",
+        "3fff:3::1",
+        "3fff:4::1",
+    ]
+    .map(ip);
+    let mut filter = Filter {
+        settings: Settings::new(ListKind::Block, Action::Drop),
+        permitted: AddrSet::everything(),
+    };
+    filter.settings.urpf_exempt = set("10.4.0.0/16 3fff:4::/32");
+    for (urpf, expected) in [
+        (Urpf::Strict, [true, false, false, true]),
+        (Urpf::Loose, [true, true, false, true]),
+        (Urpf::None, [true; 4]),
+    ] {
+        filter.settings.urpf = urpf;
+        it.install("in", filter.clone());
+        assert_eq!(it.verdicts(&sources), expected.repeat(2), "{urpf}");
+    }
+}
+
+pub(super) fn rules_and_counters_outlive_the_process(mut it: Filtered) {
+    let sources = [tooth(0), tooth(1)];
+    it.install("in", allow(comb(2500)));
+    it.install("out", allow(AddrSet::everything()));
+    assert_eq!(it.verdicts(&sources), [true, false]);
+    assert_eq!(it.restart(), it.filters);
+    assert_eq!(it.verdicts(&sources), [true, false]);
+
+    it.filters.clear();
+    it.install("in", allow(set("10.0.0.1/32")));
+    assert_eq!(it.verdicts(&sources), [false, true]);
+    assert_eq!((it.restart(), it.tally(Afi::Ipv4).dropped), (it.filters.clone(), 3));
+    it.dataplane.flush().unwrap();
+    assert_eq!((it.verdicts(&sources), it.restart()), (vec![true; 2], Filters::new()));
+}
+
+pub(super) fn bridged_frames_are_left_alone(mut it: Filtered) {
+    let bridge = "ip link add br0 address 02:00:00:00:00:09 type bridge nf_call_iptables 1; ip link set br0 up;
+        for port in in out; do ip address flush dev $port; ip link set $port master br0; done; ip address add 192.0.2.1/24 dev br0";
+    sh(Some(&it.bench.router), bridge);
+    let mut filter = allow(AddrSet::default());
+    filter.settings.bridge_addresses = [9, 1, 3].map(|station| [2, 0, 0, 0, 0, station]).into();
+    it.install("br0", filter);
+    let source = ip("10.9.9.9");
+    let packet = udp(source, Bench::destination(source), 7);
+    eventually(Some(7), || {
+        it.bench.injector.send_frame(&Injector::frame(4, &packet));
+        it.bench.receiver.drain().last()
+    });
+    [9, 1]
+        .into_iter()
+        .for_each(|station| it.bench.injector.send_frame(&Injector::frame(station, &packet)));
+    eventually(2, || it.dataplane.counters().unwrap()[&name("br0")][0].dropped);
+}
