@@ -4,16 +4,22 @@
 
 mod bench_network;
 mod daemon;
+mod data;
+mod layout;
 mod peer;
 mod sandbox;
+mod simulation;
 
 use std::fmt::Debug;
 use std::path::{Path, PathBuf};
 
 pub use bench_network::{Bench, Injector, udp};
 pub use daemon::{daemon, figure_1, prefixes_of, rules_of, spas_of};
+pub use data::{data, tcp_streams};
+pub use layout::Layout;
 pub use peer::ScriptedPeer;
 pub use sandbox::{ip_batch, isolated, isolated_without_privilege, sh};
+pub use simulation::Simulation;
 
 /// The `savnet` that was built beside this program.
 pub fn savnet() -> PathBuf {

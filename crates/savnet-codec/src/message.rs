@@ -68,6 +68,17 @@ impl Message {
         Ok(Some((message, whole.len())))
     }
 
+    /// The type in its header.
+    pub fn kind(&self) -> u8 {
+        match self {
+            Self::Open(_) => OPEN,
+            Self::Update(_) | Self::EndOfRib(_) => UPDATE,
+            Self::Notification(_) => NOTIFICATION,
+            Self::Keepalive => KEEPALIVE,
+            Self::RouteRefresh(_) => ROUTE_REFRESH,
+        }
+    }
+
     pub fn encode_keepalive(out: &mut BytesMut) {
         put(out, KEEPALIVE, |_| {});
     }

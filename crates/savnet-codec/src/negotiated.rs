@@ -8,6 +8,7 @@ use crate::{Asn, Dialect, Family, FamilySet, GracefulRestart, Open, Packer, Rout
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Negotiated {
+    /// How the peer's messages are read.
     pub dialect: Dialect,
     pub local_address: IpAddr,
     pub local_id: RouterId,
@@ -18,6 +19,8 @@ pub struct Negotiated {
     pub enhanced_refresh: bool,
     /// What the peer said about graceful restart.
     pub restart: Option<GracefulRestart>,
+    /// Each side's offer governs only what it receives (RFC 8654 §4).
+    takes_extended_messages: bool,
 }
 
 impl Negotiated {
@@ -32,7 +35,7 @@ impl Negotiated {
                 families,
                 add_path: we.add_path.receive.intersection(they.add_path.send),
                 four_octet_as: we.four_octet_as && they.four_octet_as,
-                extended_messages: we.extended_messages && they.extended_messages,
+                extended_messages: we.extended_messages,
                 internal: ours.asn == theirs.asn,
             },
             local_address,
@@ -42,12 +45,17 @@ impl Negotiated {
             hold_time: ours.hold_time.min(theirs.hold_time),
             enhanced_refresh: we.enhanced_refresh && they.enhanced_refresh,
             restart: they.graceful_restart,
+            takes_extended_messages: they.extended_messages,
         }
     }
 
     pub fn packer(&self) -> Packer {
         // We receive path identifiers, and never send them.
-        let dialect = Dialect { add_path: FamilySet::default(), ..self.dialect };
+        let dialect = Dialect {
+            add_path: FamilySet::default(),
+            extended_messages: self.takes_extended_messages,
+            ..self.dialect
+        };
         Packer::new(dialect, self.local_address, self.local_id)
     }
 }

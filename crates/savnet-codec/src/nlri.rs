@@ -48,7 +48,11 @@ impl Nlri {
         }
     }
 
-    pub(crate) fn len(&self) -> usize {
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn len(&self) -> usize {
         match self {
             Self::Spa(_, routes) => routes.len(),
             Self::Vpn(_, routes) => routes.len(),

@@ -101,6 +101,8 @@ pub struct Spa {
 pub enum SpaError {
     #[error("it runs past the end of its attribute")]
     Overrun,
+    #[error("its attribute has the wrong flags")]
+    AttributeFlags,
     #[error("its route type is unknown")]
     UnknownRouteType,
     #[error("its origin router-id is 0")]

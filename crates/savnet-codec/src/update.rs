@@ -52,16 +52,15 @@ struct Multiprotocol<'a> {
     afi: u16,
     safi: u8,
     rest: &'a [u8],
+    raw: RawAttribute<'a>,
 }
 
 impl<'a> Multiprotocol<'a> {
     fn split(raw: RawAttribute<'a>) -> Result<Self, Notification> {
-        if !raw.has_right_flags() {
-            return Err(ErrorCode::ATTRIBUTE_FLAGS.into());
-        }
         let family: Parsed<_> = (be_u16, be_u8).parse(raw.value);
-        let (rest, (afi, safi)) = family.map_err(|_| ErrorCode::OPTIONAL_ATTRIBUTE)?;
-        Ok(Self { afi, safi, rest })
+        let (rest, (afi, safi)) =
+            family.map_err(|_| Notification::new(ErrorCode::OPTIONAL_ATTRIBUTE, raw.whole))?;
+        Ok(Self { afi, safi, rest, raw })
     }
 
     fn family(&self, dialect: &Dialect) -> Option<Family> {
@@ -80,14 +79,19 @@ impl<'a> Multiprotocol<'a> {
         };
         let nlri =
             if has_next_hop { skip_next_hop(self.rest, family.safi) } else { Some(self.rest) };
+        let (code, cause) = match self.raw.has_right_flags() {
+            true => (ErrorCode::OPTIONAL_ATTRIBUTE, SpaError::Overrun),
+            false => (ErrorCode::ATTRIBUTE_FLAGS, SpaError::AttributeFlags),
+        };
+        let nlri = nlri.filter(|_| self.raw.has_right_flags());
         match nlri.and_then(|nlri| Nlri::decode(nlri, family, dialect, faults)) {
             Some(routes) => Ok(Some(routes)),
             // §6.1 of the draft ignores a malformed attribute where RFC 7606 would reset.
             None if family.safi == Safi::Savnet => {
-                faults.push(Fault::Spa(SpaError::Overrun));
+                faults.push(Fault::Spa(cause));
                 Ok(None)
             }
-            None => Err(ErrorCode::OPTIONAL_ATTRIBUTE.into()),
+            None => Err(Notification::new(code, self.raw.whole)),
         }
     }
 }
@@ -142,7 +146,9 @@ impl Update {
             }
             // RFC 4724 §2.
             let ended = match &unreach {
-                Some(unreach) => unreach.family(dialect).filter(|_| unreach.rest.is_empty()),
+                Some(unreach) => unreach
+                    .family(dialect)
+                    .filter(|_| unreach.rest.is_empty() && unreach.raw.has_right_flags()),
                 None => Some(Family::IPV4_UNICAST).filter(|_| no_attributes),
             };
             if let Some(family) = ended.filter(|_| withdrawn.is_empty()) {

@@ -52,6 +52,7 @@ struct Group {
     family: Family,
     /// `None` for withdrawals.
     shared: Option<Arc<Shared>>,
+    stale: bool,
     slots: Vec<Slot>,
 }
 
@@ -208,7 +209,8 @@ impl AdjRibOut {
 
     fn next_groups(&mut self, table: &Table, distinguisher_taken: bool) -> Vec<Group> {
         let mut groups = Vec::new();
-        let mut index = HashMap::<(Family, Option<*const Shared>, Option<Fields>), usize>::new();
+        let mut index =
+            HashMap::<(Family, Option<*const Shared>, Option<Fields>, bool), usize>::new();
         let mut previous = None;
         for _ in 0..BATCH {
             let Some(slot) = self.queue.pop_front() else { break };
@@ -220,13 +222,16 @@ impl AdjRibOut {
             let Some(family) = self.carrier(entry).filter(|_| owed) else { continue };
             // In a VPN family the non-key fields travel as an attribute.
             let fields = path.filter(|_| family.safi == Safi::Vpn).map(|path| path.fields);
-            let key = (family, path.map(|path| Arc::as_ptr(&path.shared)), fields);
+            // A stock router may be sent the mark only if it offered RFC 9494.
+            let stale = path.is_some_and(|path| path.stale) && family.safi == Safi::Savnet;
+            let key = (family, path.map(|path| Arc::as_ptr(&path.shared)), fields, stale);
             let at = match previous {
                 Some((same, at)) if same == key => at,
                 _ => *index.entry(key).or_insert_with(|| {
                     groups.push(Group {
                         family,
                         shared: path.map(|path| path.shared.clone()),
+                        stale,
                         slots: Vec::new(),
                     });
                     groups.len() - 1
@@ -264,6 +269,10 @@ impl AdjRibOut {
             if shared.from.is_some() {
                 // RFC 4456 §8.
                 attributes.cluster_list.insert(0, config.cluster_id);
+            }
+            // So that a client prefers another reflector's live copy.
+            if group.stale && !attributes.communities.contains(&Community::LLGR_STALE) {
+                attributes.communities.push(Community::LLGR_STALE);
             }
             let warn = |error: &AttributesTooLong| tracing::warn!(peer = %self.address, "cannot send SPAs: {error}");
             packer.announce(&attributes, &routes, out).inspect_err(warn).is_ok()

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use savnet_codec::{
-    Attributes, Fault, Negotiated, Nlri, Spa, SpaKey, Update, VpnConvention, VpnRoute,
+    Afi, Attributes, Fault, Negotiated, Nlri, Spa, SpaKey, Update, VpnConvention, VpnRoute,
 };
 
-use crate::Speaker;
 use crate::path::{Path, Shared};
 use crate::peer::carrier;
+use crate::{Speaker, Step};
 
 /// Why something in a peer's UPDATE was not used.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
@@ -121,8 +121,13 @@ impl Import<'_> {
         };
         let old = self.speaker.insert(Path::new(shared.clone(), spa), spa.key);
         self.speaker.peers[self.peer].held += 1;
+        let is_new = old.is_none();
         self.account_for(old);
-        self.check_limit().inspect_err(|_| self.withdraw(spa.key))
+        let outcome = self.check_limit();
+        if outcome.is_err() && is_new {
+            self.withdraw(spa.key);
+        }
+        outcome
     }
 
     fn withdraw(&mut self, key: SpaKey) {
@@ -138,15 +143,17 @@ impl Import<'_> {
         }
     }
 
-    /// Stale SPAs have an allowance of their own, so that they never lock out a peer's new table.
-    fn check_limit(&self) -> Result<(), TooManyPrefixes> {
+    /// Stale SPAs have an allowance of their own, and give way rather than lock out a new table.
+    fn check_limit(&mut self) -> Result<(), TooManyPrefixes> {
         let peer = &self.speaker.peers[self.peer];
         let (held, limit) = (peer.held + peer.squatters.len(), peer.policy.max_prefixes);
-        if held - peer.marked > limit || held > limit.saturating_mul(2) {
-            Err(TooManyPrefixes)
-        } else {
-            Ok(())
+        if held - peer.marked > limit {
+            return Err(TooManyPrefixes);
         }
+        if held > limit.saturating_mul(2) {
+            Afi::ALL.into_iter().for_each(|afi| self.speaker.apply(self.peer, afi, Step::Sweep));
+        }
+        Ok(())
     }
 
     fn announce_vpn(

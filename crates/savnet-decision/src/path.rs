@@ -94,6 +94,11 @@ impl Path {
         Self { shared, fields: Fields::of(spa), marked: false, stale: false }
     }
 
+    /// Whether we, or a reflector before us, keep it for a peer that was lost.
+    fn is_stale(&self) -> bool {
+        self.stale || self.shared.attributes.communities.contains(&Community::LLGR_STALE)
+    }
+
     /// The path with the greatest rank is selected.
     pub(crate) fn rank(&self) -> impl Ord + use<> {
         let Shared { attributes, from, .. } = &*self.shared;
@@ -101,7 +106,7 @@ impl Path {
             // §5.1 step 1.
             from.is_none(),
             // A live copy knows better than one kept for a lost peer.
-            !self.stale && !attributes.communities.contains(&Community::LLGR_STALE),
+            !self.is_stale(),
             // §5.1 step 2.
             attributes.originator_id,
             // RFC 4456 §9. Without it, two reflectors can each prefer the other's copy.
@@ -113,12 +118,13 @@ impl Path {
 
     /// Whether a peer would be sent the same for both.
     pub(crate) fn exports_like(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.shared, &other.shared) && self.fields == other.fields
+        Arc::ptr_eq(&self.shared, &other.shared)
+            && (self.fields, self.stale) == (other.fields, other.stale)
     }
 
     pub(crate) fn selected(&self, key: SpaKey, filter: &[Community]) -> Selected {
         let Shared { from, ref attributes, .. } = *self.shared;
         let blockable = Community::passes(&attributes.communities, filter);
-        Selected { spa: self.fields.with(key), from, blockable, stale: self.stale }
+        Selected { spa: self.fields.with(key), from, blockable, stale: self.is_stale() }
     }
 }

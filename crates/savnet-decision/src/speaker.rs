@@ -300,7 +300,7 @@ impl Speaker {
         }
     }
 
-    fn apply(&mut self, index: usize, afi: Afi, step: Step) {
+    pub(crate) fn apply(&mut self, index: usize, afi: Afi, step: Step) {
         let peer = &self.peers[index];
         let (from, lost) = (Some(peer.address), peer.out.is_none());
         let (mut held, mut marked) = (peer.held, peer.marked);

@@ -25,8 +25,8 @@ pub enum Action {
     RateLimit(NonZeroU32),
 }
 
-/// A reverse-path check that the kernel makes for each packet (RFC 3704).
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// A reverse-path check that the kernel makes for each packet (RFC 3704), the mildest first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Urpf {
     None,
     Loose,
@@ -194,7 +194,8 @@ pub(crate) fn is_link_scope_source(address: IpAddr) -> bool {
 ///
 /// Every implementation lets link-scope traffic pass, and touches nothing but its own objects.
 pub trait Dataplane: Send + fmt::Debug {
-    /// The filters that an earlier process left. Only their lists and actions need be exact.
+    /// The filters that an earlier process left. Their lists and reverse-path checks are exact, and
+    /// their action is `Drop` if they drop anything.
     fn read_back(&mut self) -> Result<Filters, DataplaneError>;
 
     /// Makes `filters` the only ones installed. They differ from those of the last call that

@@ -6,6 +6,7 @@
 
 mod addresses;
 mod dataplane;
+mod inter_domain;
 mod interface;
 mod policy;
 mod rules;
@@ -16,6 +17,7 @@ pub use dataplane::{
     Action, Counters, Dataplane, DataplaneError, Edit, Filter, Filters, ListKind, Settings, Tally,
     Touched, Urpf,
 };
+pub use inter_domain::{Path, RibId, Routes};
 pub use interface::{Fact, FactKind, InterfaceName, InvalidName, Link, MacAddress, NamePattern};
 pub use policy::{External, Homing, InterfacePolicy, Method, Policy, Relation, Role, Sources};
 pub use rules::{Advertisement, Clash, LearnedSpa, Rules};

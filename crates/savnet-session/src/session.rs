@@ -12,6 +12,9 @@ use crate::{ConnectionId, Direction, Failure, SessionConfig, State, Status};
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(32);
+/// Well below the default `tighten_delay`, so that all clients are back at a restarted reflector
+/// before the first one tightens.
+const LONGEST_RETRY_IF_ABSENT: Duration = Duration::from_secs(8);
 const DIAL_TIMEOUT: Duration = Duration::from_secs(10);
 /// An error sooner than this after establishment will probably repeat, so the backoff goes on.
 const STABLE_AFTER: Duration = Duration::from_secs(60);
@@ -119,6 +122,7 @@ impl Session {
         // A refused dial says less than the refused OPEN of a peer that only dials out.
         if !self.last_failure.as_ref().is_some_and(Failure::is_misconfiguration) {
             self.last_failure = Some(Failure::Transport(cause));
+            self.retry = self.retry.min(LONGEST_RETRY_IF_ABSENT);
         }
         self.schedule_dial(now);
     }
@@ -243,6 +247,8 @@ impl Session {
     ) -> Result<(), Failure> {
         let connection = &mut self.connections[index];
         let id = connection.id;
+        let kind = message.kind();
+        let unexpected = |code| Err(Failure::sent(Notification::new(code, [kind])));
         connection.last_heard = now;
         match (connection.phase, message) {
             (_, Message::Notification(notification)) => {
@@ -257,12 +263,12 @@ impl Session {
             (Phase::OpenConfirm(terms), Message::Keepalive) => self.establish(id, terms, now),
             (Phase::Established(..), Message::Keepalive) => {}
             // RFC 6608 §3.
-            (Phase::OpenSent, _) => return Err(Failure::sent(ErrorCode::UNEXPECTED_IN_OPEN_SENT)),
+            (Phase::OpenSent, _) => return unexpected(ErrorCode::UNEXPECTED_IN_OPEN_SENT),
             (Phase::OpenConfirm(_), _) => {
-                return Err(Failure::sent(ErrorCode::UNEXPECTED_IN_OPEN_CONFIRM));
+                return unexpected(ErrorCode::UNEXPECTED_IN_OPEN_CONFIRM);
             }
             (Phase::Established(..), Message::Open(_)) => {
-                return Err(Failure::sent(ErrorCode::UNEXPECTED_IN_ESTABLISHED));
+                return unexpected(ErrorCode::UNEXPECTED_IN_ESTABLISHED);
             }
             (Phase::Established(..), message) => {
                 self.updates_received += u64::from(matches!(message, Message::Update(_)));

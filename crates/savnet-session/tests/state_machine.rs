@@ -188,7 +188,7 @@ fn a_peer_that_never_reads_is_closed_and_no_keepalives_pile_up() {
 fn retries_start_within_a_second_and_back_off() {
     let mut now = Instant::now();
     let mut session = Session::new(config(1), 7, now);
-    for longest in [1, 2, 4, 8, 16, 32, 32].map(|seconds| seconds * SECOND) {
+    for longest in [1, 2, 4, 8, 8].map(|seconds| seconds * SECOND) {
         session.handle_timeout(now);
         assert_eq!(session.poll_action(), Some(Action::Dial));
         session.handle_dial_failed("refused".into(), now);
@@ -279,5 +279,5 @@ fn a_message_out_of_turn_is_a_state_machine_error() {
     Message::encode_keepalive(&mut keepalive);
     session.handle_received(id, &keepalive, now);
     let Some(Action::Close { farewell, .. }) = session.poll_action() else { panic!() };
-    assert!(farewell.ends_with(&[0, 21, 3, 5, 1]));
+    assert!(farewell.ends_with(&[0, 22, 3, 5, 1, 4]));
 }

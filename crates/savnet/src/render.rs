@@ -112,7 +112,7 @@ impl Render for Status {
 
 impl Render for Peers {
     fn render(&self, out: &mut dyn Write) -> io::Result<()> {
-        writeln!(out, "PEER\tAS\tSTATE\tUP\tFAMILIES\tSPAS IN\tSPAS OUT\tLAST ERROR")?;
+        writeln!(out, "PEER\tAS\tSTATE\tUP\tFAMILIES\tSPAS IN\tSPAS OUT\tROUTES\tLAST ERROR")?;
         for peer in &self.peers {
             let families =
                 if peer.families.is_empty() { "-".into() } else { peer.families.join(",") };
@@ -127,6 +127,7 @@ impl Render for Peers {
                     &families,
                     &peer.spas_received,
                     &peer.spas_advertised,
+                    &peer.routes_received,
                     &error,
                 ],
             )?;

@@ -109,6 +109,7 @@ pub(crate) struct Peer {
     pub(crate) updates_received: u64,
     pub(crate) spas_received: usize,
     pub(crate) spas_advertised: usize,
+    pub(crate) routes_received: usize,
     /// The state of its SPA table, if it is to give one.
     pub(crate) spa_table: Option<String>,
     /// How often each fault in its UPDATEs occurred.

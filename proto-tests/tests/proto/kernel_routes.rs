@@ -272,6 +272,9 @@ fn churn_on_other_interfaces_causes_no_dump_and_no_change() {
         let mut follower = Follower::new();
         eventually(true, || follower.after("").known.links.values().all(|link| link.up));
         let before = follower.watcher.health().dumps;
+        follower
+            .after("link add t0 up type veth peer name t1; link set t1 up")
+            .after("link del t0");
         for (verb, via) in
             [("add", "10.4.0.2"), ("replace", "10.3.0.2"), ("del", "10.3.0.2")].repeat(10)
         {
@@ -282,5 +285,35 @@ fn churn_on_other_interfaces_causes_no_dump_and_no_change() {
             follower.after("route add 172.16.0.0/24 via 10.1.0.2").watcher.health().dumps,
             before
         );
+    });
+}
+
+#[test]
+fn an_ipv6_dump_under_deletions_skips_no_route() {
+    isolated(|| {
+        let namespace = Follower::new().namespace;
+        let routes = |verb, block, via| {
+            (0..3000).map(move |n| format!("route {verb} {block}:{n:x}::/48 via 2001:db8:{via}::2"))
+        };
+        ip_batch(&namespace, routes("add", "3fff:1", 1).chain(routes("add", "2002:1", 4)));
+        std::thread::scope(|scope| {
+            let churn = scope.spawn(|| ip_batch(&namespace, routes("del", "2002:1", 4)));
+            loop {
+                let mut follower = Follower::of(&namespace);
+                eventually(true, || follower.poll() == 0 && follower.watcher.health().whole);
+                assert_eq!(
+                    follower
+                        .known
+                        .facts
+                        .iter()
+                        .filter(|fact| fact.prefix.prefix_len() == 48)
+                        .count(),
+                    3000
+                );
+                if churn.is_finished() {
+                    break;
+                }
+            }
+        });
     });
 }

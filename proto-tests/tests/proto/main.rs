@@ -1,8 +1,12 @@
 //! savnet against the draft's bytes, the real kernel and other implementations.
 
+mod captures;
 mod commands;
+mod defences;
 mod figure_1;
 mod filters;
+mod interop;
 mod kernel_routes;
 mod sessions;
+mod simulation;
 mod vectors;

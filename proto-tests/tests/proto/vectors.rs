@@ -138,6 +138,15 @@ fn a_length_past_the_attributes_end_discards_the_rest() {
 }
 
 #[test]
+fn spas_in_an_attribute_with_wrong_flags_are_ignored() {
+    let update = decode_update(&[(0xC0, 14, &format!("0001 fb 00 00 {TLV}"))]);
+    assert_eq!(
+        (update.announced, update.faults),
+        (vec![], vec![Fault::Spa(SpaError::AttributeFlags)])
+    );
+}
+
+#[test]
 fn only_an_empty_withdrawal_is_an_end_of_rib() {
     assert_eq!(
         decode(&update(&[(0x80, 15, "0002 fb")])),

@@ -17,16 +17,18 @@ pub(crate) struct RawAttribute<'a> {
     flags: u8,
     pub(crate) code: u8,
     pub(crate) value: &'a [u8],
+    /// With its header, as a NOTIFICATION quotes it.
+    pub(crate) whole: &'a [u8],
 }
 
 impl<'a> RawAttribute<'a> {
-    pub(crate) fn decode(input: &'a [u8]) -> Parsed<'a, Self> {
-        let (input, (flags, code)) = (be_u8, be_u8).parse(input)?;
+    pub(crate) fn decode(start: &'a [u8]) -> Parsed<'a, Self> {
+        let (input, (flags, code)) = (be_u8, be_u8).parse(start)?;
         let (input, value) = match flags & EXTENDED_LENGTH {
             0 => length_data(be_u8).parse(input)?,
             _ => length_data(be_u16).parse(input)?,
         };
-        Ok((input, Self { flags, code, value }))
+        Ok((input, Self { flags, code, value, whole: &start[..start.len() - input.len()] }))
     }
 
     pub(crate) fn has_right_flags(&self) -> bool {

@@ -82,7 +82,7 @@ impl Nftables {
             self.batch.commit()?;
             self.add_skeleton()?;
         }
-        let found = Snapshot::take(&mut self.batch.socket)?;
+        let mut found = Snapshot::take(&mut self.batch.socket)?;
         for afi in Afi::ALL {
             let unwanted = |element: &&snapshot::Element| {
                 element.interface(afi).is_none_or(|name| !filters.contains_key(&name))
@@ -94,6 +94,10 @@ impl Nftables {
         }
         let serial =
             found.sets.iter().chain(found.chains.keys()).map(|name| names::serial_of(name)).max();
+        // First, or each retry after a lack of memory would take more of it.
+        let unreachable = found.take_unreachable(&mut self.batch.socket)?;
+        self.delete(&unreachable)?;
+        self.batch.commit()?;
         let mut installed =
             Installed { serial: serial.unwrap_or(0), handle: found.handle, ..Installed::default() };
         let everything = filters.keys().map(|&name| (name, AddrSet::everything())).collect();

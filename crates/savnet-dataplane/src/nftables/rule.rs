@@ -224,7 +224,7 @@ impl Step {
                 "immediate" => return Ok(Self::Verdict(Verdict::read(fields.nested(2)?)?)),
                 "cmp" => fields.nested(3)?.bytes(data::VALUE),
                 "objref" | "meta" => fields.bytes(2),
-                "payload" => fields.bytes(3),
+                "payload" | "fib" => fields.bytes(3),
                 "limit" => fields.bytes(1),
                 _ => None,
             };

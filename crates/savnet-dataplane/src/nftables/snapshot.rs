@@ -5,11 +5,14 @@ use std::io;
 
 use savnet_codec::Afi;
 use savnet_netlink::{Attributes, Socket, Writer};
-use savnet_rules::{Action, AddrSet, Filter, Filters, InterfaceName, ListKind, Settings, Span};
+use savnet_rules::{
+    Action, AddrSet, Filter, Filters, InterfaceName, ListKind, Settings, Span, Urpf,
+};
 
 use super::batch::message;
+use super::layout::Program;
 use super::names::{self, Names};
-use super::rule::{Step, Verdict};
+use super::rule::{Field, Rule, Step, Verdict};
 use super::uapi::*;
 
 /// How often a read is repeated because another program changed the ruleset during it.
@@ -195,27 +198,52 @@ impl Snapshot {
         self.chains.get(chain).into_iter().flatten().flatten()
     }
 
+    /// A chain, and then the parts that it dispatches to.
+    fn with_parts(&self, socket: &mut Socket, chain: String) -> io::Result<Vec<String>> {
+        let indexes = self.sets_of(&chain).filter(|set| set.starts_with(names::INDEX));
+        let mut chains = vec![chain];
+        for index in indexes {
+            chains.extend(elements(socket, index)?.into_iter().filter_map(|element| {
+                match element.verdict {
+                    Verdict::Goto(part) => Some(part),
+                    _ => None,
+                }
+            }));
+        }
+        Ok(chains)
+    }
+
+    fn sets_of(&self, chain: &str) -> impl Iterator<Item = &String> + use<'_> {
+        self.steps(chain)
+            .filter_map(|step| if let Step::Lookup(set) = step { Some(set) } else { None })
+    }
+
+    /// Takes out the parts and lists that no packet can reach, as an update that failed leaves them.
+    pub(super) fn take_unreachable(&mut self, socket: &mut Socket) -> io::Result<Program> {
+        let mut reached = BTreeSet::new();
+        for chain in self.chains.keys().filter(|chain| !names::is_part(chain)) {
+            reached.extend(self.with_parts(socket, chain.clone())?);
+        }
+        let used: BTreeSet<_> =
+            reached.iter().flat_map(|chain| self.sets_of(chain)).cloned().collect();
+        Ok(Program {
+            chains: self
+                .chains
+                .extract_if(.., |name, _| !reached.contains(name))
+                .map(|(name, _)| (name, Vec::new()))
+                .collect(),
+            sets: self.sets.extract_if(.., |name| !used.contains(name)).collect(),
+            counters: BTreeSet::new(),
+        })
+    }
+
     fn filter(&self, socket: &mut Socket, names: &Names) -> io::Result<Option<Filter>> {
         let (mut listed, mut kinds) = (Vec::new(), Vec::new());
         for afi in Afi::ALL {
-            let mut chains = vec![names.check_chain(afi)];
-            for step in self.steps(&chains[0]) {
-                if let Step::Lookup(index) = step
-                    && index.starts_with(names::INDEX)
-                {
-                    chains.extend(elements(socket, index)?.into_iter().filter_map(|element| {
-                        match element.verdict {
-                            Verdict::Goto(chain) => Some(chain),
-                            _ => None,
-                        }
-                    }));
-                }
-            }
+            let chains = self.with_parts(socket, names.check_chain(afi))?;
             let before = kinds.len();
-            for step in chains.iter().flat_map(|chain| self.steps(chain)) {
-                if let Step::Lookup(set) = step
-                    && let Some(kind) = names::list_of(set, afi)
-                {
+            for set in chains.iter().flat_map(|chain| self.sets_of(chain)) {
+                if let Some(kind) = names::list_of(set, afi) {
                     kinds.push(kind);
                     listed.extend(spans(socket, set, afi)?);
                 }
@@ -228,7 +256,14 @@ impl Snapshot {
         let list = kinds[0];
         let drops =
             self.steps(&names.deny_chain()).any(|step| *step == Step::Verdict(Verdict::Drop));
-        let settings = Settings::new(list, if drops { Action::Drop } else { Action::Count });
+        let mut settings = Settings::new(list, if drops { Action::Drop } else { Action::Count });
+        for (urpf, strict) in [(Urpf::Loose, false), (Urpf::Strict, true)] {
+            let check =
+                Step::read_all(Rule::default().load(Field::ReversePath(strict)).expressions())?;
+            if self.steps(&names.check_chain(Afi::Ipv4)).any(|step| check.contains(step)) {
+                settings.urpf = urpf;
+            }
+        }
         let listed: AddrSet = listed.into_iter().collect();
         let permitted = if list == ListKind::Allow { listed } else { listed.complement() };
         Ok(kinds.iter().all(|&kind| kind == list).then_some(Filter { settings, permitted }))

@@ -23,7 +23,12 @@ fn a_lost_peers_spas_stay_across_restarts_until_its_next_whole_table() {
         router.announce(2, spas(&[a]), Attributes::default());
     }
     assert_eq!((router.selected().len(), router.summary(2).table), (2, Some(TableState::Stale)));
-    assert_eq!(router.sent(3), []);
+    let mut marked = reflected(2, &[1]);
+    marked.communities.push(Community::LLGR_STALE);
+    assert_eq!(
+        router.sent(3),
+        [announcement(spas(&[a]), reflected(2, &[1])), announcement(spas(&[b]), marked)]
+    );
     router.end_of_rib(2);
     assert_eq!(
         (router.selected(), router.summary(2).table),
@@ -104,4 +109,16 @@ fn what_an_enhanced_refresh_leaves_out_is_removed() {
     assert_eq!(router.selected().len(), 2);
     router.receive(2, refresh(RefreshKind::End));
     assert_eq!(router.selected(), [(a, 2)]);
+}
+
+#[test]
+fn stale_spas_never_lock_out_a_new_table() {
+    let (mut router, _) = loaded();
+    router.speaker.handle_down(address(2), false, router.now);
+    let mut policy = client();
+    policy.max_prefixes = 1;
+    router.add(2, policy, Safi::Savnet);
+    let new = spa(2, "10.9.0.0/24", 7);
+    router.announce(2, spas(&[new]), Attributes::default());
+    assert_eq!(router.selected(), [(new, 2)]);
 }

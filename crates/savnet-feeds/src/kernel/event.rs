@@ -112,6 +112,10 @@ pub(super) enum RouteChange {
 }
 
 impl Event {
+    pub(super) fn removes_ipv6_route(&self) -> bool {
+        matches!(self, Self::Route(route, RouteChange::Deleted | RouteChange::Replaces) if route.key.destination.addr().is_ipv6())
+    }
+
     /// `None` for a message that does not concern us.
     pub(super) fn parse(message: Message<'_>) -> io::Result<Option<Self>> {
         match message.kind {

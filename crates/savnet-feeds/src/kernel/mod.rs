@@ -18,6 +18,7 @@ use self::view::{Reported, View};
 
 const RTNLGRP_NEXTHOP: u32 = 32;
 const RECEIVE_BUFFER: usize = 8 << 20;
+const MAX_IPV6_PASSES: usize = 8;
 /// How many notifications may wait for the end of a dump, and how many make one update.
 const MAX_DEFERRED: usize = 500_000;
 const MAX_BATCH: usize = 10_000;
@@ -141,38 +142,59 @@ impl Watcher {
 
     /// Loads all that can be read, and returns the first error.
     fn load(&mut self) -> io::Result<()> {
-        let mut socket = Socket::route()?;
-        let (mut deferred, mut outcome, mut entries) = (Vec::new(), Ok(()), 0_usize);
+        let (mut socket, mut deferred) = (Socket::route()?, Vec::new());
         // The link dump takes the kernel's lock, so a change that we were told of is complete.
-        let tables = [
-            (libc::RTM_GETLINK, 16),
-            (libc::RTM_GETADDR, 8),
-            (RTM_GETNEXTHOP, 8),
-            (libc::RTM_GETROUTE, 12),
-        ];
-        for (table, header_len) in tables {
-            let mut request = Writer::default();
-            request.message(table, libc::NLM_F_DUMP as u16, &[0; 16][..header_len], |_| {});
-            let dumped = socket.dump(request.as_bytes(), |message| {
-                Event::parse(message)?.into_iter().for_each(|event| self.view.load(event));
-                entries += 1;
-                // Emptying the other socket now and then keeps it from overrunning.
-                if entries % 256 == 0
-                    && drain(&mut self.notifications, &mut deferred, MAX_DEFERRED)?
-                {
-                    return Err(io::Error::other("the routes change faster than they can be read"));
-                }
-                Ok(())
-            });
-            if table == libc::RTM_GETLINK {
-                self.view.links_loaded();
-            }
-            outcome = outcome.and(dumped);
+        let mut outcome = self.load_table(&mut socket, libc::RTM_GETLINK, &[0; 16], &mut deferred);
+        self.view.links_loaded();
+        for (table, header) in [
+            (libc::RTM_GETADDR, &[0; 8][..]),
+            (RTM_GETNEXTHOP, &[0; 8]),
+            (libc::RTM_GETROUTE, &[0; 12]),
+        ] {
+            outcome = outcome.and(self.load_table(&mut socket, table, header, &mut deferred));
         }
-        outcome =
-            outcome.and(drain(&mut self.notifications, &mut deferred, MAX_DEFERRED).map(drop));
+        // The kernel resumes an IPv6 dump by counting, so a deletion makes it skip other routes, and
+        // it does not say so. Further passes fill in what was skipped, until one finds nothing new.
+        let (mut seen, mut held) = (0, None);
+        for _ in 0..MAX_IPV6_PASSES {
+            let disturbed = deferred[seen..].iter().any(Event::removes_ipv6_route);
+            if !disturbed || held.replace(self.view.route_count()) == held {
+                break;
+            }
+            seen = deferred.len();
+            let header = [libc::AF_INET6 as u8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+            outcome = outcome.and(self.load_table(
+                &mut socket,
+                libc::RTM_GETROUTE,
+                &header,
+                &mut deferred,
+            ));
+        }
         deferred.into_iter().for_each(|event| self.view.apply(event));
         outcome
+    }
+
+    /// Dumps one table into the view. Notifications that arrive meanwhile go to `deferred`.
+    fn load_table(
+        &mut self,
+        socket: &mut Socket,
+        table: u16,
+        header: &[u8],
+        deferred: &mut Vec<Event>,
+    ) -> io::Result<()> {
+        let mut defer = || match drain(&mut self.notifications, deferred, MAX_DEFERRED)? {
+            true => Err(io::Error::other("the routes change faster than they can be read")),
+            false => Ok(()),
+        };
+        let (mut request, mut entries) = (Writer::default(), 0_usize);
+        request.message(table, libc::NLM_F_DUMP as u16, header, |_| {});
+        let dumped = socket.dump(request.as_bytes(), |message| {
+            Event::parse(message)?.into_iter().for_each(|event| self.view.load(event));
+            entries += 1;
+            // Emptying the other socket now and then keeps it from overrunning.
+            if entries % 256 == 0 { defer() } else { Ok(()) }
+        });
+        dumped.and(defer())
     }
 }
 

@@ -96,6 +96,10 @@ impl View {
         self.links.watched = self.links.all.iter().filter_map(interest).collect();
     }
 
+    pub(super) fn route_count(&self) -> usize {
+        self.routes.len()
+    }
+
     /// Takes a notification.
     pub(super) fn apply(&mut self, event: Event) {
         match event {
@@ -200,6 +204,10 @@ impl View {
     }
 
     fn route(&mut self, route: &Route, change: RouteChange) {
+        // Every link has these with one key, so any link's going would put the view in doubt.
+        if matches!(route.key.destination, IpNet::V6(net) if net.addr().is_unicast_link_local()) {
+            return;
+        }
         let hops: Hops =
             route.nexthop.map_or_else(|| route.hops.clone(), |id| self.resolve(id).collect());
         let yields = |hop: &(Hop, bool)| self.facts_of(route.key, *hop).next().is_some();

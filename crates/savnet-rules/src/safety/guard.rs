@@ -32,34 +32,52 @@ pub(super) struct Guard {
     inherited: bool,
     /// Since when a sudden growth has been held back.
     suspect_since: Option<Instant>,
-    /// The operator has overridden the present hold.
-    accepted: bool,
+    /// What began to wait by this time is the operator's wish, however large.
+    growth_expected: Option<Instant>,
+    /// The operator has accepted that this many peers' tables are lacking.
+    accepted: usize,
 }
 
 impl Guard {
-    pub(super) fn new(mut settings: Settings, history: Option<Filter>) -> Self {
+    pub(super) fn new(settings: Settings, history: Option<Filter>, now: Instant) -> Self {
         // A list of the other kind says nothing about this one.
         let history = history.filter(|filter| filter.settings.list == settings.list);
-        let was_dropping =
-            history.as_ref().is_some_and(|h| h.settings.effective_action() != Action::Count);
-        // To enforce a new allowlist is to tighten, for until now everything passed.
-        settings.enforced = settings.list == ListKind::Block || was_dropping;
         let inherited = history.is_some();
-        let permitted = match (history, settings.list) {
-            (Some(history), _) => history.permitted,
-            (None, ListKind::Allow) => AddrSet::default(),
-            (None, ListKind::Block) => AddrSet::everything(),
-        };
-        Self {
+        // Without a filter everything passed, as it does with an empty blocklist.
+        let Filter { settings: before, permitted } =
+            history.unwrap_or_else(|| match settings.list {
+                ListKind::Allow => Filter {
+                    settings: Settings::new(ListKind::Allow, Action::Count),
+                    permitted: AddrSet::default(),
+                },
+                ListKind::Block => Filter {
+                    settings: Settings::new(ListKind::Block, Action::Drop),
+                    permitted: AddrSet::everything(),
+                },
+            });
+        let mut guard = Self {
             ratchet: Ratchet::new(permitted),
-            settings,
+            settings: Settings { enforced: before.action != Action::Count, ..before },
             multi_homed: false,
             resend: true,
             phase: Phase::Held(Hold::Startup),
             inherited,
             suspect_since: None,
-            accepted: false,
-        }
+            growth_expected: Some(now),
+            accepted: 0,
+        };
+        guard.set(settings);
+        guard
+    }
+
+    /// To begin dropping, or to add a reverse-path check, is to tighten: it waits for any hold.
+    pub(super) fn set(&mut self, settings: Settings) {
+        let old = &self.settings;
+        let stricter = (old.action == Action::Count && settings.action != Action::Count)
+            || settings.urpf > old.urpf;
+        let settings = Settings { enforced: old.enforced && !stricter, ..settings };
+        self.resend |= settings != self.settings;
+        self.settings = settings;
     }
 
     pub(super) fn hold(&self) -> Option<Hold> {
@@ -73,11 +91,12 @@ impl Guard {
 
     /// Whether the list could be too tight for want of a peer's SPAs.
     fn lacks_spas(&self, inputs: Inputs) -> bool {
-        match self.settings.list {
-            ListKind::Allow => self.multi_homed && !inputs.spa_tables_whole,
-            // An SPA with the source flag clear is a hole in Set C, which its loss would close.
-            ListKind::Block => inputs.spas_expired || (self.inherited && !inputs.spa_tables_whole),
-        }
+        inputs.spa_tables_lacking > self.accepted
+            && match self.settings.list {
+                ListKind::Allow => self.multi_homed,
+                // An SPA with the source flag clear is a hole in Set C, which its loss would close.
+                ListKind::Block => inputs.spas_expired || self.inherited,
+            }
     }
 
     pub(super) fn advance(
@@ -87,11 +106,11 @@ impl Guard {
         config: &SafetyConfig,
         now: Instant,
     ) {
-        let lacks_spas = self.lacks_spas(inputs);
-        self.accepted &= lacks_spas;
+        self.accepted = self.accepted.min(inputs.spa_tables_lacking);
         self.phase = match self.phase {
             _ if starting => Phase::Held(Hold::Startup),
-            _ if lacks_spas && !self.accepted => Phase::Held(Hold::PeerTable),
+            _ if !inputs.kernel_read => Phase::Held(Hold::KernelTable),
+            _ if self.lacks_spas(inputs) => Phase::Held(Hold::PeerTable),
             Phase::Held(_) => Phase::Settling(now),
             phase => phase,
         };
@@ -108,52 +127,49 @@ impl Guard {
     }
 
     fn tighten(&mut self, config: &SafetyConfig, now: Instant) {
+        self.phase = Phase::Running;
+        self.enforce();
         let sudden = |afi: Afi| self.ratchet.waiting_addresses(afi) >= SUDDEN_GROWTH[afi as usize];
-        // The first filling of a blocklist is sudden by nature.
-        let running = self.phase == Phase::Running && self.settings.list == ListKind::Block;
-        if running && Afi::ALL.into_iter().any(sudden) {
-            if now < *self.suspect_since.get_or_insert(now) + config.hold_back {
-                return;
-            }
-        } else {
-            self.suspect_since = None;
+        let watched = self.settings.list == ListKind::Block && self.growth_expected.is_none();
+        if watched
+            && Afi::ALL.into_iter().any(sudden)
+            && now < *self.suspect_since.get_or_insert(now) + config.hold_back
+        {
+            return;
         }
         if let Some(cutoff) = now.checked_sub(config.tighten_delay) {
             self.ratchet.release(cutoff);
+            self.growth_expected.take_if(|since| *since <= cutoff);
         }
-        (self.phase, self.inherited, self.suspect_since) = (Phase::Running, false, None);
-        self.enforce();
+        (self.inherited, self.suspect_since) = (false, None);
     }
 
     fn enforce(&mut self) {
         self.resend |= !std::mem::replace(&mut self.settings.enforced, true);
     }
 
-    /// What a new configuration adds to a blocklist is the operator's wish, however large.
+    /// A new configuration may add any amount to a blocklist, but does not end a hold.
     pub(super) fn expect_growth(&mut self, now: Instant) {
-        if self.phase == Phase::Running
-            && self.settings.list == ListKind::Block
-            && self.suspect_since.is_none()
-        {
-            self.phase = Phase::Settling(now);
+        if self.suspect_since.is_none() {
+            self.growth_expected = Some(now);
         }
     }
 
-    /// Ends every hold and delay that is in effect now.
-    pub(super) fn accept(&mut self, now: Instant) {
+    /// Ends every hold and delay that is in effect now. A further loss is held again.
+    pub(super) fn accept(&mut self, inputs: Inputs, now: Instant) {
         self.ratchet.release(now);
-        (self.phase, self.accepted, self.suspect_since) = (Phase::Running, true, None);
+        (self.phase, self.accepted, self.suspect_since) =
+            (Phase::Running, inputs.spa_tables_lacking, None);
         self.enforce();
     }
 
     pub(super) fn deadline(&self, config: &SafetyConfig) -> Option<Instant> {
+        let waiting = self.ratchet.oldest().into_iter().chain(self.growth_expected).min();
         match (self.phase, self.suspect_since) {
             (Phase::Held(_), _) => None,
             (Phase::Settling(since), _) => Some(since + config.tighten_delay),
             (Phase::Running, Some(since)) => Some(since + config.hold_back),
-            (Phase::Running, None) => {
-                self.ratchet.oldest().map(|since| since + config.tighten_delay)
-            }
+            (Phase::Running, None) => waiting.map(|since| since + config.tighten_delay),
         }
     }
 

@@ -10,9 +10,7 @@ use std::time::{Duration, Instant};
 
 use self::guard::Guard;
 use crate::dataplane::is_link_scope_source;
-use crate::{
-    Action, AddrSet, Edit, Filters, Homing, InterfaceName, ListKind, Role, Rules, Settings,
-};
+use crate::{Action, AddrSet, Edit, Filters, Homing, InterfaceName, ListKind, Role, Rules};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
@@ -38,8 +36,10 @@ impl Default for SafetyConfig {
 pub struct Inputs {
     /// Every source has given its full table at least once.
     pub loaded: bool,
-    /// We hold the present table of every SAVNET peer.
-    pub spa_tables_whole: bool,
+    /// The kernel's routes have been read whole at least once.
+    pub kernel_read: bool,
+    /// Of how many SAVNET peers we do not hold the present table.
+    pub spa_tables_lacking: usize,
     /// We had to drop some SAVNET peer's table, and have no new one.
     pub spas_expired: bool,
 }
@@ -50,6 +50,7 @@ pub struct Inputs {
 pub enum Hold {
     Startup,
     NewList,
+    KernelTable,
     PeerTable,
     SuddenGrowth,
 }
@@ -59,6 +60,7 @@ impl fmt::Display for Hold {
         f.write_str(match self {
             Self::Startup => "not every source has given its full table since the start",
             Self::NewList => "the list is younger than tighten_delay",
+            Self::KernelTable => "only part of the kernel's routes could be read",
             Self::PeerTable => "a SAVNET peer's table is missing, stale or expired",
             Self::SuddenGrowth => "the blocklist would grow by a /8's worth (IPv6: /20) at once",
         })
@@ -130,13 +132,11 @@ impl Safety {
         let guard = self
             .guards
             .entry(name)
-            .or_insert_with(|| Guard::new(settings.clone(), self.history.remove(&name)));
+            .or_insert_with(|| Guard::new(settings.clone(), self.history.remove(&name), now));
         if guard.settings.list != settings.list {
-            *guard = Guard::new(settings.clone(), None);
+            *guard = Guard::new(settings.clone(), None, now);
         }
-        let settings = Settings { enforced: guard.settings.enforced, ..settings };
-        guard.resend |= settings != guard.settings;
-        guard.settings = settings;
+        guard.set(settings);
         guard.multi_homed = matches!(policy.role, Role::Edge(Homing::Multi(_)));
         if self.startup_ends.is_some() && guard.settings.list == ListKind::Block {
             // What a blocklist lacks now may only have yet to arrive.
@@ -149,7 +149,7 @@ impl Safety {
     /// The operator vouches for the inputs as they are: what is held back or delayed takes effect.
     pub fn accept(&mut self, rules: &mut Rules, inputs: Inputs, now: Instant) {
         self.step(rules, Inputs { loaded: true, ..inputs }, now);
-        self.guards.values_mut().for_each(|guard| guard.accept(now));
+        self.guards.values_mut().for_each(|guard| guard.accept(inputs, now));
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {

@@ -4,7 +4,13 @@ use crate::*;
 
 pub(crate) fn whole() -> Inputs {
     let mut inputs = Inputs::default();
-    (inputs.loaded, inputs.spa_tables_whole) = (true, true);
+    (inputs.loaded, inputs.kernel_read) = (true, true);
+    inputs
+}
+
+fn lacking(tables: usize) -> Inputs {
+    let mut inputs = whole();
+    (inputs.loaded, inputs.spa_tables_lacking) = (false, tables);
     inputs
 }
 
@@ -27,7 +33,7 @@ impl Router {
         Self {
             rules: Rules::new(policy),
             safety,
-            inputs: Inputs::default(),
+            inputs: lacking(1),
             installed: Filters::new(),
             now,
         }
@@ -117,6 +123,10 @@ fn without_a_peers_table_a_multi_homed_list_only_grows_or_only_counts() {
         (restarted.list("m"), restarted.safety.hold(name("m"))),
         (nets("10.5.0.0/24"), None)
     );
+    // The operator accepted that loss, and no further one.
+    restarted.inputs = lacking(2);
+    restarted.wait(0);
+    assert_eq!(restarted.safety.hold(name("m")), Some(Hold::PeerTable));
 }
 
 #[test]
@@ -126,9 +136,14 @@ fn an_expired_table_closes_no_hole_in_a_blocklist() {
     router.rules.handle_spa(anycast, true);
     router.wait(0);
     router.rules.handle_spa(anycast, false);
-    (router.inputs.spa_tables_whole, router.inputs.spas_expired) = (false, true);
+    (router.inputs.spa_tables_lacking, router.inputs.spas_expired) = (1, true);
     router.wait(86400);
     assert_eq!(router.list("up"), nets("10.0.0.0/24"));
+    // Nor does the peer's return excuse a sudden growth.
+    router.rules.handle_spa(learned("11.0.0.0/8", 8, true), true);
+    router.inputs = whole();
+    router.wait(60);
+    assert_eq!(router.safety.hold(name("up")), Some(Hold::SuddenGrowth));
 }
 
 #[test]
@@ -164,4 +179,39 @@ fn an_interface_that_appears_counts_first_and_its_filter_goes_with_it() {
     router.rules.handle_link(name("ppp0"), None);
     router.wait(0);
     assert!(!router.installed.contains_key(&name("ppp0")));
+}
+
+#[test]
+fn a_partial_first_dump_shrinks_no_list() {
+    let before = Router::running().installed;
+    let mut router = Router::start(before.clone());
+    router.inputs = Inputs::default();
+    router.wait(3600);
+    assert_eq!(router.list("m"), list(&before, "m"));
+}
+
+#[test]
+fn to_begin_dropping_or_checking_the_reverse_path_waits_for_the_inputs() {
+    let mut counting = Router::running().installed;
+    counting.values_mut().for_each(|filter| filter.settings.action = Action::Count);
+    let mut restarted = Router::start(counting);
+    restarted.wait(60);
+    assert!(!restarted.enforced("m") && !restarted.enforced("up"));
+
+    let mut router = Router::start(Filters::new());
+    let mut policy = router.rules.policy().clone();
+    policy.interfaces[3].role =
+        Role::External(External::new(Relation::Customer, Method::StrictUrpf));
+    policy.interfaces[1].action = Action::Count;
+    router.rules = Rules::new(policy.clone());
+    router.wait(60);
+    assert!(!router.enforced("up"));
+    router.wait(120);
+    assert!(router.enforced("up") && router.enforced("s"));
+    // One reload makes an interface multi-homed and has it drop, while a peer's table is missing.
+    (policy.interfaces[1].role, policy.interfaces[1].action) = (multi(9), Action::Drop);
+    router.rules = Rules::new(policy);
+    router.safety.reconfigure(SafetyConfig::default(), &router.rules, router.now);
+    router.wait(3600);
+    assert!(!router.enforced("s"));
 }

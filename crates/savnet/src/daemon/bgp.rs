@@ -9,9 +9,11 @@ use anyhow::{Context, anyhow};
 use bytes::BytesMut;
 use savnet_codec::ErrorCode;
 use savnet_decision::Speaker;
+use savnet_feeds::UnicastTable;
 use savnet_session::net::{Listener, Outbox, Peer, PeerEvent, Reports};
 use tokio::sync::mpsc;
 
+use super::neighbor::{Neighbor, Tables};
 use crate::config::PeerConfig;
 
 /// A peer's address, and which of its sessions: the events of one that was replaced are dropped.
@@ -60,15 +62,6 @@ pub(super) fn cannot_listen(address: SocketAddr, error: &io::Error) -> anyhow::E
 }
 
 #[derive(Debug)]
-pub(super) struct Neighbor {
-    pub(super) config: PeerConfig,
-    pub(super) peer: Peer,
-    pub(super) last_heard: Option<Instant>,
-    serial: u64,
-    outbox: Option<Outbox>,
-}
-
-#[derive(Debug)]
 pub(super) struct Bgp {
     pub(super) neighbors: BTreeMap<IpAddr, Neighbor>,
     pub(super) reports: Reports<SessionKey>,
@@ -98,43 +91,31 @@ impl Bgp {
         &mut self,
         peers: &[PeerConfig],
         restart_all: bool,
-        speaker: &mut Speaker,
+        tables: &mut Tables,
         now: Instant,
     ) -> anyhow::Result<()> {
         let mut old = std::mem::take(&mut self.neighbors);
         for config in peers {
             let address = config.address();
-            match old.remove(&address) {
-                Some(neighbor) if neighbor.config == *config && !restart_all => {
-                    self.neighbors.insert(address, neighbor);
-                    continue;
+            let neighbor = match old.remove(&address) {
+                Some(same) if same.config == *config && !restart_all => same,
+                replaced => {
+                    self.serial += 1;
+                    let (session, transport) = (config.session.clone(), config.transport.clone());
+                    let peer = Peer::spawn(
+                        (address, self.serial),
+                        session,
+                        transport,
+                        self.reports.clone(),
+                    );
+                    Neighbor::new(config.clone(), peer, self.serial, replaced, tables, now)
                 }
-                Some(neighbor) => {
-                    neighbor.peer.stop(ErrorCode::CONFIGURATION_CHANGE.into());
-                    speaker.handle_down(address, false, now);
-                }
-                None => {}
-            }
-            self.serial += 1;
-            speaker.set_peer(address, config.policy.clone());
-            let peer = Peer::spawn(
-                (address, self.serial),
-                config.session.clone(),
-                config.transport.clone(),
-                self.reports.clone(),
-            );
-            let neighbor = Neighbor {
-                config: config.clone(),
-                peer,
-                last_heard: None,
-                serial: self.serial,
-                outbox: None,
             };
             self.neighbors.insert(address, neighbor);
         }
         for (address, neighbor) in old {
-            neighbor.peer.stop(ErrorCode::DECONFIGURED.into());
-            speaker.remove_peer(address, now);
+            neighbor.stop(ErrorCode::DECONFIGURED, tables);
+            tables.speaker.remove_peer(address, now);
         }
         self.admit()
     }
@@ -150,33 +131,32 @@ impl Bgp {
         &mut self,
         (address, serial): SessionKey,
         events: Vec<PeerEvent>,
-        speaker: &mut Speaker,
+        tables: &mut Tables,
         now: Instant,
     ) {
-        let Some(neighbor) =
+        if let Some(neighbor) =
             self.neighbors.get_mut(&address).filter(|neighbor| neighbor.serial == serial)
-        else {
-            return;
-        };
-        neighbor.last_heard = Some(now);
-        for event in events {
-            match event {
-                PeerEvent::Up(terms, outbox) => {
-                    neighbor.outbox = Some(outbox);
-                    speaker.handle_up(address, &terms, now);
-                }
-                PeerEvent::Message(message) => {
-                    if speaker.handle_message(address, &message, now).is_err() {
-                        neighbor.peer.reset(ErrorCode::MAX_PREFIXES.into());
-                        // What is still in flight, an End-of-RIB above all, must not count.
-                        speaker.handle_down(address, false, now);
-                    }
-                }
-                PeerEvent::Down { hard_reset } => {
-                    neighbor.outbox = None;
-                    speaker.handle_down(address, hard_reset, now);
-                }
-            }
+        {
+            events.into_iter().for_each(|event| neighbor.handle(event, tables, now));
+        }
+    }
+
+    pub(super) fn unicast_tables(&self) -> impl Iterator<Item = &UnicastTable> {
+        self.neighbors.values().filter_map(|neighbor| neighbor.unicast.as_ref())
+    }
+
+    pub(super) fn poll_timeout(&self, tables: &Tables) -> Option<Instant> {
+        self.unicast_tables()
+            .filter_map(UnicastTable::poll_timeout)
+            .chain(tables.speaker.poll_timeout())
+            .min()
+    }
+
+    pub(super) fn handle_timeout(&mut self, tables: &mut Tables, now: Instant) {
+        tables.speaker.handle_timeout(now);
+        for unicast in self.neighbors.values_mut().filter_map(|neighbor| neighbor.unicast.as_mut())
+        {
+            tables.routes_changed |= unicast.handle_timeout(&mut tables.routes, now);
         }
     }
 

@@ -6,13 +6,14 @@ use std::time::Instant;
 use anyhow::Context;
 use savnet_decision::{Selected, Speaker, TableState};
 use savnet_feeds::kernel::Health;
-use savnet_rules::{Filters, Inputs, LearnedSpa, Rules, Safety};
+use savnet_rules::{Filters, Inputs, LearnedSpa, Routes, Rules, Safety};
 use tokio::sync::{mpsc, oneshot};
 
 use super::bgp::{self, Bgp, Listeners};
 use super::handle::{Handle, Job};
 use super::installer::Installer;
 use super::kernel;
+use super::neighbor::Tables;
 use super::reload::Loaded;
 use crate::config::Config;
 
@@ -20,13 +21,15 @@ use crate::config::Config;
 pub(super) struct Core {
     pub(super) config: Config,
     pub(super) started: Instant,
-    pub(super) speaker: Speaker,
+    pub(super) tables: Tables,
     pub(super) rules: Rules,
     pub(super) safety: Safety,
     pub(super) bgp: Bgp,
     pub(super) kernel: kernel::Updates,
     pub(super) kernel_health: Health,
     pub(super) reload_error: Option<String>,
+    /// Whether some dump was whole. After that, a partial one removes nothing.
+    kernel_read: bool,
     installer: Installer,
     /// The edits that the installer is working on. Further ones add up in the safety stage.
     installing: Option<oneshot::Receiver<()>>,
@@ -49,21 +52,23 @@ impl Core {
     ) -> anyhow::Result<(Self, Handle)> {
         let Loaded { config, rules, kernel, kernel_health } = loaded;
         let now = Instant::now();
-        let mut speaker = Speaker::new(config.speaker.clone(), now);
+        let speaker = Speaker::new(config.speaker.clone(), now);
+        let mut tables = Tables { speaker, routes: Routes::default(), routes_changed: false };
         let (mut bgp, peer_events) = Bgp::new(listeners);
-        bgp.set_peers(&config.peers, false, &mut speaker, now)?;
+        bgp.set_peers(&config.peers, false, &mut tables, now)?;
         let (handle, jobs) = Handle::new(path, installer.clone());
         tracing::info!(router_id = %config.policy.router_id, backend = %config.backend, "savnet {} started", env!("CARGO_PKG_VERSION"));
         let mut core = Self {
             safety: Safety::new(config.safety, history, now),
             config,
             started: now,
-            speaker,
+            tables,
             rules,
             bgp,
             kernel,
             kernel_health,
             reload_error: None,
+            kernel_read: false,
             installer,
             installing: None,
             peer_events,
@@ -79,11 +84,15 @@ impl Core {
     pub(super) async fn run(mut self) -> anyhow::Result<()> {
         let room = self.bgp.reports.room.clone();
         loop {
-            let timeout =
-                self.speaker.poll_timeout().into_iter().chain(self.safety.poll_timeout()).min();
+            let timeout = self
+                .bgp
+                .poll_timeout(&self.tables)
+                .into_iter()
+                .chain(self.safety.poll_timeout())
+                .min();
             tokio::select! {
                 Some((key, events)) = self.peer_events.recv() => {
-                    self.bgp.handle(key, events, &mut self.speaker, Instant::now());
+                    self.bgp.handle(key, events, &mut self.tables, Instant::now());
                 }
                 update = self.kernel.recv() => {
                     let (changes, health) = update.context("the thread that reads the kernel has died")?;
@@ -97,7 +106,7 @@ impl Core {
                 Some(job) = self.jobs.recv() => job(&mut self),
                 () = room.notified() => {}
                 () = tokio::time::sleep_until(timeout.unwrap_or(self.started).into()), if timeout.is_some() => {
-                    self.speaker.handle_timeout(Instant::now());
+                    self.bgp.handle_timeout(&mut self.tables, Instant::now());
                 }
             }
             self.propagate(Instant::now());
@@ -111,15 +120,16 @@ impl Core {
     pub(super) fn propagate(&mut self, now: Instant) {
         for (prefix, advertisement) in self.rules.drain_advertisements() {
             match advertisement {
-                Some(own) => self.speaker.originate(own.spa, own.communities),
-                None => self.speaker.retract(prefix),
+                Some(own) => self.tables.speaker.originate(own.spa, own.communities),
+                None => self.tables.speaker.retract(prefix),
             }
         }
         if self.kernel_health.whole {
-            self.speaker.handle_local_table_whole();
+            self.kernel_read = true;
+            self.tables.speaker.handle_local_table_whole();
         }
-        self.bgp.transmit(&mut self.speaker);
-        for change in self.speaker.drain_changes() {
+        self.bgp.transmit(&mut self.tables.speaker);
+        for change in self.tables.speaker.drain_changes() {
             let (old, new) = (change.old.and_then(learned), change.new.and_then(learned));
             if old != new {
                 new.into_iter().for_each(|spa| self.rules.handle_spa(spa, true));
@@ -131,11 +141,11 @@ impl Core {
     }
 
     pub(super) fn inputs(&self) -> Inputs {
-        let tables = || self.speaker.tables().map(|(_, state)| state);
+        let tables = || self.tables.speaker.tables().map(|(_, state)| state);
         let mut inputs = Inputs::default();
-        inputs.loaded =
-            self.kernel_health.whole && tables().all(|state| state != TableState::Missing);
-        inputs.spa_tables_whole = tables().all(|state| state == TableState::Whole);
+        inputs.loaded = self.kernel_read && tables().all(|state| state != TableState::Missing);
+        inputs.kernel_read = self.kernel_read;
+        inputs.spa_tables_lacking = tables().filter(|&state| state != TableState::Whole).count();
         inputs.spas_expired = tables().any(|state| state == TableState::Expired);
         inputs
     }

@@ -48,13 +48,11 @@ impl Handle {
         job: impl FnOnce(&mut Core) -> T + Send + 'static,
     ) -> anyhow::Result<T> {
         let (reply, result) = oneshot::channel();
-        let job = move |core: &mut Core| {
-            let outcome = job(core);
-            // What the core reports is then installed before the installer answers.
-            core.install_now();
-            _ = reply.send(outcome);
-        };
-        self.core.send(Box::new(job)).await.ok().context(STOPPING)?;
+        self.core
+            .send(Box::new(move |core| _ = reply.send(job(core))))
+            .await
+            .ok()
+            .context(STOPPING)?;
         result.await.context(STOPPING)
     }
 
@@ -62,7 +60,13 @@ impl Handle {
         &self,
         job: impl FnOnce(&mut Installation) -> T + Send + 'static,
     ) -> anyhow::Result<T> {
-        self.installer.run(job).await.context(STOPPING)
+        // Behind all that the core has decided. Each client waits here, which bounds the queue.
+        let installer = self.installer.clone();
+        let queue = move |core: &mut Core| {
+            core.install_now();
+            installer.run(job)
+        };
+        self.in_core(queue).await?.await.context(STOPPING)
     }
 
     /// The report that a request asks for, as JSON.
@@ -73,7 +77,7 @@ impl Handle {
             Request::Peers => self.peers().await.map(|peers| json(|| peers))?.await,
             Request::Spa => {
                 let mut selected: Vec<_> =
-                    self.in_core(|core| core.speaker.selected().collect()).await?;
+                    self.in_core(|core| core.tables.speaker.selected().collect()).await?;
                 json(move || {
                     selected.sort_unstable_by_key(|selected| {
                         (selected.spa.key.prefix, selected.spa.key.origin)
@@ -121,6 +125,7 @@ impl Handle {
     async fn explain(&self, interface: InterfaceName, address: IpAddr) -> anyhow::Result<Verdict> {
         let explain = move |core: &mut Core| {
             let covering = core
+                .tables
                 .speaker
                 .selected()
                 .filter(|selected| selected.spa.key.prefix.contains(&address));

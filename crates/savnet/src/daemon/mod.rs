@@ -9,6 +9,7 @@ mod core;
 mod handle;
 mod installer;
 mod kernel;
+mod neighbor;
 mod reload;
 mod status;
 

@@ -58,8 +58,8 @@ impl Core {
 
         let restart_all = (old.speaker.cluster_id, old.speaker.vpn)
             != (config.speaker.cluster_id, config.speaker.vpn);
-        self.speaker.reconfigure(config.speaker.clone());
-        if let Err(error) = self.bgp.set_peers(&config.peers, restart_all, &mut self.speaker, now) {
+        self.tables.speaker.reconfigure(config.speaker.clone());
+        if let Err(error) = self.bgp.set_peers(&config.peers, restart_all, &mut self.tables, now) {
             tracing::error!("{error:#}");
         }
         // The new rules announce all their SPAs, and the speaker passes on only those that differ.
@@ -67,9 +67,13 @@ impl Core {
         self.rules
             .advertised()
             .filter(|prefix| !kept.contains(prefix))
-            .for_each(|prefix| self.speaker.retract(prefix));
-        drop(self.speaker.drain_changes());
-        self.speaker.selected().filter_map(learned).for_each(|spa| rules.handle_spa(spa, true));
+            .for_each(|prefix| self.tables.speaker.retract(prefix));
+        drop(self.tables.speaker.drain_changes());
+        self.tables
+            .speaker
+            .selected()
+            .filter_map(learned)
+            .for_each(|spa| rules.handle_spa(spa, true));
         self.safety.reconfigure(config.safety, &rules, now);
 
         (self.config, self.rules, self.kernel, self.kernel_health) =

@@ -1,15 +1,14 @@
 //! Builds the status and the list of peers.
 
 use std::collections::BTreeMap;
-use std::time::Instant;
 
 use savnet_codec::{Afi, FamilySet, Safi};
 use savnet_decision::{PeerSummary, TableState};
 use savnet_rules::{Hold, InterfaceName};
 
-use super::bgp::Neighbor;
 use super::core::Core;
 use super::installer::Installation;
+use super::neighbor::Neighbor;
 use crate::report::{Clash, InterfaceStatus, Packets, Peer, Peers, Source, Status};
 
 /// How many of a kind one screen has room for.
@@ -45,7 +44,7 @@ impl Core {
     fn neighbors(&self) -> impl Iterator<Item = (&Neighbor, savnet_session::Status, PeerSummary)> {
         let neighbors = self.bgp.neighbors.iter();
         neighbors.filter_map(|(&address, neighbor)| {
-            Some((neighbor, neighbor.peer.status(), self.speaker.peer(address)?))
+            Some((neighbor, neighbor.peer.status(), self.tables.speaker.peer(address)?))
         })
     }
 
@@ -71,6 +70,10 @@ impl Core {
                     updates_received: status.updates_received,
                     spas_received: summary.received,
                     spas_advertised: summary.advertised,
+                    routes_received: neighbor
+                        .unicast
+                        .as_ref()
+                        .map_or(0, |unicast| self.tables.routes.count(unicast.rib())),
                     spa_table: summary.table.map(|state| state.to_string()),
                     ignored: summary
                         .ignored
@@ -96,21 +99,30 @@ impl Core {
             problem: (!whole).then(|| "only part of the routing table could be read".into()),
         }];
         for (neighbor, status, summary) in self.neighbors() {
-            let Some(state) = summary.table else { continue };
-            let age = |heard: Instant| {
-                if state == TableState::Whole { 0 } else { heard.elapsed().as_secs() }
-            };
-            let waiting = || {
-                (state != TableState::Whole).then(|| "its table has not arrived whole yet".into())
-            };
-            sources.push(Source {
-                kind: "spa".into(),
-                name: neighbor.config.address().to_string(),
-                state: state.to_string(),
-                entries: summary.received,
-                age_seconds: neighbor.last_heard.map(age),
-                problem: neighbor.trouble(&status, &summary).or_else(waiting),
-            });
+            let spas = summary.table.map(|state| ("spa", state, summary.received));
+            let routes = neighbor
+                .unicast
+                .as_ref()
+                .map(|it| ("unicast", it.state(), self.tables.routes.count(it.rib())));
+            for (kind, state, entries) in spas.into_iter().chain(routes) {
+                let whole = state == TableState::Whole;
+                let why = || {
+                    neighbor
+                        .trouble(&status, &summary)
+                        .unwrap_or("its table has not arrived whole yet".into())
+                };
+                sources.push(Source {
+                    kind: kind.into(),
+                    name: neighbor.config.address().to_string(),
+                    state: state.to_string(),
+                    entries,
+                    age_seconds: neighbor
+                        .last_heard
+                        .map(|heard| if whole { 0 } else { heard.elapsed().as_secs() }),
+                    problem: (!whole || (kind == "spa" && summary.distinguisher_conflicts > 0))
+                        .then(why),
+                });
+            }
         }
         sources
     }
@@ -180,7 +192,7 @@ impl Core {
             starting: self.safety.is_starting(),
             problems,
             warnings,
-            spas: self.speaker.selected_count(),
+            spas: self.tables.speaker.selected_count(),
             sources,
             interfaces,
             clashes,

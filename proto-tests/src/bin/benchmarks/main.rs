@@ -1,10 +1,11 @@
 //! The benchmarks of `docs/performance.md`. Give names to run only some.
 
 mod propagation;
+mod scale;
 
 use savnet_lab::Isolation;
 
-const BENCHMARKS: &[(&str, fn())] = &[("propagation", propagation::run)];
+const BENCHMARKS: &[(&str, fn())] = &[("propagation", propagation::run), ("scale", scale::run)];
 
 fn main() -> anyhow::Result<()> {
     Isolation::new(false).enter()?;

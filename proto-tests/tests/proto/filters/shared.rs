@@ -190,6 +190,7 @@ pub(super) fn the_reverse_path_checks_spare_exempt_sources(mut it: Filtered) {
         filter.settings.urpf = urpf;
         it.install("in", filter.clone());
         assert_eq!(it.verdicts(&sources), expected.repeat(2), "{urpf}");
+        assert_eq!(it.dataplane.read_back().unwrap()[&name("in")].settings.urpf, urpf);
     }
 }
 

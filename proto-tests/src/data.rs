@@ -1,0 +1,50 @@
+//! Real data, which is not part of the project.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use etherparse::{NetSlice, SlicedPacket, TransportSlice};
+use pcap_file::pcap::PcapReader;
+
+/// A file or directory under `SAVNET_DATA`. Without that, this says so and returns `None`, or in CI
+/// fails.
+pub fn data(name: &str) -> Option<PathBuf> {
+    let path = std::env::var_os("SAVNET_DATA").map(|directory| Path::new(&directory).join(name));
+    if path.is_none() {
+        assert!(std::env::var_os("CI").is_none(), "CI must set SAVNET_DATA");
+        // Past the test harness, which would hide it.
+        writeln!(std::io::stderr(), "left out: the case that needs $SAVNET_DATA/{name}").unwrap();
+    }
+    path.inspect(|path| assert!(path.exists(), "{} is missing", path.display()))
+}
+
+/// The bytes of each direction of each TCP connection in a capture, less retransmissions.
+pub fn tcp_streams(capture: &Path) -> BTreeMap<(SocketAddr, SocketAddr), Vec<u8>> {
+    let mut reader = PcapReader::new(std::fs::File::open(capture).unwrap()).unwrap();
+    let (mut streams, mut seen) =
+        (BTreeMap::<_, Vec<u8>>::new(), std::collections::BTreeSet::new());
+    while let Some(packet) = reader.next_raw_packet() {
+        let packet = packet.unwrap();
+        let Ok(SlicedPacket { net, transport: Some(TransportSlice::Tcp(tcp)), .. }) =
+            SlicedPacket::from_ethernet(&packet.data)
+        else {
+            continue;
+        };
+        let (from, to): (IpAddr, IpAddr) = match net {
+            Some(NetSlice::Ipv4(ip)) => {
+                (ip.header().source_addr().into(), ip.header().destination_addr().into())
+            }
+            Some(NetSlice::Ipv6(ip)) => {
+                (ip.header().source_addr().into(), ip.header().destination_addr().into())
+            }
+            _ => continue,
+        };
+        let ends = ((from, tcp.source_port()).into(), (to, tcp.destination_port()).into());
+        if !tcp.payload().is_empty() && seen.insert((ends, tcp.sequence_number())) {
+            streams.entry(ends).or_default().extend(tcp.payload());
+        }
+    }
+    streams
+}
