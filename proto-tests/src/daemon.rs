@@ -5,10 +5,15 @@ use serde_json::Value;
 
 use crate::{example, savnet};
 
-/// Starts router 192.0.2.1 of AS64500, with `rest` as the rest of its configuration.
-pub fn daemon(namespace: Option<&Namespace>, rest: &str) -> Router {
+/// Router 192.0.2.1 of AS64500, with `rest` as the rest of its configuration.
+pub fn unstarted(namespace: Option<&Namespace>, rest: &str) -> Router {
     let config = format!("asn = 64500\nrouter_id = \"192.0.2.1\"\n{rest}");
-    let mut router = Router::with_config(&savnet(), &config, namespace.cloned()).unwrap();
+    Router::with_config(&savnet(), &config, namespace.cloned()).unwrap()
+}
+
+/// The same, running.
+pub fn daemon(namespace: Option<&Namespace>, rest: &str) -> Router {
+    let mut router = unstarted(namespace, rest);
     router.start().unwrap();
     router
 }

@@ -3,6 +3,7 @@
 //! These are test helpers: they panic where the product would return an error.
 
 mod bench_network;
+mod cache;
 mod daemon;
 mod data;
 mod layout;
@@ -14,7 +15,8 @@ use std::fmt::Debug;
 use std::path::{Path, PathBuf};
 
 pub use bench_network::{Bench, Injector, udp};
-pub use daemon::{daemon, figure_1, prefixes_of, rules_of, spas_of};
+pub use cache::{Cache, replace_file};
+pub use daemon::{daemon, figure_1, prefixes_of, rules_of, spas_of, unstarted};
 pub use data::{data, tcp_streams};
 pub use layout::Layout;
 pub use peer::ScriptedPeer;

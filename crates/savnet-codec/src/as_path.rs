@@ -4,7 +4,7 @@ use bytes::BufMut;
 use nom::Parser;
 use nom::combinator::verify;
 use nom::multi::length_count;
-use nom::number::complete::{be_u8, be_u16, be_u32};
+use nom::number::complete::be_u8;
 
 use crate::Asn;
 use crate::wire::{self, Parsed};
@@ -29,7 +29,8 @@ impl Segment {
         let kind = be_u8.map_opt(|code| {
             [Set, Sequence, ConfedSequence, ConfedSet].into_iter().find(|&kind| kind as u8 == code)
         });
-        let asns = length_count(verify(be_u8, |&count| count > 0), |input| asn(input, four_octet));
+        let asns =
+            length_count(verify(be_u8, |&count| count > 0), |input| wire::asn(input, four_octet));
         (kind, asns).map(|(kind, asns)| Self { kind, asns }).parse(input)
     }
 
@@ -44,14 +45,6 @@ impl Segment {
             SegmentKind::Set => 1,
             SegmentKind::ConfedSequence | SegmentKind::ConfedSet => 0,
         }
-    }
-}
-
-pub(crate) fn asn(input: &[u8], four_octet: bool) -> Parsed<'_, Asn> {
-    if four_octet {
-        be_u32.map(Asn).parse(input)
-    } else {
-        be_u16.map(|n| Asn(n.into())).parse(input)
     }
 }
 

@@ -173,6 +173,9 @@ pub struct Dialect {
     /// Messages may be 65,535 bytes long instead of 4,096 (RFC 8654).
     pub extended_messages: bool,
     pub internal: bool,
+    /// The messages are copies of what a router took in, as in MRT and BMP. Its routes then stand
+    /// unless their AS path is unreadable.
+    pub monitored: bool,
 }
 
 impl Default for Dialect {
@@ -185,6 +188,7 @@ impl Default for Dialect {
             four_octet_as: true,
             extended_messages: false,
             internal: true,
+            monitored: false,
         }
     }
 }

@@ -19,7 +19,7 @@ mod pack;
 mod spa;
 mod update;
 mod vpn;
-mod wire;
+pub mod wire;
 
 pub use as_path::{AsPath, Segment, SegmentKind};
 pub use attributes::{Aggregator, Attributes, OpaqueAttribute, Origin};

@@ -37,6 +37,7 @@ impl Negotiated {
                 four_octet_as: we.four_octet_as && they.four_octet_as,
                 extended_messages: we.extended_messages,
                 internal: ours.asn == theirs.asn,
+                monitored: false,
             },
             local_address,
             local_id: ours.router_id,

@@ -39,7 +39,14 @@ pub enum Fault {
 }
 
 impl Fault {
-    fn withdraws(&self) -> bool {
+    /// Whether the UPDATE's routes count as withdrawn because of it.
+    pub fn withdraws(&self, dialect: &Dialect) -> bool {
+        if dialect.monitored {
+            return matches!(
+                self,
+                Self::AttributeMalformed(code::AS_PATH) | Self::AttributesOverrun
+            );
+        }
         matches!(
             self,
             Self::AttributeMalformed(_) | Self::AttributeMissing(_) | Self::AttributesOverrun
@@ -77,8 +84,11 @@ impl<'a> Multiprotocol<'a> {
             faults.push(Fault::Family(self.afi, self.safi));
             return Ok(None);
         };
-        let nlri =
-            if has_next_hop { skip_next_hop(self.rest, family.safi) } else { Some(self.rest) };
+        let nlri = if has_next_hop {
+            skip_next_hop(self.rest, family.safi, dialect)
+        } else {
+            Some(self.rest)
+        };
         let (code, cause) = match self.raw.has_right_flags() {
             true => (ErrorCode::OPTIONAL_ATTRIBUTE, SpaError::Overrun),
             false => (ErrorCode::ATTRIBUTE_FLAGS, SpaError::AttributeFlags),
@@ -96,7 +106,7 @@ impl<'a> Multiprotocol<'a> {
     }
 }
 
-fn skip_next_hop(input: &[u8], safi: Safi) -> Option<&[u8]> {
+fn skip_next_hop<'a>(input: &'a [u8], safi: Safi, dialect: &Dialect) -> Option<&'a [u8]> {
     let head: Parsed<_> = (length_data(be_u8), be_u8).parse(input);
     let (nlri, (next_hop, _reserved)) = head.ok()?;
     let expected = match safi {
@@ -106,7 +116,7 @@ fn skip_next_hop(input: &[u8], safi: Safi) -> Option<&[u8]> {
         Safi::Vpn => matches!(next_hop.len(), 12 | 24 | 48),
         Safi::Unicast => matches!(next_hop.len(), 4 | 16 | 32),
     };
-    expected.then_some(nlri)
+    (expected || dialect.monitored).then_some(nlri)
 }
 
 impl Update {
@@ -141,7 +151,7 @@ impl Update {
 
         if reach.is_none() && announced.is_empty() {
             // RFC 7606 §5.2: the routes to withdraw may be hidden in the damage.
-            if update.faults.iter().any(Fault::withdraws) {
+            if update.faults.iter().any(|fault| fault.withdraws(dialect)) {
                 return Err(ErrorCode::ATTRIBUTE_LIST.into());
             }
             // RFC 4724 §2.
@@ -174,7 +184,7 @@ impl Update {
                 [code::ORIGIN, code::AS_PATH].into_iter().filter(|&c| !reader.has_seen(c));
             faults.extend(missing.map(Fault::AttributeMissing));
         }
-        if faults.iter().any(Fault::withdraws) {
+        if faults.iter().any(|fault| fault.withdraws(dialect)) {
             update.withdrawn.append(&mut update.announced);
         }
         update.attributes = reader.finish();

@@ -1,4 +1,5 @@
-//! Parsers and writers for the fields that many messages share.
+//! Parsers and writers for the fields that many messages share, in BGP and in the formats that
+//! carry it.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
@@ -7,15 +8,16 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use nom::bytes::complete::take;
 use nom::combinator::all_consuming;
 use nom::multi::many0;
+use nom::number::complete::{be_u16, be_u32};
 use nom::{IResult, Parser};
 
-use crate::Afi;
+use crate::{Afi, Asn};
 
 /// The caller knows which field it was reading, so the error carries nothing.
-pub(crate) type Parsed<'a, T> = IResult<&'a [u8], T, ()>;
+pub type Parsed<'a, T> = IResult<&'a [u8], T, ()>;
 
 /// Runs `parser`, which must use all of `input`.
-pub(crate) fn exactly<'a, T>(
+pub fn exactly<'a, T>(
     input: &'a [u8],
     parser: impl Parser<&'a [u8], Output = T, Error = ()>,
 ) -> Option<T> {
@@ -31,13 +33,13 @@ pub(crate) fn repeated<'a, T>(
     exactly(input, many0(parser))
 }
 
-pub(crate) fn array<const N: usize>(input: &[u8]) -> Parsed<'_, [u8; N]> {
+pub fn array<const N: usize>(input: &[u8]) -> Parsed<'_, [u8; N]> {
     let (head, rest) = input.split_first_chunk().ok_or(nom::Err::Error(()))?;
     Ok((rest, *head))
 }
 
 /// The significant bytes of a prefix of `len` bits. Bits past `len` are cleared.
-pub(crate) fn prefix(input: &[u8], afi: Afi, len: u8) -> Parsed<'_, IpNet> {
+pub fn prefix(input: &[u8], afi: Afi, len: u8) -> Parsed<'_, IpNet> {
     fn padded<const N: usize>(bytes: &[u8]) -> [u8; N] {
         let mut octets = [0; N];
         octets.iter_mut().zip(bytes).for_each(|(to, from)| *to = *from);
@@ -61,5 +63,13 @@ pub(crate) fn put_prefix(out: &mut impl BufMut, prefix: IpNet) {
     match prefix {
         IpNet::V4(net) => out.put_slice(&net.network().octets()[..size]),
         IpNet::V6(net) => out.put_slice(&net.network().octets()[..size]),
+    }
+}
+
+pub fn asn(input: &[u8], four_octet: bool) -> Parsed<'_, Asn> {
+    if four_octet {
+        be_u32.map(Asn).parse(input)
+    } else {
+        be_u16.map(|n| Asn(n.into())).parse(input)
     }
 }

@@ -1,6 +1,10 @@
-//! Where the rules' inputs come from.
+//! Where the rules' inputs come from: the kernel, BGP tables and the RPKI.
 
+mod input;
 pub mod kernel;
-mod unicast;
+pub mod routes;
+pub mod rpki;
+mod shrinkage;
 
-pub use unicast::UnicastTable;
+pub use input::{FileError, Progress, decode_text};
+pub use shrinkage::Shrinkage;

@@ -37,6 +37,8 @@ pub(crate) struct Node {
     /// On its loopback.
     pub(crate) addresses: Vec<IpAddr>,
     pub(crate) routes: Vec<Route>,
+    /// No packet is sent until the node has a route to each of these.
+    pub(crate) learns: Vec<IpAddr>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -128,6 +130,7 @@ impl Description {
                 .extend(node.bgp.into_iter().map(|(kind, file)| (kind, directory.join(file))));
             merged.addresses.extend(node.addresses);
             merged.routes.extend(node.routes);
+            merged.learns.extend(node.learns);
         }
         all.links.extend(own.links);
         all.flows.extend(own.flows);

@@ -1,7 +1,7 @@
 //! Sends a lab's flows through each way of filtering, and tabulates the verdicts.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr, UdpSocket};
 use std::path::Path;
 
 use anyhow::Context;
@@ -156,6 +156,14 @@ impl Lab {
 
     /// Every packet must arrive while nothing filters. Otherwise its loss would prove nothing.
     pub fn wait_until_reachable(&self) -> anyhow::Result<()> {
+        for (name, node) in &self.description.nodes {
+            // Connecting a UDP socket looks up the route, and sends nothing.
+            let connect = |to| UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0))?.connect((to, PORT));
+            let learned = || node.learns.iter().try_for_each(|&to| connect(to));
+            wait_for(&format!("{name} to learn its routes"), || {
+                Ok(self.namespaces[name].enter(learned).ok())
+            })?;
+        }
         self.description.packets()?.iter().try_for_each(|packet| {
             let (sender, receiver) = self.ends(packet)?;
             wait_for(&format!("a path for {:?} from {}", packet.flow.about, packet.source), || {

@@ -11,14 +11,20 @@ mod interface;
 mod policy;
 mod rules;
 mod safety;
+mod special_purpose;
 
 pub use addresses::{AddrSet, Span};
 pub use dataplane::{
     Action, Counters, Dataplane, DataplaneError, Edit, Filter, Filters, ListKind, Settings, Tally,
     Touched, Urpf,
 };
-pub use inter_domain::{Path, RibId, Routes};
+pub use inter_domain::{
+    Analysis, Authorization, AuthorizationKind, Evidence, Extent, FeedState, Lists, Path, RibId,
+    Routes, Rpki, Summary,
+};
 pub use interface::{Fact, FactKind, InterfaceName, InvalidName, Link, MacAddress, NamePattern};
-pub use policy::{External, Homing, InterfacePolicy, Method, Policy, Relation, Role, Sources};
+pub use policy::{
+    BiconeSettings, External, Homing, InterfacePolicy, Method, Policy, Relation, Role, Sources,
+};
 pub use rules::{Advertisement, Clash, LearnedSpa, Rules};
 pub use safety::{Explanation, Hold, Inputs, Safety, SafetyConfig};

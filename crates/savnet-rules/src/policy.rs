@@ -10,6 +10,7 @@ use crate::{Action, InterfaceName, ListKind, NamePattern};
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct Policy {
+    pub asn: Asn,
     pub router_id: RouterId,
     /// When not empty, Set C stays inside these.
     pub own_prefixes: Vec<IpNet>,
@@ -18,23 +19,68 @@ pub struct Policy {
     /// Sources behind no edge interface.
     pub local: Sources,
     pub interfaces: Vec<InterfacePolicy>,
+    pub bicone: BiconeSettings,
 }
 
 impl Policy {
-    pub fn new(router_id: RouterId) -> Self {
+    pub fn new(asn: Asn, router_id: RouterId) -> Self {
         Self {
+            asn,
             router_id,
             own_prefixes: Vec::new(),
             block_communities: Vec::new(),
             local: Sources::default(),
             interfaces: Vec::new(),
+            bicone: BiconeSettings::default(),
         }
+    }
+
+    pub(crate) fn neighbors(&self, relation: Relation) -> impl Iterator<Item = Asn> {
+        let externals = self.interfaces.iter().filter_map(InterfacePolicy::external);
+        externals.filter(move |it| it.relation == relation).flat_map(|it| &it.neighbors).copied()
+    }
+
+    /// Whether any list depends on routes or RPKI data.
+    pub fn needs_analysis(&self) -> bool {
+        let mut externals = self.interfaces.iter().filter_map(InterfacePolicy::external);
+        externals.any(|it| it.method.uses_routes())
+            || self.neighbors(Relation::Customer).next().is_some()
     }
 
     /// The place in `interfaces` of the entry for `name`: its own, or else the first that matches.
     pub fn position(&self, name: InterfaceName) -> Option<usize> {
         let exact = self.interfaces.iter().position(|entry| entry.name.exact() == Some(name));
         exact.or_else(|| self.interfaces.iter().position(|entry| entry.name.matches(name)))
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BiconeSettings {
+    /// Direct providers that are attached to our other routers.
+    pub providers: Vec<Asn>,
+    pub tier1: Vec<Asn>,
+    /// Whether ROAs, and whether TOAs, say which addresses an AS has.
+    pub roas: bool,
+    pub toas: bool,
+    /// Without them, the draft is followed to the letter.
+    pub guards: bool,
+}
+
+impl Default for BiconeSettings {
+    fn default() -> Self {
+        // The clique in CAIDA's AS relationships of April 2026.
+        let tier1 = [
+            174, 209, 286, 701, 1239, 1299, 2828, 2914, 3257, 3320, 3356, 3491, 5511, 6453, 6461,
+            6762, 6830, 7018, 12956,
+        ];
+        Self {
+            providers: Vec::new(),
+            tier1: tier1.map(Asn).into(),
+            roas: true,
+            toas: true,
+            guards: true,
+        }
     }
 }
 
@@ -130,15 +176,35 @@ pub enum Method {
     Savnet,
     Acl,
     StrictUrpf,
+    Bicone,
+    BarSav,
+    EfpUrpfA,
+    EfpUrpfB,
 }
 
 impl Method {
-    pub const ALL: &[Self] = &[Self::Savnet, Self::Acl, Self::StrictUrpf];
+    pub const ALL: &[Self] = &[
+        Self::Savnet,
+        Self::Acl,
+        Self::StrictUrpf,
+        Self::Bicone,
+        Self::BarSav,
+        Self::EfpUrpfA,
+        Self::EfpUrpfB,
+    ];
+
+    pub fn uses_routes(self) -> bool {
+        !matches!(self, Self::Savnet | Self::Acl | Self::StrictUrpf)
+    }
+
+    pub fn uses_rpki(self) -> bool {
+        matches!(self, Self::Bicone | Self::BarSav)
+    }
 
     pub fn list(self) -> ListKind {
         match self {
-            Self::Savnet | Self::StrictUrpf => ListKind::Block,
-            Self::Acl => ListKind::Allow,
+            Self::Savnet | Self::StrictUrpf | Self::Bicone => ListKind::Block,
+            Self::Acl | Self::BarSav | Self::EfpUrpfA | Self::EfpUrpfB => ListKind::Allow,
         }
     }
 }
@@ -149,6 +215,10 @@ impl fmt::Display for Method {
             Self::Savnet => "savnet",
             Self::Acl => "acl",
             Self::StrictUrpf => "strict-urpf",
+            Self::Bicone => "bicone",
+            Self::BarSav => "bar-sav",
+            Self::EfpUrpfA => "efp-urpf-a",
+            Self::EfpUrpfB => "efp-urpf-b",
         })
     }
 }

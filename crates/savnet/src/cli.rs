@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use savnet_rules::InterfaceName;
 
-use crate::{config, log};
+use crate::{config, export, log};
 
 /// Stops spoofed source addresses at a network's boundary, without dropping legitimate traffic
 #[derive(Debug, Parser)]
@@ -55,6 +55,20 @@ pub(crate) enum Command {
         interface: InterfaceName,
         /// The packet's source address
         address: IpAddr,
+        /// Answer from the configuration and its files, as `plan` would
+        #[arg(long)]
+        offline: bool,
+    },
+    /// Compute the lists from the configuration and its files alone
+    Plan,
+    /// Print the lists for a router that savnet does not run on
+    Export {
+        /// The language to write them in
+        #[arg(long, short, ignore_case = true)]
+        format: export::Format,
+        /// Compute them as `plan` does, instead of asking the daemon
+        #[arg(long)]
+        offline: bool,
     },
     /// Have the daemon apply the configuration file again
     Reload,

@@ -1,6 +1,5 @@
 //! What in a configuration, or on this host, would defeat the filters.
 
-use savnet_codec::Safi;
 use savnet_rules::{Action, InterfaceName, Link, Relation, Rules};
 
 use crate::config::{Backend, Config};
@@ -20,7 +19,6 @@ pub(crate) fn warnings(config: &Config, rules: &Rules) -> Vec<String> {
 }
 
 fn configuration_warnings(config: &Config) -> Vec<String> {
-    let has_route_feed = config.peers.iter().any(|peer| peer.session.families.has(Safi::Unicast));
     let mut warnings = Vec::new();
     for interface in &config.policy.interfaces {
         let (name, Some(external)) = (interface.name.text(), interface.external()) else {
@@ -32,7 +30,23 @@ fn configuration_warnings(config: &Config) -> Vec<String> {
                  set `own_prefixes` to bound that"
             ));
         }
-        if external.relation == Relation::Customer && !has_route_feed {
+        let method = external.method;
+        if method.uses_routes() && !config.has_route_feed() {
+            warnings.push(format!("{name} uses {method}, but there is no route feed; add one under [routes], or a unicast peer"));
+        }
+        if method.uses_rpki() && !config.feeds.has_rpki() {
+            warnings.push(format!(
+                "{name} uses {method}, but there is no RPKI data; add some under [rpki]"
+            ));
+        }
+        if external.neighbors.is_empty()
+            && (method.uses_routes() || external.relation == Relation::Customer)
+        {
+            warnings.push(format!(
+                "{name} has no `neighbor_as`, so what its neighbour announces cannot be spared"
+            ));
+        }
+        if external.relation == Relation::Customer && !config.has_route_feed() {
             warnings.push(format!(
                 "{name} faces a customer, but there is no route feed: what it announces from our \
                  address space cannot be spared"

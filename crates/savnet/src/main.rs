@@ -6,6 +6,7 @@ mod commands;
 mod config;
 mod control;
 mod daemon;
+mod export;
 mod host;
 mod log;
 mod render;

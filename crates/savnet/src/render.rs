@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::Serialize;
 use tabwriter::TabWriter;
 
-use crate::report::{Check, Done, Lists, Peers, Spas, Status, Verdict};
+use crate::report::{Check, Done, Lists, Peers, Plan, Spas, Status, Verdict};
 
 /// Tabs in the text separate the columns of a table.
 pub(crate) trait Render: Serialize {
@@ -183,6 +183,83 @@ impl Render for Lists {
     }
 }
 
+impl Render for Plan {
+    fn render(&self, out: &mut dyn Write) -> io::Result<()> {
+        let lists = &self.lists.interfaces;
+        writeln!(out, "INTERFACE\tMETHOD\tLIST\tACTION\tENFORCED\tURPF\tPREFIXES\tAGGREGATED")?;
+        for list in lists {
+            let method = list.summary.as_ref().map_or("edge", |summary| &summary.method);
+            let before =
+                list.summary.as_ref().and_then(|summary| summary.prefixes_before_aggregation);
+            let before = before.map_or("-".into(), |count| count.to_string());
+            row(
+                out,
+                &[
+                    &list.name,
+                    &method,
+                    &list.list,
+                    &list.action,
+                    &yes(list.enforced),
+                    &list.urpf,
+                    &before,
+                    &list.prefixes.len(),
+                ],
+            )?;
+        }
+
+        let summaries =
+            || lists.iter().filter_map(|list| Some((&list.name, list.summary.as_ref()?)));
+        let mut guarded = summaries()
+            .filter_map(|(name, summary)| Some((name, summary.spared_by_guards.as_ref()?)))
+            .peekable();
+        if guarded.peek().is_some() {
+            writeln!(out, "\nINTERFACE\tSPARED BY GUARD\tPREFIXES\tIPV4 ADDRESSES\tIPV6 /48S")?;
+        }
+        let guards =
+            ["1: leaked paths", "2: announced here", "3: ROAs behind it", "4: foreign origins"];
+        for (name, spared) in guarded {
+            guards.iter().zip(spared).try_for_each(|(guard, it)| {
+                row(out, &[name, guard, &it.prefixes, &it.ipv4_addresses, &it.ipv6_slash_48s])
+            })?;
+        }
+
+        let mut analysed = summaries()
+            .filter(|(_, summary)| summary.prefixes_before_aggregation.is_some())
+            .peekable();
+        if analysed.peek().is_some() {
+            writeln!(
+                out,
+                "\nINTERFACE\tASES BEHIND IT\tWITH ROAS\tWITH ASPAS\tPREFIXES ANNOUNCED\tWITH ROAS"
+            )?;
+            analysed.try_for_each(|(name, it)| {
+                row(
+                    out,
+                    &[
+                        name,
+                        &it.cone_ases,
+                        &it.cone_ases_with_roas,
+                        &it.cone_ases_with_aspas,
+                        &it.announced,
+                        &it.announced_with_roas,
+                    ],
+                )
+            })?;
+            writeln!(
+                out,
+                "An allowlist is safe only where these are complete. Elsewhere, take bicone."
+            )?;
+        }
+        writeln!(out, "\nThe provider cone has {} ASes.", self.provider_cone.len())?;
+        self.files
+            .iter()
+            .try_for_each(|file| writeln!(out, "{:?} gave {} records.", file.path, file.records))?;
+        writeln!(
+            out,
+            "For the prefixes themselves, add --json or run `savnet export --offline --format text`."
+        )
+    }
+}
+
 impl Render for Verdict {
     fn render(&self, out: &mut dyn Write) -> io::Result<()> {
         writeln!(out, "{}", self.verdict)?;
@@ -192,7 +269,6 @@ impl Render for Verdict {
 
 impl Render for Check {
     fn render(&self, out: &mut dyn Write) -> io::Result<()> {
-        self.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
         writeln!(out, "The configuration is valid.")
     }
 }

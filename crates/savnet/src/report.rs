@@ -42,6 +42,7 @@ pub(crate) struct Source {
     /// Since it last gave or confirmed its data.
     pub(crate) age_seconds: Option<u64>,
     pub(crate) problem: Option<String>,
+    pub(crate) note: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -162,6 +163,45 @@ pub(crate) struct List {
     pub(crate) enforced: bool,
     pub(crate) urpf: String,
     pub(crate) prefixes: Vec<IpNet>,
+    /// Only in a plan.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) summary: Option<Summary>,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Plan {
+    #[serde(flatten)]
+    pub(crate) lists: Lists,
+    pub(crate) provider_cone: Vec<u32>,
+    pub(crate) files: Vec<FileRead>,
+    pub(crate) warnings: Vec<String>,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct FileRead {
+    pub(crate) path: String,
+    pub(crate) kind: String,
+    pub(crate) records: usize,
+}
+
+/// See [`savnet_rules::Summary`].
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Summary {
+    pub(crate) method: String,
+    pub(crate) prefixes_before_aggregation: Option<usize>,
+    pub(crate) spared_by_guards: Option<[Extent; 4]>,
+    pub(crate) cone_ases: usize,
+    pub(crate) cone_ases_with_roas: usize,
+    pub(crate) cone_ases_with_aspas: usize,
+    pub(crate) announced: usize,
+    pub(crate) announced_with_roas: usize,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Extent {
+    pub(crate) prefixes: usize,
+    pub(crate) ipv4_addresses: u64,
+    pub(crate) ipv6_slash_48s: u64,
 }
 
 impl From<&Filters> for Lists {
@@ -177,6 +217,7 @@ impl From<&Filters> for Lists {
             enforced: filter.settings.enforced,
             urpf: filter.settings.urpf.to_string(),
             prefixes: filter.list().prefixes().collect(),
+            summary: None,
         };
         Self { interfaces: filters.iter().map(list).collect() }
     }

@@ -24,7 +24,7 @@ struct Follower {
 impl Follower {
     /// `e*` are edge interfaces, and `x` is an external one.
     fn of(namespace: &Namespace) -> Self {
-        let mut policy = Policy::new(1.into());
+        let mut policy = Policy::new(savnet_codec::Asn(1), 1.into());
         let external = Role::External(External::new(Relation::Peer, Method::Savnet));
         let roles = [("e*", Role::Edge(Homing::Single(None))), ("x", external)];
         policy

@@ -3,10 +3,13 @@
 mod captures;
 mod commands;
 mod defences;
+mod exports;
 mod figure_1;
 mod filters;
 mod interop;
 mod kernel_routes;
+mod live_feeds;
+mod real_data;
 mod sessions;
 mod simulation;
 mod vectors;

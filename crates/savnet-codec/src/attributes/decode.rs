@@ -6,10 +6,10 @@ use nom::number::complete::{be_u8, be_u16, be_u32, be_u64};
 
 use super::code::*;
 use super::{EXTENDED_LENGTH, OPTIONAL, PARTIAL, TRANSITIVE, category};
-use crate::wire::{Parsed, exactly, repeated};
+use crate::wire::{self, Parsed, exactly, repeated};
 use crate::{
     Aggregator, AsPath, Asn, Attributes, Community, Dialect, ExtendedCommunity, Fault,
-    LargeCommunity, OpaqueAttribute, Origin, RouterId, as_path,
+    LargeCommunity, OpaqueAttribute, Origin, RouterId,
 };
 
 #[derive(Debug, Clone, Copy)]
@@ -33,6 +33,24 @@ impl<'a> RawAttribute<'a> {
 
     pub(crate) fn has_right_flags(&self) -> bool {
         category(self.code) == Some(self.flags & (OPTIONAL | TRANSITIVE))
+    }
+}
+
+impl AsPath {
+    /// The path in a list of attributes, as MRT stores them; empty if there is none. Returns `None`
+    /// if the list or the path is malformed.
+    pub fn find(mut attributes: &[u8], four_octet_as: bool) -> Option<Self> {
+        let dialect = Dialect { four_octet_as, ..Dialect::default() };
+        let mut reader = Reader::new(&dialect);
+        while !attributes.is_empty() {
+            let raw;
+            (attributes, raw) = RawAttribute::decode(attributes).ok()?;
+            let wanted = matches!(raw.code, AS_PATH | AS4_PATH | AGGREGATOR | AS4_AGGREGATOR);
+            if wanted && reader.read(raw) == Err(Fault::AttributeMalformed(AS_PATH)) {
+                return None;
+            }
+        }
+        Some(reader.finish().as_path)
     }
 }
 
@@ -111,7 +129,7 @@ impl<'a> Reader<'a> {
         let four_octet = self.dialect.four_octet_as;
         let router_id = || be_u32.map(RouterId::from);
         let aggregator = |four_octet| {
-            let (asn, id) = exactly(value, (|i| as_path::asn(i, four_octet), router_id()))?;
+            let (asn, id) = exactly(value, (|i| wire::asn(i, four_octet), router_id()))?;
             Some(Aggregator { asn, id })
         };
         // RFC 7606 §4.

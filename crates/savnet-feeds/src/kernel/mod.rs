@@ -10,7 +10,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use savnet_netlink::{Socket, Writer};
+use savnet_netlink::{Message, Socket, Writer};
 use savnet_rules::{Fact, InterfaceName, Link, Policy, Rules};
 
 use self::event::{Event, RTM_GETNEXTHOP};
@@ -196,6 +196,19 @@ impl Watcher {
         });
         dumped.and(defer())
     }
+}
+
+/// The changes that a stream of notifications causes. For the fuzzer.
+#[doc(hidden)]
+pub fn replay(policy: Policy, notifications: &[u8]) -> Vec<Change> {
+    let (mut view, mut reported) = (View::new(Arc::new(policy)), Reported::default());
+    let events =
+        Message::all(notifications).filter_map(|message| Event::parse(message.ok()?).ok()?);
+    let changes = |event| {
+        view.apply(event);
+        view.report(&mut reported, false)
+    };
+    events.flat_map(changes).collect()
 }
 
 /// Reads waiting notifications until `events` holds `limit`, and returns whether it does.

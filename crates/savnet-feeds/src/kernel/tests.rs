@@ -38,7 +38,7 @@ fn parse(message: &Writer) -> io::Result<Option<Event>> {
 
 /// A view of `eth*`, loaded from these messages.
 fn view(links: &[Writer], routes: &[Writer]) -> View {
-    let mut policy = Policy::new(1.into());
+    let mut policy = Policy::new(savnet_codec::Asn(1), 1.into());
     policy
         .interfaces
         .push(InterfacePolicy::new("eth*".parse().unwrap(), Role::Edge(Homing::Single(None))));

@@ -87,6 +87,10 @@ impl AddrSet {
         windows.spans().flat_map(|window| self.within(window)).collect()
     }
 
+    pub fn difference(&self, other: &Self) -> Self {
+        self.spans().flat_map(|span| other.gaps(span)).collect()
+    }
+
     /// The addresses that are in exactly one of the two sets.
     pub fn symmetric_difference(&self, other: &Self) -> Self {
         let ours = self.spans().flat_map(|span| other.gaps(span));

@@ -1,5 +1,6 @@
 //! AS paths as the methods see them, each stored once.
 
+use std::fmt;
 use std::hash::BuildHasher;
 
 use hashbrown::{DefaultHashBuilder, HashTable};
@@ -37,6 +38,14 @@ impl Path {
     /// A route whose path had an AS_SET has none.
     pub fn origin(&self) -> Option<Asn> {
         self.asns.last().copied().filter(|_| !self.cut)
+    }
+}
+
+impl fmt::Display for Path {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let words =
+            self.asns.iter().map(|asn| asn.0.to_string()).chain(self.cut.then(|| "{...}".into()));
+        f.write_str(&words.collect::<Vec<_>>().join(" "))
     }
 }
 

@@ -13,7 +13,7 @@ use super::paths::{Path, PathIndex, Paths};
 const MARK: u32 = 1 << 31;
 
 /// Names one peer's table within a [`Routes`].
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RibId(u64);
 
 /// One peer's routes, by prefix and ADD-PATH identifier. An IPv4 route takes 16 bytes.

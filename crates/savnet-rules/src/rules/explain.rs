@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use super::port::{self, Grounds, Port};
 use super::set_c::Effect;
 use crate::dataplane::is_link_scope_source;
+use crate::special_purpose::SPECIAL_PURPOSE;
 use crate::{AddrSet, Explanation, InterfaceName, LearnedSpa, ListKind, Rules, Urpf};
 
 const GROUNDS: [(Grounds, &str); 5] = [
@@ -49,7 +50,9 @@ impl Rules {
         let mut reasons: Vec<_> =
             grounds(name, port, address).into_iter().map(|(_, words)| words).collect();
         self.explain_set_b(name, port, address, learned, &mut reasons);
-        if reasons.is_empty() && port.policy.list() == ListKind::Allow {
+        let by_routes =
+            port.policy.external().is_some_and(|external| external.method.uses_routes());
+        if reasons.is_empty() && port.policy.list() == ListKind::Allow && !by_routes {
             reasons.push(match port::group(&port.policy) {
                 Some(miig) => format!(
                     "no route out of {name}, no setting and no SPA with {miig} covers {address}"
@@ -62,6 +65,13 @@ impl Rules {
         }
         if port.policy.external().is_some() {
             self.explain_set_c(address, learned, &mut reasons);
+        }
+        if port.policy.external().is_some_and(|it| it.block_special_purpose)
+            && SPECIAL_PURPOSE.contains(address)
+        {
+            reasons.push(format!(
+                "{address} is a special-purpose address, and {name} has `block_special_purpose`"
+            ));
         }
         for (setting, prefixes) in [("block", &port.policy.block), ("permit", &port.policy.permit)]
         {

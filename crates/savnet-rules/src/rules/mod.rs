@@ -20,9 +20,10 @@ use self::origination::{Claimant, Origination};
 use self::port::{Grounds, Port};
 use self::set_c::SetC;
 use crate::addresses::{PrefixCounts, covered};
+use crate::inter_domain::MethodList;
 use crate::{
-    AddrSet, Fact, Filter, Filters, InterfaceName, InterfacePolicy, Link, ListKind, Policy,
-    Settings, Touched,
+    AddrSet, Fact, FeedState, Filter, Filters, InterfaceName, InterfacePolicy, Link, ListKind,
+    Lists, Method, Policy, Settings, Touched,
 };
 
 /// A selected SPA of another router.
@@ -50,6 +51,8 @@ pub struct Rules {
     groups: HashMap<Miig, Group>,
     set_c: Option<SetC>,
     external: Vec<InterfaceName>,
+    /// By policy entry. `None` until the first analysis, if the policy needs one.
+    method_lists: Option<BTreeMap<InterfaceName, MethodList>>,
     origination: Origination,
     readvertise: Vec<IpNet>,
     marked: BTreeMap<InterfaceName, Vec<IpNet>>,
@@ -80,6 +83,7 @@ impl Rules {
                 .collect(),
             set_c: has_border.then(|| SetC::new(&policy.own_prefixes)),
             external: Vec::new(),
+            method_lists: (!policy.needs_analysis()).then(BTreeMap::new),
             origination: Origination::new(&policy),
             readvertise: Vec::new(),
             marked: BTreeMap::new(),
@@ -136,6 +140,31 @@ impl Rules {
         self.adjust_set_c(learned, held);
     }
 
+    /// Takes the outcome of an analysis under the same policy.
+    pub fn handle_lists(&mut self, Lists { by_entry, customers }: Lists) {
+        let Some(set_c) = &mut self.set_c else { return };
+        let moved = std::mem::replace(&mut set_c.customers, customers)
+            .symmetric_difference(&set_c.customers);
+        for &name in &self.external {
+            let (entry, marked) =
+                (self.ports[&name].policy.name.text(), self.marked.entry(name).or_default());
+            match (self.method_lists.as_ref().and_then(|old| old.get(&entry)), by_entry.get(&entry))
+            {
+                (Some(old), Some(new)) if old.state == new.state => {
+                    marked.extend(
+                        old.addresses
+                            .symmetric_difference(&new.addresses)
+                            .prefixes()
+                            .chain(moved.prefixes()),
+                    );
+                    marked.extend(new.spared.difference(&old.spared).prefixes());
+                }
+                _ => marked.extend(whole_space()),
+            }
+        }
+        self.method_lists = Some(by_entry);
+    }
+
     /// The prefixes whose SPA came, changed or went since the last call, each with its SPA now.
     pub fn drain_advertisements(&mut self) -> impl Iterator<Item = (IpNet, Option<Advertisement>)> {
         let Self { readvertise, origination, policy, .. } = self;
@@ -164,16 +193,28 @@ impl Rules {
     pub fn filters(&self) -> Filters {
         let everything = AddrSet::everything();
         let filter = |(&name, port): (_, &Port)| {
-            (
-                name,
-                Filter { settings: port.settings(), permitted: self.permitted(name, &everything) },
-            )
+            let settings = Settings {
+                enforced: self.feed_state(name).is_some_and(|state| state != FeedState::Absent),
+                ..port.settings()
+            };
+            (name, Filter { settings, permitted: self.permitted(name, &everything) })
         };
         self.ports.iter().map(filter).collect()
     }
 
     pub(crate) fn interface(&self, name: InterfaceName) -> Option<(&InterfacePolicy, Settings)> {
         self.ports.get(&name).map(|port| (&*port.policy, port.settings()))
+    }
+
+    /// The state of the feeds that an interface's list needs; `None` while it awaits its first analysis.
+    pub(crate) fn feed_state(&self, name: InterfaceName) -> Option<FeedState> {
+        let port = self.ports.get(&name)?;
+        let awaited = port.policy.external().is_some() && self.method_lists.is_none();
+        (!awaited).then(|| self.method_list(port).map_or(FeedState::Whole, |list| list.state))
+    }
+
+    fn method_list(&self, port: &Port) -> Option<&MethodList> {
+        self.method_lists.as_ref()?.get(&port.policy.name.text())
     }
 
     /// What has been marked since the last call.
@@ -190,6 +231,13 @@ impl Rules {
             ListKind::Allow => each().flat_map(|window| covered(&port.prefixes, window)).collect(),
             ListKind::Block => windows.clone(),
         };
+        if let Some(list) = self.method_list(port) {
+            let listed = list.addresses.intersection(windows);
+            match port.policy.list() {
+                ListKind::Allow => permitted.extend(listed.spans()),
+                ListKind::Block => permitted = permitted.difference(&listed),
+            }
+        }
         if let Some(group) = port::group(&port.policy).and_then(|miig| self.groups.get(&miig)) {
             permitted.extend(each().flat_map(|window| group.prefixes.within(window)));
         }
@@ -207,9 +255,20 @@ impl Rules {
         let (Some(port), Some(set_c)) = (self.ports.get(&name), &self.set_c) else {
             return AddrSet::default();
         };
-        let reasons =
-            windows.prefixes().flat_map(|window| port.trusted(window).chain(set_c.spared(window)));
-        self.permitted(name, &reasons.collect())
+        let mut reasons: AddrSet =
+            windows.prefixes().flat_map(|window| port.trusted(window)).collect();
+        if port.policy.external().is_some_and(|external| external.method == Method::Bicone) {
+            // To lie outside `own_prefixes` is no reason here: all that Bicone blocks does.
+            reasons.extend(
+                self.method_list(port)
+                    .iter()
+                    .flat_map(|list| windows.spans().flat_map(|window| list.spared.within(window))),
+            );
+            reasons.extend(windows.prefixes().flat_map(|window| set_c.shared_sources(window)));
+        } else {
+            reasons.extend(windows.prefixes().flat_map(|window| set_c.spared(window)));
+        }
+        self.permitted(name, &reasons)
     }
 
     fn add_port(&mut self, name: InterfaceName, policy: Arc<InterfacePolicy>) {

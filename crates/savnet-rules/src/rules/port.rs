@@ -8,6 +8,7 @@ use savnet_codec::{Miig, RouterId, Tag};
 
 use super::origination::Claimant;
 use crate::addresses::covered;
+use crate::special_purpose::SPECIAL_PURPOSE;
 use crate::{
     AddrSet, FactKind, Homing, InterfaceName, InterfacePolicy, Link, Method, Role, Settings, Span,
     Urpf,
@@ -86,13 +87,22 @@ impl Port {
                 .unwrap_or_else(|| Miig::SingleHoming(derived_tag(router_id, name))),
             communities: policy.sources.communities.clone(),
         });
+        let special = policy
+            .external()
+            .is_some_and(|it| it.block_special_purpose)
+            .then(|| SPECIAL_PURPOSE.spans());
         Self {
             claimant: claimant.map(Arc::new),
             link: None,
             prefixes: JointPrefixMap::new(),
             connected: JointPrefixMap::new(),
             permit: policy.permit.iter().copied().collect(),
-            block: policy.block.iter().copied().collect(),
+            block: policy
+                .block
+                .iter()
+                .map(|&prefix| prefix.into())
+                .chain(special.into_iter().flatten())
+                .collect(),
             policy,
         }
     }

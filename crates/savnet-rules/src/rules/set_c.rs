@@ -38,6 +38,8 @@ pub(super) struct SetC {
     shared: PrefixCounts,
     /// The addresses of `own_prefixes`, or all.
     pub(super) bound: AddrSet,
+    /// What our BGP customers announce.
+    pub(super) customers: AddrSet,
 }
 
 impl SetC {
@@ -46,7 +48,12 @@ impl SetC {
             [] => AddrSet::everything(),
             prefixes => prefixes.iter().copied().collect(),
         };
-        Self { source_only: PrefixCounts::default(), shared: PrefixCounts::default(), bound }
+        Self {
+            source_only: PrefixCounts::default(),
+            shared: PrefixCounts::default(),
+            bound,
+            customers: AddrSet::default(),
+        }
     }
 
     /// Returns whether the set may have changed.
@@ -59,8 +66,13 @@ impl SetC {
     }
 
     /// What is known to come from other ASes too.
+    pub(super) fn shared_sources(&self, window: IpNet) -> impl Iterator<Item = Span> {
+        self.shared.within(window).chain(self.customers.within(window.into()))
+    }
+
+    /// The same, and what lies outside `own_prefixes`.
     pub(super) fn spared(&self, window: IpNet) -> impl Iterator<Item = Span> {
-        self.shared.within(window).chain(self.bound.gaps(window.into()))
+        self.shared_sources(window).chain(self.bound.gaps(window.into()))
     }
 
     pub(super) fn within(&self, window: IpNet) -> AddrSet {

@@ -6,7 +6,7 @@ use savnet_codec::Afi;
 
 use super::ratchet::Ratchet;
 use super::{Hold, Inputs, SafetyConfig};
-use crate::{Action, AddrSet, Edit, Filter, InterfaceName, ListKind, Settings};
+use crate::{Action, AddrSet, Edit, FeedState, Filter, InterfaceName, ListKind, Settings};
 
 /// By AFI: a blocklist that grows by this many addresses at once is suspect. A /8, and a /20.
 const SUDDEN_GROWTH: [u128; 2] = [1 << 24, 1 << 108];
@@ -25,6 +25,8 @@ pub(super) struct Guard {
     pub(super) ratchet: Ratchet,
     pub(super) settings: Settings,
     pub(super) multi_homed: bool,
+    /// `None` while the list awaits its first analysis.
+    pub(super) feeds: Option<FeedState>,
     /// Whether the data plane has yet to hear of `settings`.
     pub(super) resend: bool,
     phase: Phase,
@@ -36,6 +38,8 @@ pub(super) struct Guard {
     growth_expected: Option<Instant>,
     /// The operator has accepted that this many peers' tables are lacking.
     accepted: usize,
+    /// And that the feeds are in this state.
+    accepted_feeds: FeedState,
 }
 
 impl Guard {
@@ -59,12 +63,14 @@ impl Guard {
             ratchet: Ratchet::new(permitted),
             settings: Settings { enforced: before.action != Action::Count, ..before },
             multi_homed: false,
+            feeds: None,
             resend: true,
             phase: Phase::Held(Hold::Startup),
             inherited,
             suspect_since: None,
             growth_expected: Some(now),
             accepted: 0,
+            accepted_feeds: FeedState::Whole,
         };
         guard.set(settings);
         guard
@@ -107,14 +113,23 @@ impl Guard {
         now: Instant,
     ) {
         self.accepted = self.accepted.min(inputs.spa_tables_lacking);
+        self.accepted_feeds =
+            self.feeds.map_or(self.accepted_feeds, |state| state.min(self.accepted_feeds));
+        let feeds = self.feeds.filter(|&state| state > self.accepted_feeds);
         self.phase = match self.phase {
             _ if starting => Phase::Held(Hold::Startup),
             _ if !inputs.kernel_read => Phase::Held(Hold::KernelTable),
+            _ if self.feeds.is_none() => Phase::Held(Hold::Analysis),
+            _ if feeds == Some(FeedState::Absent) => Phase::Held(Hold::FeedAbsent),
+            _ if feeds.is_some() => Phase::Held(Hold::FeedDoubtful),
             _ if self.lacks_spas(inputs) => Phase::Held(Hold::PeerTable),
             Phase::Held(_) => Phase::Settling(now),
             phase => phase,
         };
         match self.phase {
+            Phase::Held(Hold::FeedAbsent) => {
+                self.resend |= std::mem::replace(&mut self.settings.enforced, false)
+            }
             Phase::Held(_) => {}
             Phase::Settling(since) if now < since + config.tighten_delay => {
                 // Counting drops nothing, so it need not wait.
@@ -158,6 +173,7 @@ impl Guard {
     /// Ends every hold and delay that is in effect now. A further loss is held again.
     pub(super) fn accept(&mut self, inputs: Inputs, now: Instant) {
         self.ratchet.release(now);
+        self.accepted_feeds = self.feeds.unwrap_or_default();
         (self.phase, self.accepted, self.suspect_since) =
             (Phase::Running, inputs.spa_tables_lacking, None);
         self.enforce();

@@ -52,6 +52,9 @@ pub enum Hold {
     NewList,
     KernelTable,
     PeerTable,
+    Analysis,
+    FeedDoubtful,
+    FeedAbsent,
     SuddenGrowth,
 }
 
@@ -61,7 +64,10 @@ impl fmt::Display for Hold {
             Self::Startup => "not every source has given its full table since the start",
             Self::NewList => "the list is younger than tighten_delay",
             Self::KernelTable => "only part of the kernel's routes could be read",
-            Self::PeerTable => "a SAVNET peer's table is missing, stale or expired",
+            Self::Analysis => "its list is being computed",
+Self::FeedDoubtful => "its route or RPKI feed is stale, or has shrunk sharply",
+Self::FeedAbsent => "its route or RPKI feed is missing, empty or expired, or shows nothing of the neighbour",
+Self::PeerTable => "a SAVNET peer's table is missing, stale or expired",
             Self::SuddenGrowth => "the blocklist would grow by a /8's worth (IPv6: /20) at once",
         })
     }
@@ -116,8 +122,12 @@ impl Safety {
         for (interface, guard) in &mut self.guards {
             let before = guard.hold();
             guard.advance(self.startup_ends.is_some(), inputs, &self.config, now);
-            if let Some(hold @ (Hold::PeerTable | Hold::SuddenGrowth)) =
-                guard.hold().filter(|&hold| Some(hold) != before)
+            if let Some(
+                hold @ (Hold::PeerTable
+                | Hold::FeedDoubtful
+                | Hold::FeedAbsent
+                | Hold::SuddenGrowth),
+            ) = guard.hold().filter(|&hold| Some(hold) != before)
             {
                 tracing::warn!(%interface, "not tightening: {hold}");
             }
@@ -138,7 +148,10 @@ impl Safety {
         }
         guard.set(settings);
         guard.multi_homed = matches!(policy.role, Role::Edge(Homing::Multi(_)));
-        if self.startup_ends.is_some() && guard.settings.list == ListKind::Block {
+        guard.feeds = rules.feed_state(name);
+        if (self.startup_ends.is_some() || guard.feeds.is_none())
+            && guard.settings.list == ListKind::Block
+        {
             // What a blocklist lacks now may only have yet to arrive.
             guard.ratchet.loosen(&rules.vouched(name, windows));
         } else {

@@ -1,6 +1,7 @@
 //! The rules and the safety stage, by example and against simple models.
 
 mod address_sets;
+mod inter_domain;
 mod intra_domain;
 mod model;
 mod safety;
@@ -41,7 +42,7 @@ fn border() -> Role {
 
 /// The policy of router 0.0.0.1.
 fn policy(interfaces: impl IntoIterator<Item = (&'static str, Role)>) -> Policy {
-    let mut policy = Policy::new(RouterId::from(1));
+    let mut policy = Policy::new(Asn(64500), RouterId::from(1));
     let entry = |(name, role): (&str, Role)| InterfacePolicy::new(name.parse().unwrap(), role);
     policy.interfaces.extend(interfaces.into_iter().map(entry));
     policy

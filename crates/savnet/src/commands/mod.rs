@@ -1,7 +1,9 @@
 //! What each command does.
 
 mod lab;
+mod offline;
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -9,12 +11,13 @@ use savnet_feeds::kernel::Watcher;
 use savnet_rules::{InterfaceName, Rules};
 use serde::de::DeserializeOwned;
 
+use self::offline::Offline;
 use crate::cli::{Cli, Command, Common, Topic};
 use crate::config::{self, Backend, Config};
 use crate::control::{self, NoDaemon, Request};
 use crate::render::{self, Render};
-use crate::report::{Check, Done, Lists, Peers, Spas, Status, Verdict};
-use crate::{backend, daemon, host, log};
+use crate::report::{Check, Done, Lists, Peers, Plan, Spas, Status, Verdict};
+use crate::{backend, daemon, export, host, log};
 
 pub(crate) fn run(Cli { common, command }: Cli) -> anyhow::Result<()> {
     match command {
@@ -27,8 +30,15 @@ pub(crate) fn run(Cli { common, command }: Cli) -> anyhow::Result<()> {
         Command::Show { topic: Topic::Peers } => common.show::<Peers>(&Request::Peers),
         Command::Show { topic: Topic::Spa } => common.show::<Spas>(&Request::Spa),
         Command::Show { topic: Topic::Rules } => common.show::<Lists>(&Request::Rules),
-        Command::Explain { interface, address } => {
-            common.show::<Verdict>(&Request::Explain { interface: interface.to_string(), address })
+        Command::Explain { interface, address, offline } => {
+            explain(&common, interface, address, offline)
+        }
+        Command::Plan => render::print(&plan(&common, true)?, common.json),
+        Command::Export { format, offline: true } => {
+            export::print(&plan(&common, false)?.lists, format)
+        }
+        Command::Export { format, offline: false } => {
+            export::print(&common.ask(&Request::Rules)?, format)
         }
         Command::Reload => common.show::<Done>(&Request::Reload),
         Command::Flush => flush(&common),
@@ -69,7 +79,9 @@ fn check(common: &Common) -> anyhow::Result<()> {
     let mut watcher =
         Watcher::open(config.policy.clone()).context("cannot read this host's interfaces")?;
     watcher.poll(Duration::ZERO).into_iter().for_each(|change| change.apply(&mut rules));
-    render::print(&Check { valid: true, warnings: host::warnings(&config, &rules) }, common.json)
+    let warnings = [host::warnings(&config, &rules), Offline::read(&config)?.warnings].concat();
+    warn(&warnings);
+    render::print(&Check { valid: true, warnings }, common.json)
 }
 
 /// The operator's way out, so it works without a daemon and with a broken file.
@@ -92,4 +104,38 @@ fn flush(common: &Common) -> anyhow::Result<()> {
         }
     };
     render::print(&done, common.json)
+}
+
+fn warn(warnings: &[String]) {
+    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+}
+
+fn plan(common: &Common, summarize: bool) -> anyhow::Result<Plan> {
+    let config = Config::load(&common.config)?;
+    let plan = Offline::read(&config)?.plan(&config, summarize);
+    warn(&plan.warnings);
+    Ok(plan)
+}
+
+/// Without a daemon, a configuration with files is answered from those.
+fn explain(
+    common: &Common,
+    interface: InterfaceName,
+    address: IpAddr,
+    offline: bool,
+) -> anyhow::Result<()> {
+    let has_files = || Config::load(&common.config).is_ok_and(|config| config.feeds.has_files());
+    if !offline {
+        match common.ask::<Verdict>(&Request::Explain { interface: interface.to_string(), address })
+        {
+            Err(error) if error.is::<NoDaemon>() && has_files() => {
+                eprintln!("warning: no daemon is running, so this is from the files alone")
+            }
+            answer => return render::print(&answer?, common.json),
+        }
+    }
+    let config = Config::load(&common.config)?;
+    let files = Offline::read(&config)?;
+    warn(&files.warnings);
+    render::print(&files.explain(&config, interface, address)?, common.json)
 }

@@ -93,6 +93,7 @@ fn edge(entry: &schema::Interface) -> Result<Role, Mistake> {
     refuse(&entry.neighbor_as, filled, external_only)?;
     refuse(&entry.method, |method| method.0 != Method::Savnet, external_only)?;
     refuse(&entry.loose_urpf, |&on| on, external_only)?;
+    refuse(&entry.block_special_purpose, |&on| on, external_only)?;
     let tag = entry.tag.as_ref().map(|tag| tag.get_ref().0);
     let multi = entry.homing.as_ref().filter(|homing| homing.get_ref().0 == schema::Homing::Multi);
     Ok(Role::Edge(match (multi, tag) {
@@ -119,8 +120,20 @@ fn external(entry: &schema::Interface, relation: Relation) -> Result<Role, Mista
             "this method makes a blocklist; to let sources pass, put them in `permit`",
         )?;
     }
+    let from_provider = "any source can come from a provider, so this method is for customers and peers; take savnet";
+    refuse(
+        &entry.method,
+        |_| method.uses_routes() && relation == Relation::Provider,
+        from_provider,
+    )?;
+    let nameless = method.uses_routes()
+        && method.list() == ListKind::Allow
+        && list(&entry.neighbor_as).is_empty();
+    refuse(&entry.method, |_| nameless, "this method needs `neighbor_as`, the ASes on the link")?;
     let mut external = External::new(relation, method);
     external.neighbors = list(&entry.neighbor_as);
     external.loose_urpf = entry.loose_urpf.as_ref().is_some_and(|on| *on.get_ref());
+    external.block_special_purpose =
+        entry.block_special_purpose.as_ref().is_some_and(|on| *on.get_ref());
     Ok(Role::External(external))
 }

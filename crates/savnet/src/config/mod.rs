@@ -1,6 +1,7 @@
 //! The configuration file. `docs/configuration.md` describes each key.
 
 mod error;
+mod feeds;
 mod interfaces;
 mod peers;
 mod schema;
@@ -14,13 +15,14 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
-use savnet_codec::{Asn, VpnConvention};
+use savnet_codec::{Asn, Safi, VpnConvention};
 use savnet_decision::SpeakerConfig;
 use savnet_rules::{Policy, SafetyConfig};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, Deserializer};
 
 use self::error::Mistake;
+pub(crate) use self::feeds::FeedsConfig;
 pub(crate) use self::peers::PeerConfig;
 pub(crate) use self::schema::Backend;
 use self::values::plain;
@@ -42,11 +44,17 @@ pub(crate) struct Config {
     pub(crate) backend: Backend,
     pub(crate) safety: SafetyConfig,
     pub(crate) policy: Policy,
+    pub(crate) feeds: FeedsConfig,
 }
 
 impl Config {
     pub(crate) fn load(path: &Path) -> anyhow::Result<Self> {
         Self::parse(&read_text(path)?, path)
+    }
+
+    pub(crate) fn has_route_feed(&self) -> bool {
+        let unicast = self.peers.iter().any(|peer| peer.session.families.has(Safi::Unicast));
+        unicast || self.feeds.bmp_listen.is_some() || !self.feeds.route_files.is_empty()
     }
 
     /// Only where the daemon listens, so that a command reaches it whatever else is wrong in the
@@ -99,7 +107,7 @@ impl Config {
             rd_number,
         });
 
-        let mut policy = Policy::new(router_id);
+        let mut policy = Policy::new(asn, router_id);
         policy.own_prefixes = plain(&file.own_prefixes);
         policy.block_communities = speaker.block_communities.clone();
         policy.local = interfaces::sources(
@@ -108,6 +116,8 @@ impl Config {
             &file.local.communities,
         )?;
         policy.interfaces = interfaces::check(&file)?;
+
+        policy.bicone = feeds::bicone(&file.bicone)?;
 
         let peers = peers::check(&file, &speaker, path)?;
         Ok(Self {
@@ -122,6 +132,7 @@ impl Config {
             backend: file.dataplane.backend.map_or(Backend::Nftables, |backend| backend.0),
             safety,
             policy,
+            feeds: feeds::check(&file, path)?,
         })
     }
 }
@@ -141,13 +152,7 @@ fn read_text(path: &Path) -> anyhow::Result<String> {
         "{} is larger than the limit of 64 MiB",
         path.display()
     );
-    // A byte-order mark decides. Bytes that fit no encoding can only be in a comment, or fail as a value.
-    let encoding = match bytes[..] {
-        [1..=255, 0, ..] => encoding_rs::UTF_16LE,
-        [0, 1..=255, ..] => encoding_rs::UTF_16BE,
-        _ => encoding_rs::UTF_8,
-    };
-    Ok(encoding.decode(&bytes).0.replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(savnet_feeds::decode_text(&bytes))
 }
 
 /// Keys may be in any letter case. Two that differ only in it stay apart, and one is then unknown.

@@ -17,6 +17,7 @@ pub(super) type Placed<T> = Option<Spanned<T>>;
 
 keywords!(pub(crate) Backend, "a backend" { Nftables = "nftables", None = "none" });
 keywords!(pub(super) Role, "a role" { Edge = "edge", Provider = "provider", Peer = "peer", Customer = "customer" });
+keywords!(pub(super) AddressSource, "a source of addresses" { Roa = "roa", Toa = "toa" });
 keywords!(pub(super) Homing, "a kind of homing" { Single = "single", Multi = "multi" });
 keywords!(pub(super) Action, "an action" { Count = "count", Drop = "drop", RateLimit = "rate-limit" });
 
@@ -38,6 +39,12 @@ pub(super) struct File {
     pub(super) local: Local,
     #[serde(default)]
     pub(super) interface: Vec<Interface>,
+    #[serde(default)]
+    pub(super) routes: Routes,
+    #[serde(default)]
+    pub(super) rpki: Rpki,
+    #[serde(default)]
+    pub(super) bicone: Bicone,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -105,8 +112,34 @@ pub(super) struct Interface {
     pub(super) neighbor_as: Placed<List<Asn>>,
     pub(super) method: Placed<Value<Method>>,
     pub(super) loose_urpf: Placed<bool>,
+    pub(super) block_special_purpose: Placed<bool>,
     #[serde(default)]
     pub(super) permit: List<IpNet>,
     #[serde(default)]
     pub(super) block: List<IpNet>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Routes {
+    pub(super) files: Vec<String>,
+    pub(super) bmp_listen: Option<Value<SocketAddr>>,
+    pub(super) bmp_routers: Option<List<IpAddr>>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Rpki {
+    pub(super) rtr: Vec<Spanned<String>>,
+    pub(super) files: Vec<String>,
+    pub(super) slurm: Vec<String>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Bicone {
+    pub(super) providers: List<Asn>,
+    pub(super) tier1: Option<List<Asn>>,
+    pub(super) address_sources: Placed<List<AddressSource>>,
+    pub(super) guards: Option<bool>,
 }

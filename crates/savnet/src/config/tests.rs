@@ -38,6 +38,9 @@ fn each_mistake_is_named_with_its_line_and_its_mend() {
         (interface, "action = \"dorp\"", 5, "did you mean \"drop\"?"),
         (interface, "method = \"acl\"", 5, "set `role` to provider"),
         (interface, "role = \"peer\"\ntag = 1", 6, "for edge interfaces"),
+        (interface, "role = \"provider\"\nmethod = \"bicone\"", 6, "for customers and peers"),
+        (interface, "role = \"peer\"\nmethod = \"bar-sav\"", 6, "needs `neighbor_as`"),
+        ("", "[rpki]\nrtr = [\"::1\"]", 4, "a host with a port"),
         (interface, interface, 6, "two [[interface]] tables"),
     ] {
         let error = parse(&format!("{table}{rest}")).unwrap_err().to_string();

@@ -9,7 +9,7 @@ use anyhow::{Context, anyhow};
 use bytes::BytesMut;
 use savnet_codec::ErrorCode;
 use savnet_decision::Speaker;
-use savnet_feeds::UnicastTable;
+use savnet_feeds::routes::UnicastTable;
 use savnet_session::net::{Listener, Outbox, Peer, PeerEvent, Reports};
 use tokio::sync::mpsc;
 

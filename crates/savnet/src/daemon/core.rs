@@ -9,7 +9,9 @@ use savnet_feeds::kernel::Health;
 use savnet_rules::{Filters, Inputs, LearnedSpa, Routes, Rules, Safety};
 use tokio::sync::{mpsc, oneshot};
 
+use super::analyst::Analyst;
 use super::bgp::{self, Bgp, Listeners};
+use super::feeds::{Feeds, Snapshot};
 use super::handle::{Handle, Job};
 use super::installer::Installer;
 use super::kernel;
@@ -25,6 +27,8 @@ pub(super) struct Core {
     pub(super) rules: Rules,
     pub(super) safety: Safety,
     pub(super) bgp: Bgp,
+    pub(super) feeds: Feeds,
+    pub(super) analyst: Analyst,
     pub(super) kernel: kernel::Updates,
     pub(super) kernel_health: Health,
     pub(super) reload_error: Option<String>,
@@ -47,15 +51,17 @@ impl Core {
         loaded: Loaded,
         path: PathBuf,
         listeners: Listeners,
+        mut feeds: Feeds,
         installer: Installer,
         history: Filters,
     ) -> anyhow::Result<(Self, Handle)> {
         let Loaded { config, rules, kernel, kernel_health } = loaded;
         let now = Instant::now();
         let speaker = Speaker::new(config.speaker.clone(), now);
-        let mut tables = Tables { speaker, routes: Routes::default(), routes_changed: false };
+        let mut tables = Tables { speaker, routes: Routes::default(), routes_changed: true };
         let (mut bgp, peer_events) = Bgp::new(listeners);
         bgp.set_peers(&config.peers, false, &mut tables, now)?;
+        feeds.configure(&config);
         let (handle, jobs) = Handle::new(path, installer.clone());
         tracing::info!(router_id = %config.policy.router_id, backend = %config.backend, "savnet {} started", env!("CARGO_PKG_VERSION"));
         let mut core = Self {
@@ -65,6 +71,8 @@ impl Core {
             tables,
             rules,
             bgp,
+            feeds,
+            analyst: Analyst::default(),
             kernel,
             kernel_health,
             reload_error: None,
@@ -84,12 +92,15 @@ impl Core {
     pub(super) async fn run(mut self) -> anyhow::Result<()> {
         let room = self.bgp.reports.room.clone();
         loop {
-            let timeout = self
-                .bgp
-                .poll_timeout(&self.tables)
-                .into_iter()
-                .chain(self.safety.poll_timeout())
-                .min();
+            let timeout = [
+                self.bgp.poll_timeout(&self.tables),
+                self.feeds.poll_timeout(),
+                self.analyst.poll_timeout(),
+                self.safety.poll_timeout(),
+            ]
+            .into_iter()
+            .flatten()
+            .min();
             tokio::select! {
                 Some((key, events)) = self.peer_events.recv() => {
                     self.bgp.handle(key, events, &mut self.tables, Instant::now());
@@ -103,10 +114,13 @@ impl Core {
                     done.context("the thread that writes the kernel has died")?;
                     self.installing = None;
                 }
+                () = self.feeds.receive() => self.analyst.outdated = true,
+                lists = self.analyst.finished() => self.rules.handle_lists(lists?),
                 Some(job) = self.jobs.recv() => job(&mut self),
                 () = room.notified() => {}
                 () = tokio::time::sleep_until(timeout.unwrap_or(self.started).into()), if timeout.is_some() => {
                     self.bgp.handle_timeout(&mut self.tables, Instant::now());
+                    self.analyst.outdated |= self.feeds.handle_timeout(Instant::now());
                 }
             }
             self.propagate(Instant::now());
@@ -136,14 +150,30 @@ impl Core {
                 old.into_iter().for_each(|spa| self.rules.handle_spa(spa, false));
             }
         }
+        self.analyst.outdated |= std::mem::take(&mut self.tables.routes_changed);
+        if self.analyst.is_due(now) {
+            let snapshot = self.snapshot(now);
+            self.analyst.begin(&self.config.policy, snapshot, now);
+        }
         let inputs = self.inputs();
         self.safety.step(&mut self.rules, inputs, now);
+    }
+
+    pub(super) fn snapshot(&mut self, now: Instant) -> Snapshot {
+        let routes = &self.tables.routes;
+        self.feeds.snapshot(
+            self.bgp.neighbors.values().filter_map(|neighbor| neighbor.live_table(routes)),
+            routes,
+            now,
+        )
     }
 
     pub(super) fn inputs(&self) -> Inputs {
         let tables = || self.tables.speaker.tables().map(|(_, state)| state);
         let mut inputs = Inputs::default();
-        inputs.loaded = self.kernel_read && tables().all(|state| state != TableState::Missing);
+        inputs.loaded = self.kernel_read
+            && self.analyst.loaded
+            && tables().all(|state| state != TableState::Missing);
         inputs.kernel_read = self.kernel_read;
         inputs.spa_tables_lacking = tables().filter(|&state| state != TableState::Whole).count();
         inputs.spas_expired = tables().any(|state| state == TableState::Expired);

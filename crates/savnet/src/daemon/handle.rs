@@ -3,10 +3,10 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use savnet_rules::InterfaceName;
+use savnet_rules::{Analysis, InterfaceName};
 use serde::Serialize;
 use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::task::spawn_blocking;
@@ -132,12 +132,15 @@ impl Handle {
             let spas: Vec<_> = covering.filter_map(learned).collect();
             let mut explanation = core.rules.explain(interface, address, &spas)?;
             core.safety.amend(interface, address, &mut explanation);
-            Some(explanation)
+            Some((explanation, core.config.policy.clone(), core.snapshot(Instant::now())))
         };
-        let mut explanation = self
+        let (mut explanation, policy, snapshot) = self
             .in_core(explain)
             .await?
             .with_context(|| crate::commands::not_filtered(interface))?;
+        let chain =
+            move || Analysis::new(&policy, &snapshot.into_evidence()).explain(interface, address);
+        explanation.reasons.splice(..0, spawn_blocking(chain).await?);
         if self.in_installer(|installation| installation.status.flushed).await? {
             explanation
                 .reasons
@@ -148,12 +151,28 @@ impl Handle {
 
     async fn accept(&self) -> anyhow::Result<()> {
         tracing::warn!("the operator accepted what was held back");
+        self.in_core(|core| {
+            core.feeds.accept();
+            core.analyst.restart();
+        })
+        .await?;
+        self.analysed().await?;
         let accept = |core: &mut Core| {
             let inputs = core.inputs();
             core.safety.accept(&mut core.rules, inputs, Instant::now());
         };
         self.in_core(accept).await?;
         self.in_installer(|_| ()).await
+    }
+
+    /// Waits until the lists reflect the feeds as they are now.
+    async fn analysed(&self) -> anyhow::Result<()> {
+        let wanted =
+            self.in_core(|core| core.analyst.begun + u64::from(core.analyst.outdated)).await?;
+        while self.in_core(|core| core.analyst.ended).await? < wanted {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        Ok(())
     }
 
     pub(super) async fn reload(&self) -> anyhow::Result<()> {
@@ -171,6 +190,7 @@ impl Handle {
             outcome.context("the running configuration stays in force")
         };
         self.in_core(take_up).await??;
+        self.analysed().await?;
         self.in_installer(Installation::resume).await
     }
 }

@@ -4,8 +4,11 @@
 //! runtime's workers, and the kernel is read and written on threads of their own, so none of the
 //! slow work can delay a keepalive.
 
+mod acceptor;
+mod analyst;
 mod bgp;
 mod core;
+mod feeds;
 mod handle;
 mod installer;
 mod kernel;
@@ -50,12 +53,14 @@ async fn serve(
     let mut dataplane = backend::open(&config)?;
     let server = control::Server::bind(control_socket.as_ref().unwrap_or(&config.control_socket))?;
     let listeners = Listeners::bind(&config.listen)?;
+    let mut feeds = feeds::Feeds::new();
+    feeds.listen(&config)?;
     let _claim = backend::claim(&config)?;
     let history = dataplane.read_back()?;
     let inputs = reload::Loaded::read(config)?;
 
     let installer = Installer::spawn(dataplane, inputs.config.backend)?;
-    let (core, handle) = Core::start(inputs, path, listeners, installer, history)?;
+    let (core, handle) = Core::start(inputs, path, listeners, feeds, installer, history)?;
     server.start(handle.clone());
     tokio::spawn(async move {
         while hangup.recv().await.is_some() {

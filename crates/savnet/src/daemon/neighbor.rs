@@ -4,10 +4,11 @@ use std::time::Instant;
 
 use savnet_codec::{ErrorCode, Safi};
 use savnet_decision::Speaker;
-use savnet_feeds::UnicastTable;
+use savnet_feeds::routes::UnicastTable;
 use savnet_rules::Routes;
 use savnet_session::net::{Outbox, Peer, PeerEvent};
 
+use super::feeds::LiveTable;
 use crate::config::PeerConfig;
 
 /// What the sessions fill.
@@ -53,6 +54,16 @@ impl Neighbor {
             wants_routes.then(|| UnicastTable::new(config.session.peer_asn, &mut tables.routes))
         });
         Self { config, peer, serial, outbox: None, unicast, last_heard: None }
+    }
+
+    pub(super) fn live_table(&self, routes: &Routes) -> Option<LiveTable> {
+        let (unicast, address) = (self.unicast.as_ref()?, self.config.address());
+        Some(LiveTable {
+            kind: "unicast",
+            address,
+            state: unicast.state(),
+            routes: routes.count(unicast.rib()),
+        })
     }
 
     pub(super) fn stop(self, reason: ErrorCode, tables: &mut Tables) {

@@ -54,7 +54,10 @@ impl Core {
             kernel_health.whole,
             "the kernel's routes cannot be read whole just now; try again"
         );
-        self.bgp.listen(&config.listen)?;
+        self.feeds.listen(&config)?;
+        self.bgp.listen(&config.listen).inspect_err(|_| _ = self.feeds.listen(old))?;
+        self.feeds.configure(&config);
+        self.analyst.restart();
 
         let restart_all = (old.speaker.cluster_id, old.speaker.vpn)
             != (config.speaker.cluster_id, config.speaker.vpn);

@@ -7,6 +7,7 @@ use savnet_decision::{PeerSummary, TableState};
 use savnet_rules::{Hold, InterfaceName};
 
 use super::core::Core;
+use super::feeds::LiveTable;
 use super::installer::Installation;
 use super::neighbor::Neighbor;
 use crate::report::{Clash, InterfaceStatus, Packets, Peer, Peers, Source, Status};
@@ -97,33 +98,29 @@ impl Core {
             entries: self.rules.advertised().count(),
             age_seconds: whole.then_some(0),
             problem: (!whole).then(|| "only part of the routing table could be read".into()),
+            note: None,
         }];
         for (neighbor, status, summary) in self.neighbors() {
-            let spas = summary.table.map(|state| ("spa", state, summary.received));
-            let routes = neighbor
-                .unicast
-                .as_ref()
-                .map(|it| ("unicast", it.state(), self.tables.routes.count(it.rib())));
-            for (kind, state, entries) in spas.into_iter().chain(routes) {
-                let whole = state == TableState::Whole;
-                let why = || {
-                    neighbor
+            let address = neighbor.config.address();
+            let spas = summary.table.map(|state| LiveTable {
+                kind: "spa",
+                address,
+                state,
+                routes: summary.received,
+            });
+            for table in spas.into_iter().chain(neighbor.live_table(&self.tables.routes)) {
+                let mut source = self.feeds.live_report(&table, neighbor.last_heard);
+                if table.state != TableState::Whole
+                    || (table.kind == "spa" && summary.distinguisher_conflicts > 0)
+                {
+                    source.problem = neighbor
                         .trouble(&status, &summary)
-                        .unwrap_or("its table has not arrived whole yet".into())
-                };
-                sources.push(Source {
-                    kind: kind.into(),
-                    name: neighbor.config.address().to_string(),
-                    state: state.to_string(),
-                    entries,
-                    age_seconds: neighbor
-                        .last_heard
-                        .map(|heard| if whole { 0 } else { heard.elapsed().as_secs() }),
-                    problem: (!whole || (kind == "spa" && summary.distinguisher_conflicts > 0))
-                        .then(why),
-                });
+                        .or(Some("its table has not arrived whole yet".into()));
+                }
+                sources.push(source);
             }
         }
+        sources.extend(self.feeds.reports());
         sources
     }
 
@@ -145,6 +142,9 @@ impl Core {
         );
 
         let mut warnings = crate::host::warnings(&self.config, &self.rules);
+        warnings.extend(sources.iter().filter_map(|source| {
+            Some(format!("{} source {}: {}", source.kind, source.name, source.note.as_ref()?))
+        }));
         let mut holds = BTreeMap::<Hold, Vec<String>>::new();
         let mut interfaces = Vec::new();
         for (name, policy, link) in self.rules.interfaces() {

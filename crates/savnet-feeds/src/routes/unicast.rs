@@ -17,7 +17,7 @@ pub struct UnicastTable {
 }
 
 /// Applies an UPDATE's unicast routes, and returns whether it had any.
-pub(crate) fn apply_update(routes: &mut Routes, rib: RibId, update: &Update) -> bool {
+pub(super) fn apply_update(routes: &mut Routes, rib: RibId, update: &Update) -> bool {
     let mut any = false;
     for (lists, announced) in [(&update.withdrawn, false), (&update.announced, true)] {
         for list in lists {

@@ -1,0 +1,86 @@
+//! Route files, read in order into one set of tables.
+
+use std::io::{self, Read};
+use std::net::IpAddr;
+
+use hashbrown::HashMap;
+use savnet_codec::{Asn, UnicastRoute};
+use savnet_rules::{Path, RibId, Routes};
+
+use super::{MAX_PEERS, MAX_ROUTES, mrt, text};
+use crate::input::{Contents, invalid, read_file};
+use crate::{FileError, Progress};
+
+/// The decompressed size of one file. The largest collectors' tables take a few GiB.
+const MAX_SIZE: u64 = 16 << 30;
+
+/// MRT tables and updates, or the text of `bgpdump -m`. Updates apply to the tables read before them.
+#[derive(Debug, Default)]
+pub struct RouteFiles {
+    pub(super) routes: Routes,
+    peers: HashMap<(IpAddr, Asn), RibId>,
+    /// Table entries and announced prefixes, as `bgpdump -m` prints a line for each.
+    pub(super) announced: usize,
+}
+
+impl RouteFiles {
+    /// Returns how many routes the file announces. After an error the tables hold part of the file.
+    pub fn read_file(
+        &mut self,
+        path: &std::path::Path,
+        progress: Progress<'_>,
+    ) -> Result<usize, FileError> {
+        read_file(path, progress, |file| self.read(file))
+    }
+
+    pub fn read(&mut self, file: impl Read) -> io::Result<usize> {
+        let before = self.announced;
+        let outcome = match Contents::open(file, MAX_SIZE)? {
+            Contents::Text(lines) => text::read(lines, self),
+            Contents::Binary(records) => mrt::read(records, self),
+        };
+        match (outcome, self.announced - before) {
+            (Err(error), count @ 2..) => {
+                Err(invalid(format!("{error} ({count} routes came before)")))
+            }
+            (outcome, count) => outcome.map(|()| count),
+        }
+    }
+
+    pub fn into_routes(self) -> Routes {
+        self.routes
+    }
+
+    pub(super) fn rib(&mut self, address: IpAddr, asn: Asn) -> io::Result<RibId> {
+        if self.peers.len() > MAX_PEERS || self.announced > MAX_ROUTES {
+            return Err(invalid(format!(
+                "there are more than {MAX_PEERS} peers or {MAX_ROUTES} routes"
+            )));
+        }
+        Ok(*self.peers.entry((address, asn)).or_insert_with(|| self.routes.add_rib(asn)))
+    }
+
+    pub(super) fn announce(
+        &mut self,
+        rib: RibId,
+        path: &Path,
+        route: UnicastRoute,
+    ) -> io::Result<()> {
+        self.announced += 1;
+        self.routes.announce(rib, path, [route]);
+        if self.announced > MAX_ROUTES {
+            Err(invalid(format!("there are more than {MAX_ROUTES} routes")))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// A session that leaves Established, state 6, loses its routes.
+    pub(super) fn change_state(&mut self, address: IpAddr, asn: Asn, old: u16, new: u16) {
+        if let Some(rib) =
+            (old == 6 && new != 6).then(|| self.peers.remove(&(address, asn))).flatten()
+        {
+            self.routes.remove_rib(rib);
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! The lines of `bgpdump -m`: kind, time, action, peer, AS, prefix, perhaps a path identifier, and
+//! the AS path. What follows does not matter.
+
+use std::io::{self, BufRead};
+use std::str::FromStr;
+
+use savnet_codec::{Asn, SegmentKind, UnicastRoute};
+use savnet_rules::Path;
+
+use super::RouteFiles;
+use crate::input::{at, invalid, quoted};
+
+/// An UPDATE's communities fit this many times over.
+const MAX_LINE: usize = 1 << 20;
+
+/// A carriage return alone ends a line too. Returns whether the line had an end.
+fn next_line(input: &mut impl BufRead, line: &mut Vec<u8>) -> io::Result<bool> {
+    line.clear();
+    while line.len() <= MAX_LINE {
+        let available = input.fill_buf()?;
+        let end = available.iter().position(|&byte| byte == b'\n' || byte == b'\r');
+        let (taken, carriage_return) =
+            (end.unwrap_or(available.len()), end.is_some_and(|end| available[end] == b'\r'));
+        line.extend(&available[..taken]);
+        input.consume(taken + usize::from(end.is_some()));
+        if carriage_return && input.fill_buf()?.starts_with(b"\n") {
+            input.read_exact(&mut [0])?;
+        }
+        if end.is_some() || taken == 0 {
+            return Ok(end.is_some());
+        }
+    }
+    Err(invalid("the line is longer than the limit of 1 MiB"))
+}
+
+pub(super) fn read(mut input: impl BufRead, files: &mut RouteFiles) -> io::Result<()> {
+    let (mut bytes, mut records) = (Vec::new(), 0_u64);
+    // How many fields followed the path in the last announcement.
+    let mut tail = 0;
+    for number in 1_u64.. {
+        let mut next = || {
+            let ended = next_line(&mut input, &mut bytes)?;
+            let line = String::from_utf8_lossy(&bytes);
+            let line =
+                line.trim_matches(|c: char| c.is_whitespace() || c == '\u{FEFF}' || c == '\u{1A}');
+            if !line.is_empty() && !line.starts_with('#') {
+                records += 1;
+                let before = std::mem::take(&mut tail);
+                tail = record(line, files)?.unwrap_or(before);
+                if !ended && tail < before {
+                    return Err(io::ErrorKind::UnexpectedEof.into());
+                }
+            }
+            Ok(ended)
+        };
+        if !next().map_err(|error| at(format!("line {number}"), &error))? {
+            break;
+        }
+    }
+    if records == 0 { Err(invalid("the file has no routes")) } else { Ok(()) }
+}
+
+fn value<T: FromStr>(field: Option<&str>, what: &str) -> io::Result<T> {
+    let field = field
+        .ok_or_else(|| invalid(format!("the line ends before {what}, so it may be cut off")))?;
+    field.parse().map_err(|_| invalid(format!("{} is not {what}", quoted(field))))
+}
+
+/// For an announcement, returns how many fields follow its path.
+fn record(line: &str, files: &mut RouteFiles) -> io::Result<Option<usize>> {
+    let separator = line.chars().find(|c| "|;\t".contains(*c)).unwrap_or('|');
+    let mut fields = line.split(separator).map(|field| field.trim().trim_matches('"'));
+    let kind = fields.next().unwrap_or_default().to_ascii_uppercase();
+    if !kind.starts_with("TABLE_DUMP") && !kind.starts_with("BGP4MP") {
+        return Err(invalid(format!(
+            "{} starts no line of `bgpdump -m`, and the file is not MRT",
+            quoted(line)
+        )));
+    }
+    let action = value::<String>(fields.nth(1), "B, A, W or STATE")?.to_ascii_uppercase();
+    let (peer, asn) =
+        (value(fields.next(), "a peer's address")?, value(fields.next(), "an AS number")?);
+    if action == "STATE" {
+        files.change_state(
+            peer,
+            asn,
+            value(fields.next(), "a state")?,
+            value(fields.next(), "a state")?,
+        );
+        return Ok(None);
+    }
+    let prefix = value(fields.next(), "a prefix")?;
+    let path_id =
+        if kind.ends_with("_AP") { value(fields.next(), "a path identifier")? } else { 0 };
+    let (rib, route) = (files.rib(peer, asn)?, UnicastRoute { prefix, path_id });
+    match action.as_str() {
+        // What the collector itself sent.
+        _ if kind.contains("LOCAL") => {}
+        "W" => files.routes.withdraw(rib, [route]),
+        "A" | "B" => {
+            files.announce(
+                rib,
+                &as_path(&value::<String>(fields.next(), "an AS path")?)?,
+                route,
+            )?;
+            return Ok(Some(fields.count()));
+        }
+        _ => return Err(invalid(format!("{} is not B, A, W or STATE", quoted(&action)))),
+    }
+    Ok(None)
+}
+
+/// A set stands in braces, and confederation segments in round or square brackets.
+fn as_path(text: &str) -> io::Result<Path> {
+    let (mut path, mut kind) = (Path::default(), SegmentKind::Sequence);
+    for piece in text.split_inclusive(['{', '}', '(', ')', '[', ']']) {
+        let words = piece
+            .split(|c: char| c.is_whitespace() || ",{}()[]".contains(c))
+            .filter(|word| !word.is_empty());
+        let asns: io::Result<Vec<Asn>> =
+            words.map(|word| value(Some(word), "an AS number")).collect();
+        path.push(kind, asns?);
+        kind = match piece.chars().last() {
+            Some('{') => SegmentKind::Set,
+            Some('(' | '[') => SegmentKind::ConfedSequence,
+            _ => SegmentKind::Sequence,
+        };
+    }
+    Ok(path)
+}

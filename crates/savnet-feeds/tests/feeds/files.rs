@@ -1,0 +1,192 @@
+use std::io::Write;
+
+use savnet_feeds::routes::RouteFiles;
+use savnet_feeds::rpki::{Export, Slurm, merge};
+
+use crate::*;
+
+const CSV: &str = include_str!("samples/roas.csv");
+const JSON: &str = include_str!("samples/export.json");
+const TEXT: &str = include_str!("samples/routes.txt");
+const ROAS: [&str; 3] = [
+    "the ROA of AS0 for 192.0.2.0/24 up to /32",
+    "the ROA of AS64501 for 192.0.2.0/24 up to /24",
+    "the ROA of AS4200000000 for 2001:db8::/32 up to /48",
+];
+
+fn rpki(bytes: impl AsRef<[u8]>) -> Result<Vec<String>, String> {
+    Export::read(bytes.as_ref())
+        .map(|export| records(&export.rpki))
+        .map_err(|error| error.to_string())
+}
+
+fn table(bytes: impl AsRef<[u8]>) -> Result<Vec<String>, String> {
+    let mut files = RouteFiles::default();
+    files.read(bytes.as_ref()).map_err(|error| error.to_string())?;
+    Ok(routes([&files.into_routes()]))
+}
+
+fn packed(bytes: &[u8]) -> [Vec<u8>; 2] {
+    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), Default::default());
+    let mut bzip2 = bzip2::write::BzEncoder::new(Vec::new(), Default::default());
+    gzip.write_all(bytes).and(bzip2.write_all(bytes)).unwrap();
+    [gzip.finish().unwrap(), bzip2.finish().unwrap()]
+}
+
+/// The same text as other programs save it.
+fn variants(text: &str) -> Vec<Vec<u8>> {
+    let marked = format!("\u{FEFF}{text}");
+    let lines = ["\r\n", "\r", "\n\n", "  \n"].map(|end| text.replace('\n', end));
+    let texts = lines.into_iter().chain([
+        marked.clone(),
+        text.to_uppercase(),
+        text.to_lowercase(),
+        text.trim_end().into(),
+    ]);
+    let utf16 = [text, &marked].into_iter().flat_map(|text| {
+        [u16::to_le_bytes, u16::to_be_bytes]
+            .map(|order| text.encode_utf16().flat_map(order).collect())
+    });
+    texts.map(String::into_bytes).chain(utf16).chain(packed(text.as_bytes())).collect()
+}
+
+#[test]
+fn every_variant_of_a_file_gives_the_result_of_the_clean_one() {
+    assert_eq!(rpki(CSV).unwrap(), ROAS);
+    let toas = ["the TOA of AS64501 for 198.51.100.0/24", "the TOA of AS64502 for 198.51.100.0/24"];
+    assert_eq!(
+        rpki(JSON).unwrap(),
+        [ROAS[0], ROAS[1], toas[0], toas[1], ROAS[2], "AS64501 [64502, 64503]"]
+    );
+    assert_eq!(
+        table(TEXT).unwrap(),
+        ["10.1.0.0/16 64501 64502", "10.2.0.0/16 64501 {...}", "2001:db8:5::/48 64505 4200000000"]
+    );
+    for clean in [CSV, JSON] {
+        variants(clean)
+            .iter()
+            .for_each(|variant| assert_eq!(rpki(variant), rpki(clean), "{variant:?}"));
+    }
+    let respelled =
+        [TEXT.replace('|', ";"), TEXT.replace("64501", "AS64501")].map(String::into_bytes);
+    variants(TEXT)
+        .iter()
+        .chain(&respelled)
+        .for_each(|variant| assert_eq!(table(variant), table(TEXT), "{variant:?}"));
+}
+
+#[test]
+fn each_validators_dialect_is_read() {
+    let rows = CSV.split_once('\n').unwrap().1;
+    for dialect in [
+        format!(
+            "ASN,Prefix,Max prefix length\n{}",
+            rows.replace(",ripe", "").replace(",apnic", "")
+        ),
+        format!("URI,ASN,IP Prefix,Max Length,Not Before\n{}", rows.replace("AS", "rsync://x,AS")),
+        format!("sep=;\nOur ROAs\n;;;\n{}", CSV.replace(',', ";")),
+        CSV.lines().map(|line| format!("\"{}\"\n", line.replace(',', "\",\""))).collect(),
+        rows.replace("AS", "").replace(',', "\t"),
+        CSV.repeat(2),
+    ] {
+        assert_eq!(rpki(&dialect).unwrap(), ROAS, "{dialect}");
+    }
+    let (ours, per_family) =
+        (r#""aspas": [{ "customer_asid": 64501, "providers": [64502, 64503] }]"#, |n| {
+            format!(r#"[{{"customer_asid": 64501, "providers": [0, {n}]}}]"#)
+        });
+    for dialect in [
+        r#""aspas": [{"customer": "AS64501", "providers": ["AS64503", "AS64502"]}]"#.into(),
+        r#""aspas": [{"customer_asid": 64501, "provider_set": [{"asid": 64502}, {"asid": 64503, "afi_limit": "ipv4"}]}]"#.into(),
+        format!(r#""provider_authorizations": {{"ipv4": {}, "ipv6": {}}}"#, per_family(64502), per_family(64503)),
+    ] {
+        assert_eq!(rpki(JSON.replace(ours, &dialect).replace("\"asn\": 64501", "\"asn\": \"AS64501\"")), rpki(JSON));
+    }
+}
+
+#[test]
+fn a_broken_file_gets_the_place_and_the_cause() {
+    for (error, words) in [
+        (rpki(""), "the file is empty"),
+        (rpki(r#"{"vrps": []}"#), "no `roas`, `aspas` or `toas`"),
+        (rpki("<html>"), "no export that we know"),
+        (rpki(JSON.replace("48", "16")), "16 does not fit 2001:db8::/32 at line 6"),
+        (
+            rpki(JSON.replace("\"providers\"", "\"upstreams\"")),
+            "lacks `customer_asid` or `providers` at line 8",
+        ),
+        (rpki(&JSON[..200]), "line 5: the file is cut off"),
+        (rpki(CSV.replace("AS0", "ASX")), "line 3: \"ASX\" is not an AS number"),
+        (rpki(&CSV[..CSV.len() - 3]), "line 4: the file is cut off"),
+        (table(TEXT.replace("10.2.0.0", "10.2.0")), "line 2: \"10.2.0/16\" is not a prefix"),
+        (table(&TEXT[..TEXT.len() - 33]), "line 7: the file is cut off"),
+        (
+            table(CSV),
+            "line 1: \"ASN,IP Prefix,Max Length,Trust Anchor\" starts no line of `bgpdump -m`",
+        ),
+        (table([0; 100]), "record 1, at byte 0: 0 is no MRT type"),
+        (table(hex("00000000 000d 0002 7fffffff")), "the limit of 16 MiB"),
+    ] {
+        assert!(error.as_ref().is_err_and(|error| error.contains(words)), "{words}: {error:?}");
+    }
+}
+
+#[test]
+fn no_cut_of_a_file_with_an_end_mark_gives_a_shorter_list() {
+    for whole in packed(CSV.as_bytes()).into_iter().chain([JSON.trim_end().into()]) {
+        (0..whole.len())
+            .for_each(|len| assert!(rpki(&whole[..len]).is_err(), "{len} of {}", whole.len()));
+    }
+    // In CSV, only a cut at a line's end leaves no trace.
+    for len in
+        (1..CSV.len()).filter(|&len| !CSV[..len].ends_with('\n') && len > CSV.find('\n').unwrap())
+    {
+        assert!(
+            Export::read(&CSV.as_bytes()[..len]).map_or(true, |export| export.warning.is_some()),
+            "{len}"
+        );
+    }
+}
+
+#[test]
+fn slurm_filters_and_then_asserts() {
+    let slurm = Slurm::read(include_str!("samples/slurm.json").as_bytes()).unwrap();
+    let merged = records(&merge([&Export::read(JSON.as_bytes()).unwrap().rpki], &[&slurm]));
+    let asserted = ["the ROA of AS4200000000 for 203.0.113.0/24 up to /24", "AS64501 [64509]"];
+    assert_eq!((merged[0].as_str(), &merged[3..]), (ROAS[1], &asserted.map(String::from)[..]));
+    assert!(Slurm::read(JSON.as_bytes()).is_err());
+}
+
+#[test]
+fn mrt_with_two_byte_numbers_a_short_mp_reach_and_updates() {
+    let record = |kind: &str, body: Vec<u8>| {
+        [hex("00000000"), hex(kind), (body.len() as u32).to_be_bytes().into(), body].concat()
+    };
+    let two_byte = "40020602025ba0fbf6 c011060201 0000fbf6";
+    let update = |body| [hex("fbf5 fbf4 0000 0001 c0000201 c0000202"), bgp(2, body)].concat();
+    let file = [
+        record(
+            "000c 0001",
+            hex(&format!("0000 0000 0a010000 10 01 00000000 c0000201 fbf5 0012 {two_byte}")),
+        ),
+        record("000d 0001", hex("c0000202 0000 0001  00 c0000201 c0000201 fbf5")),
+        record(
+            "000d 0004",
+            hex(
+                "00000000 20 20010db8 0001  0000 00000000 001d 4002060201 0000fbf5 800e11 10 20010db8000000000000000000000001",
+            ),
+        ),
+        record("0010 0001", update("0000 0007 4002040201fbf7 100a02 100a03")),
+        record("0010 0001", update("0003 100a03 0000")),
+    ];
+    let file = file.concat();
+    assert_eq!(
+        table(&file).unwrap(),
+        ["10.1.0.0/16 23456 64502", "10.2.0.0/16 64503", "2001:db8::/32 64501"]
+    );
+    assert!(
+        table(&file[..file.len() - 1])
+            .unwrap_err()
+            .contains("record 5, at byte 207: the file is cut off")
+    );
+}

@@ -1,0 +1,86 @@
+use savnet_feeds::rpki::{RtrClient, RtrError};
+
+use crate::*;
+
+const ROA: &str = "the ROA of AS64501 for 192.0.2.0/24 up to /24";
+
+fn pdu(version: u8, head: &str, body: &str) -> Vec<u8> {
+    [vec![version], hex(head), (8 + hex(body).len() as u32).to_be_bytes().into(), hex(body)]
+        .concat()
+}
+
+/// A Cache Response, these PDUs, and End of Data with serial 5.
+fn transfer(version: u8, pdus: &[(&str, &str)]) -> Vec<u8> {
+    let end = if version == 0 { "00000005" } else { "00000005 0000003c 0000000a 00000258" };
+    let all = [("03 0007", "")].into_iter().chain(pdus.iter().copied()).chain([("07 0007", end)]);
+    all.flat_map(|(head, body)| pdu(version, head, body)).collect()
+}
+
+const ANNOUNCE: (&str, &str) = ("04 0000", "01 18 18 00 c0000200 0000fbf5");
+const WITHDRAW: (&str, &str) = ("04 0000", "00 18 18 00 c0000200 0000fbf5");
+
+fn receive(client: &mut RtrClient, bytes: &[u8]) -> Result<Vec<Vec<String>>, RtrError> {
+    let mut sets = Vec::new();
+    client.handle_received(bytes, |_, data| sets.extend(data.as_ref().map(records)))?;
+    Ok(sets)
+}
+
+#[test]
+fn an_older_cache_gives_roas_and_its_aspas_are_unavailable() {
+    for version in [0, 1, 2] {
+        let mut client = RtrClient::new(None);
+        assert_eq!(client.take_output(), pdu(2, "02 0000", ""));
+        assert_eq!(receive(&mut client, &transfer(version, &[ANNOUNCE])).unwrap(), [[ROA]]);
+        assert_eq!(
+            (client.has_aspas(), client.timers().expire.as_secs()),
+            (version == 2, if version == 0 { 7200 } else { 600 })
+        );
+    }
+    for (version, next) in [(0, 0), (1, 1), (2, 1)] {
+        let refusal = pdu(version, "0a 0004", "00000000 00000000");
+        assert_eq!(receive(&mut RtrClient::new(None), &refusal), Err(RtrError::Downgrade(next)));
+    }
+}
+
+#[test]
+fn both_aspa_layouts_are_read_and_as_0_loses_nothing() {
+    let newer = [("0b 0100", "0000fbf5 00000000 0000fbf6 0000fbf7")];
+    let older = [
+        ("0b 0000", "01 00 0002 0000fbf5 00000000 0000fbf6"),
+        ("0b 0000", "01 01 0001 0000fbf5 0000fbf7"),
+    ];
+    let withdrawals = [
+        vec![("0b 0000", "0000fbf5")],
+        vec![("0b 0000", "00 00 0000 0000fbf5"), ("0b 0000", "00 01 0000 0000fbf5")],
+    ];
+    for (announcement, withdrawal) in [&newer[..], &older].into_iter().zip(withdrawals) {
+        let mut client = RtrClient::new(None);
+        assert_eq!(
+            receive(&mut client, &transfer(2, announcement)).unwrap(),
+            [["AS64501 [64502, 64503]"]]
+        );
+        client.refresh();
+        assert_eq!(receive(&mut client, &transfer(2, &withdrawal)).unwrap(), [[""; 0]]);
+    }
+}
+
+#[test]
+fn a_notify_gets_a_serial_query_and_a_cache_reset_a_full_transfer() {
+    let mut client = RtrClient::new(Some(1));
+    receive(&mut client, &transfer(1, &[ANNOUNCE])).unwrap();
+    client.take_output();
+    receive(&mut client, &pdu(1, "00 0007", "00000006")).unwrap();
+    assert_eq!(client.take_output(), pdu(1, "01 0007", "00000005"));
+    receive(&mut client, &pdu(1, "08 0000", "")).unwrap();
+    assert_eq!(client.take_output(), pdu(1, "02 0000", ""));
+    assert_eq!(receive(&mut client, &transfer(1, &[])).unwrap(), [[""; 0]]);
+}
+
+#[test]
+fn a_transfer_that_is_cut_off_or_malformed_gives_nothing() {
+    let whole = transfer(1, &[ANNOUNCE, WITHDRAW, ANNOUNCE]);
+    (0..whole.len())
+        .for_each(|len| assert_eq!(receive(&mut RtrClient::new(None), &whole[..len]), Ok(vec![])));
+    let short_max_length = transfer(1, &[("04 0000", "01 18 10 00 c0000200 0000fbf5")]);
+    assert_eq!(receive(&mut RtrClient::new(None), &short_max_length), Err(RtrError::Pdu(4)));
+}

@@ -1,0 +1,66 @@
+//! A plain TCP listener that a reload can move.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use socket2::Socket;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::AbortHandle;
+
+use super::bgp::cannot_listen;
+
+/// Listens until it is dropped.
+#[derive(Debug)]
+pub(super) struct Acceptor {
+    address: SocketAddr,
+    socket: Socket,
+    task: AbortHandle,
+}
+
+impl Acceptor {
+    /// Makes `slot` listen on `address`, or on nothing. On an error it listens where it did.
+    pub(super) fn replace(
+        slot: &mut Option<Self>,
+        address: Option<SocketAddr>,
+        accept: impl Fn(TcpStream, IpAddr) + Clone + Send + 'static,
+    ) -> anyhow::Result<()> {
+        let old = slot.as_ref().map(|acceptor| acceptor.address);
+        if old != address {
+            // The old one first, since the two may overlap.
+            *slot = None;
+            let bind = |address: Option<_>| {
+                address
+                    .map(|it| Self::bind(it, accept.clone()).map_err(|e| cannot_listen(it, &e)))
+                    .transpose()
+            };
+            *slot = bind(address).inspect_err(|_| *slot = bind(old).ok().flatten())?;
+        }
+        Ok(())
+    }
+
+    fn bind(
+        address: SocketAddr,
+        accept: impl Fn(TcpStream, IpAddr) + Send + 'static,
+    ) -> std::io::Result<Self> {
+        let listener = std::net::TcpListener::bind(address)?;
+        listener.set_nonblocking(true)?;
+        let (socket, listener) = (listener.try_clone()?.into(), TcpListener::from_std(listener)?);
+        let task = tokio::spawn(async move {
+            loop {
+                match listener.accept().await {
+                    Ok((stream, from)) => accept(stream, from.ip().to_canonical()),
+                    Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+                }
+            }
+        });
+        Ok(Self { address, socket, task: task.abort_handle() })
+    }
+}
+
+impl Drop for Acceptor {
+    fn drop(&mut self) {
+        self.task.abort();
+        // The task lets go of its descriptor later; the port is free from here on.
+        _ = self.socket.shutdown(std::net::Shutdown::Both);
+    }
+}

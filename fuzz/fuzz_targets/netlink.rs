@@ -1,0 +1,22 @@
+//! The kernel's routing messages: whatever they say, the reports stay consistent.
+
+#![no_main]
+
+use std::collections::BTreeSet;
+
+use savnet_feeds::kernel::{Change, replay};
+use savnet_rules::{Homing, InterfacePolicy, Policy, Role};
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let mut policy = Policy::new(savnet_codec::Asn(1), 1.into());
+    policy
+        .interfaces
+        .push(InterfacePolicy::new("e*".parse().unwrap(), Role::Edge(Homing::Single(None))));
+    let mut facts = BTreeSet::new();
+    for change in replay(policy, bytes) {
+        if let Change::Fact(fact, present) = change {
+            assert!(fact.interface.as_str().starts_with('e') && fact.prefix == fact.prefix.trunc());
+            assert!(if present { facts.insert(fact) } else { facts.remove(&fact) });
+        }
+    }
+});

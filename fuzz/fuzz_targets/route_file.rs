@@ -1,0 +1,23 @@
+//! MRT and `bgpdump -m` text: no route comes from nowhere, and reading twice changes nothing.
+
+#![no_main]
+
+use savnet_feeds::routes::RouteFiles;
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let mut files = RouteFiles::default();
+    match files.read(bytes) {
+        Ok(announced) => {
+            assert_eq!(files.read(bytes).ok(), Some(announced));
+            let routes = files.into_routes();
+            assert!(routes.total() <= announced);
+            for (_, prefix, path) in routes.iter() {
+                assert!(
+                    prefix == prefix.trunc()
+                        && path.asns().windows(2).all(|pair| pair[0] != pair[1])
+                );
+            }
+        }
+        Err(error) => assert!(!error.to_string().contains(char::is_control), "{error:?}"),
+    }
+});
