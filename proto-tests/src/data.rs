@@ -1,7 +1,6 @@
 //! Real data, which is not part of the project.
 
 use std::collections::BTreeMap;
-use std::io::Write;
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 
@@ -13,9 +12,7 @@ use pcap_file::pcap::PcapReader;
 pub fn data(name: &str) -> Option<PathBuf> {
     let path = std::env::var_os("SAVNET_DATA").map(|directory| Path::new(&directory).join(name));
     if path.is_none() {
-        assert!(std::env::var_os("CI").is_none(), "CI must set SAVNET_DATA");
-        // Past the test harness, which would hide it.
-        writeln!(std::io::stderr(), "left out: the case that needs $SAVNET_DATA/{name}").unwrap();
+        crate::sandbox::leave_out(&format!("$SAVNET_DATA/{name}"));
     }
     path.inspect(|path| assert!(path.exists(), "{} is missing", path.display()))
 }

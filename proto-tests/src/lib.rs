@@ -2,10 +2,12 @@
 //!
 //! These are test helpers: they panic where the product would return an error.
 
+mod backend;
 mod bench_network;
 mod cache;
 mod daemon;
 mod data;
+pub mod faults;
 mod layout;
 mod peer;
 mod sandbox;
@@ -14,13 +16,14 @@ mod simulation;
 use std::fmt::Debug;
 use std::path::{Path, PathBuf};
 
+pub use backend::Backend;
 pub use bench_network::{Bench, Injector, udp};
 pub use cache::{Cache, replace_file};
 pub use daemon::{daemon, figure_1, prefixes_of, rules_of, spas_of, unstarted};
 pub use data::{data, tcp_streams};
 pub use layout::Layout;
 pub use peer::ScriptedPeer;
-pub use sandbox::{ip_batch, isolated, isolated_without_privilege, sh};
+pub use sandbox::{has_root, ip_batch, isolated, isolated_without_privilege, sh};
 pub use simulation::Simulation;
 
 /// The `savnet` that was built beside this program.

@@ -12,6 +12,22 @@ pub fn isolated(body: impl FnOnce()) {
     reenter(body, false);
 }
 
+/// Whether we are the host's root, as `what` needs. If not, this says so, or in CI fails.
+pub fn has_root(what: &str) -> bool {
+    let mapped = std::fs::read_to_string("/proc/self/uid_map").unwrap();
+    let root = nix::unistd::geteuid().is_root() && mapped.contains("4294967295");
+    if !root {
+        leave_out(&format!("root, for {what}"));
+    }
+    root
+}
+
+pub(crate) fn leave_out(need: &str) {
+    assert!(std::env::var_os("CI").is_none(), "CI must provide {need}");
+    // Past the test harness, which would hide it.
+    writeln!(std::io::stderr(), "left out: a case that needs {need}").unwrap();
+}
+
 /// As [`isolated`], and in a user namespace even for root, so with an ordinary user's limits.
 pub fn isolated_without_privilege(body: impl FnOnce()) {
     reenter(body, true);

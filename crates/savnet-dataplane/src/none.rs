@@ -1,6 +1,6 @@
 //! The data plane of a router that only computes.
 
-use savnet_rules::{Counters, Dataplane, DataplaneError, Filters, Touched};
+use savnet_rules::{Counters, Dataplane, DataplaneError, Filters, Sample, Touched};
 
 /// Installs nothing, and needs no privilege.
 #[derive(Debug, Clone, Copy, Default)]
@@ -21,6 +21,10 @@ impl Dataplane for NoDataplane {
 
     fn counters(&mut self) -> Result<Counters, DataplaneError> {
         Ok(Counters::new())
+    }
+
+    fn samples(&mut self) -> Result<Vec<Sample>, DataplaneError> {
+        Ok(Vec::new())
     }
 
     fn flush(&mut self) -> Result<(), DataplaneError> {

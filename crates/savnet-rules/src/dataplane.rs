@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::num::NonZeroU32;
+use std::time::Duration;
 use std::{fmt, io};
 
 use savnet_codec::Afi;
@@ -167,6 +168,23 @@ pub struct Tally {
 /// For each interface, a tally by AFI.
 pub type Counters = BTreeMap<InterfaceName, [Tally; 2]>;
 
+/// A source that was denied lately, and in how many sampled packets.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Sample {
+    pub interface: InterfaceName,
+    pub source: IpAddr,
+    pub count: u64,
+}
+
+impl Sample {
+    /// How many denied packets of one interface are sampled each second, and at once after a lull.
+    pub const RATE: u32 = 10;
+    pub const BURST: u32 = 100;
+    /// How long a source is remembered after its last sample, and how many are.
+    pub const LIFETIME: Duration = Duration::from_secs(600);
+    pub const CAPACITY: u32 = 65_536;
+}
+
 #[derive(Debug, thiserror::Error)]
 #[error("cannot {doing}: {cause}")]
 pub struct DataplaneError {
@@ -211,6 +229,9 @@ pub trait Dataplane: Send + fmt::Debug {
 
     /// The counters, which updates do not reset. Their cost does not depend on the lists' sizes.
     fn counters(&mut self) -> Result<Counters, DataplaneError>;
+
+    /// In no order. Denied packets are sampled whatever the action.
+    fn samples(&mut self) -> Result<Vec<Sample>, DataplaneError>;
 
     /// Removes everything that this or an earlier process installed.
     fn flush(&mut self) -> Result<(), DataplaneError>;

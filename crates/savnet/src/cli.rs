@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
+use savnet_codec::Asn;
 use savnet_rules::InterfaceName;
 
 use crate::{config, export, log};
@@ -76,9 +77,18 @@ pub(crate) enum Command {
     Flush,
     /// Let through what the safety rules are holding back
     Accept,
+    /// Print a first configuration for this host, which only counts
+    Init {
+        /// Your AS number
+        #[arg(long)]
+        asn: Option<Asn>,
+    },
+    /// Write the manual pages and the shell completions to DIR
+    #[command(hide = true)]
+    Generate { dir: PathBuf },
     /// Build the network that DIR describes, send packets through it, and print the verdicts
     Lab {
-        /// A directory with a lab.toml
+        /// A directory with a lab.toml, or a built-in example such as figure-1
         dir: PathBuf,
         /// Leave the network up to explore, until interrupted
         #[arg(long)]
@@ -99,4 +109,6 @@ pub(crate) enum Topic {
     Spa,
     /// Each interface's list
     Rules,
+    /// The counters, and the sources that are denied most
+    Drops,
 }

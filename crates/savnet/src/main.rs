@@ -9,6 +9,7 @@ mod daemon;
 mod export;
 mod host;
 mod log;
+mod metrics;
 mod render;
 mod report;
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::Serialize;
 use tabwriter::TabWriter;
 
-use crate::report::{Check, Done, Lists, Peers, Plan, Spas, Status, Verdict};
+use crate::report::{Check, Done, Drops, Lists, Peers, Plan, Spas, Status, Verdict};
 
 /// Tabs in the text separate the columns of a table.
 pub(crate) trait Render: Serialize {
@@ -136,6 +136,31 @@ impl Render for Peers {
             peer.ignored.iter().try_for_each(|(cause, count)| {
                 writeln!(out, "{}: {count} times, {cause}", peer.address)
             })?;
+        }
+        Ok(())
+    }
+}
+
+impl Render for Drops {
+    fn render(&self, out: &mut dyn Write) -> io::Result<()> {
+        writeln!(out, "INTERFACE\tACTION\tFAMILY\tCHECKED\tDENIED\tDROPPED")?;
+        for each in &self.interfaces {
+            for (family, it) in [("ipv4", each.ipv4), ("ipv6", each.ipv6)] {
+                row(
+                    out,
+                    &[&each.name, &each.action, &family, &it.checked, &it.denied, &it.dropped],
+                )?;
+            }
+        }
+        let mut sources = self
+            .interfaces
+            .iter()
+            .flat_map(|each| each.top_sources.iter().map(move |it| (&each.name, it)))
+            .peekable();
+        if sources.peek().is_some() {
+            writeln!(out, "\nSAMPLES\tINTERFACE\tDENIED SOURCE")?;
+            sources.try_for_each(|(name, it)| row(out, &[&it.samples, name, &it.address]))?;
+            writeln!(out, "To see why: savnet explain INTERFACE SOURCE")?;
         }
         Ok(())
     }

@@ -19,6 +19,7 @@ pub(crate) struct Status {
     pub(crate) starting: bool,
     pub(crate) problems: Vec<String>,
     pub(crate) warnings: Vec<String>,
+    pub(crate) reload_error: Option<String>,
     pub(crate) spas: usize,
     pub(crate) sources: Vec<Source>,
     pub(crate) interfaces: Vec<InterfaceStatus>,
@@ -72,6 +73,27 @@ impl From<Tally> for Packets {
     fn from(Tally { checked, denied, dropped, .. }: Tally) -> Self {
         Self { checked, denied, dropped }
     }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Drops {
+    pub(crate) interfaces: Vec<InterfaceDrops>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct InterfaceDrops {
+    pub(crate) name: String,
+    pub(crate) action: String,
+    pub(crate) ipv4: Packets,
+    pub(crate) ipv6: Packets,
+    /// The most frequent first.
+    pub(crate) top_sources: Vec<DeniedSource>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct DeniedSource {
+    pub(crate) address: IpAddr,
+    pub(crate) samples: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

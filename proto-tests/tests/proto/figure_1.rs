@@ -5,9 +5,8 @@ use std::process::Command;
 
 use nix::sys::signal::Signal;
 use proto_tests::*;
-use savnet_dataplane::Nftables;
 use savnet_lab::{Isolation, Lab, Process, Receiver, Sender};
-use savnet_rules::{AddrSet, Dataplane};
+use savnet_rules::AddrSet;
 use serde_json::{Value, json};
 
 /// `savnet lab`, with no other program to be found and with its own temporary directory.
@@ -79,10 +78,9 @@ fn a_kept_lab_can_be_explored_until_it_is_interrupted() {
 }
 
 /// What a router's kernel permits on an interface.
-pub(crate) fn in_kernel(lab: &Lab, node: &str, interface: &str) -> AddrSet {
-    let filters = lab.namespace(node).enter(|| anyhow::Ok(Nftables::open()?.read_back()?));
-    filters
-        .ok()
+fn in_kernel(lab: &Lab, node: &str, interface: &str) -> AddrSet {
+    Backend::Nftables
+        .read_back(lab.namespace(node))
         .and_then(|mut filters| filters.remove(&interface.parse().unwrap()))
         .map(|filter| filter.permitted)
         .unwrap_or_default()

@@ -4,7 +4,7 @@ use std::io;
 
 use savnet_codec::Afi;
 use savnet_netlink::{Socket, Writer};
-use savnet_rules::{InterfaceName, Span};
+use savnet_rules::{InterfaceName, Sample, Span};
 
 use super::layout::NewSet;
 use super::names;
@@ -168,12 +168,20 @@ impl Batch {
         })
     }
 
+    pub(super) fn add_sample_set(&mut self, afi: Afi) -> io::Result<()> {
+        let (address, len) = address_key(afi);
+        let key = (set::INTERFACE_NAME << set::TYPE_BITS | address, libc::IFNAMSIZ as u32 + len);
+        self.declare_set(&names::samples(afi), set::TIMEOUT | set::DYNAMIC, key, |new| {
+            new.be64(set::LIFETIME, Sample::LIFETIME.as_millis() as u64);
+            new.nest(set::DESCRIPTION, |limits| {
+                _ = limits.be32(set::DESCRIPTION_SIZE, Sample::CAPACITY)
+            });
+        })
+    }
+
     /// The set is constant: once a rule uses it, the kernel lets nobody edit it.
     pub(super) fn add_set(&mut self, new: &NewSet) -> io::Result<()> {
-        let key = match new.afi {
-            Afi::Ipv4 => (set::IPV4_ADDRESS, 4),
-            Afi::Ipv6 => (set::IPV6_ADDRESS, 16),
-        };
+        let key = address_key(new.afi);
         let flags = set::CONSTANT | set::INTERVAL | if new.is_map() { set::MAP } else { 0 };
         self.declare_set(&new.name, flags, key, |_| {})?;
         let put = |list: &mut Writer, address: u128, more: &dyn Fn(&mut Writer)| {
@@ -216,6 +224,14 @@ impl Batch {
 
     fn elements(&mut self, kind: u16, set: &str, list: impl FnOnce(&mut Writer)) -> io::Result<()> {
         self.one(kind, 0, |elements| _ = elements.text(set::NAME, set).nest(element::LIST, list))
+    }
+}
+
+/// A key's type and length.
+fn address_key(afi: Afi) -> (u32, u32) {
+    match afi {
+        Afi::Ipv4 => (set::IPV4_ADDRESS, 4),
+        Afi::Ipv6 => (set::IPV6_ADDRESS, 16),
     }
 }
 

@@ -8,7 +8,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use savnet_codec::Afi;
-use savnet_rules::{Action, AddrSet, Filter, InterfaceName, ListKind, Settings, Span, Urpf};
+use savnet_rules::{
+    Action, AddrSet, Filter, InterfaceName, ListKind, Sample, Settings, Span, Urpf,
+};
 
 use super::names::{self, Names};
 use super::rule::{Field, Rule, Verdict};
@@ -179,9 +181,12 @@ impl Layout {
             |counter| Afi::ALL.map(|afi| Rule::only(afi).count(&self.names.lasting(counter, afi)));
         let mut rules = vec![Rule::default().then(Verdict::Jump(names::LINK_SCOPE_CHAIN.into()))];
         rules.extend(count(names::DENIED));
+        rules.extend(Afi::ALL.map(|afi| {
+            Rule::only(afi).limit(Sample::RATE, Sample::BURST).sample(afi, &names::samples(afi))
+        }));
         let action = self.settings.effective_action();
         if let Action::RateLimit(rate) = action {
-            rules.push(Rule::default().limit(rate.get()).then(Verdict::Accept));
+            rules.push(Rule::default().limit(rate.get(), rate.get()).then(Verdict::Accept));
         }
         if action != Action::Count {
             rules.extend(count(names::DROPPED));

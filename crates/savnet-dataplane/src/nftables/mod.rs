@@ -13,7 +13,8 @@ use std::io;
 
 use savnet_codec::Afi;
 use savnet_rules::{
-    Action, AddrSet, Counters, Dataplane, DataplaneError, Filters, InterfaceName, Tally, Touched,
+    Action, AddrSet, Counters, Dataplane, DataplaneError, Filters, InterfaceName, Sample, Tally,
+    Touched,
 };
 
 use self::batch::{Batch, interface_key};
@@ -49,7 +50,10 @@ fn skeleton() -> Program {
     ];
     Program {
         chains: chains.into_iter().map(|(name, rules)| (name.into(), rules)).collect(),
-        sets: Afi::ALL.map(names::interfaces).into(),
+        sets: Afi::ALL
+            .into_iter()
+            .flat_map(|afi| [names::interfaces(afi), names::samples(afi)])
+            .collect(),
         counters: BTreeSet::new(),
     }
 }
@@ -95,7 +99,8 @@ impl Nftables {
         let serial =
             found.sets.iter().chain(found.chains.keys()).map(|name| names::serial_of(name)).max();
         // First, or each retry after a lack of memory would take more of it.
-        let unreachable = found.take_unreachable(&mut self.batch.socket)?;
+        let mut unreachable = found.take_unreachable(&mut self.batch.socket)?;
+        unreachable.subtract(&skeleton());
         self.delete(&unreachable)?;
         self.batch.commit()?;
         let mut installed =
@@ -116,6 +121,7 @@ impl Nftables {
         self.batch.add_table()?;
         self.batch.commit()?;
         Afi::ALL.into_iter().try_for_each(|afi| self.batch.add_interface_map(afi))?;
+        Afi::ALL.into_iter().try_for_each(|afi| self.batch.add_sample_set(afi))?;
         skeleton().chains.iter().try_for_each(|(name, rules)| self.batch.set_chain(name, rules))?;
         self.batch.commit()
     }
@@ -315,6 +321,11 @@ impl Dataplane for Nftables {
             .filter_map(|element| element.interface(Afi::Ipv4))
             .map(|name| (name, tallies(name)))
             .collect())
+    }
+
+    fn samples(&mut self) -> Result<Vec<Sample>, DataplaneError> {
+        snapshot::samples(&mut self.batch.socket)
+            .map_err(DataplaneError::context("read our nftables samples"))
     }
 
     fn flush(&mut self) -> Result<(), DataplaneError> {

@@ -25,6 +25,11 @@ pub(super) fn interfaces(afi: Afi) -> String {
     role("interfaces", afi)
 }
 
+/// The set of sources that were denied lately, each with its interface.
+pub(super) fn samples(afi: Afi) -> String {
+    role("samples", afi)
+}
+
 /// The names that belong to one interface.
 #[derive(Debug, Clone)]
 pub(super) struct Names(String);

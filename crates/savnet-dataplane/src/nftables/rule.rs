@@ -105,10 +105,15 @@ impl Rule {
     }
 
     pub(super) fn load(self, field: Field) -> Self {
+        self.load_into(REGISTER, field)
+    }
+
+    /// Only header fields can go to another register than the first.
+    fn load_into(self, register: u32, field: Field) -> Self {
         // Destination register, header, offset, length.
         let payload = |rule: Self, header: i32, offset, len| {
             rule.push("payload", |e| {
-                e.be32(1, REGISTER).be32(2, header as u32).be32(3, offset).be32(4, len)
+                e.be32(1, register).be32(2, header as u32).be32(3, offset).be32(4, len)
             })
         };
         // Destination register, result, flags.
@@ -192,10 +197,28 @@ impl Rule {
         self.push("objref", |e| e.be32(1, object::COUNTER).text(2, counter))
     }
 
-    /// Matches `rate` packets a second, and saves up for one second.
-    pub(super) fn limit(self, rate: u32) -> Self {
+    /// Matches `rate` packets a second, and saves up for `burst`.
+    pub(super) fn limit(self, rate: u32, burst: u32) -> Self {
         // Rate, unit in seconds, burst.
-        self.push("limit", |e| e.be64(1, rate.into()).be64(2, 1).be32(3, rate))
+        self.push("limit", |e| e.be64(1, rate.into()).be64(2, 1).be32(3, burst))
+    }
+
+    /// Counts the packet in `set`, under its interface and its source.
+    pub(super) fn sample(self, afi: Afi, set: &str) -> Self {
+        const UPDATE: u32 = 1;
+        // The key goes on in the next register.
+        let key = self
+            .load(Field::InterfaceName)
+            .load_into(REGISTER + 1, Field::Source(afi, u32::from(afi.bits()) / 8));
+        // Set, at 3 the operation, the key's register, and at 7 what to keep with the element.
+        key.push("dynset", |e| {
+            e.text(1, set).be32(3, UPDATE).be32(4, REGISTER);
+            e.nest(7, |counter| {
+                _ = counter
+                    .text(rule::EXPRESSION_NAME, "counter")
+                    .nest(rule::EXPRESSION_DATA, |_| {})
+            })
+        })
     }
 
     pub(super) fn then(self, verdict: Verdict) -> Self {

@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::net::IpAddr;
 
 use savnet_codec::Afi;
 use savnet_netlink::{Attributes, Socket, Writer};
 use savnet_rules::{
-    Action, AddrSet, Filter, Filters, InterfaceName, ListKind, Settings, Span, Urpf,
+    Action, AddrSet, Filter, Filters, InterfaceName, ListKind, Sample, Settings, Span, Urpf,
 };
 
 use super::batch::message;
@@ -87,6 +88,7 @@ pub(super) struct Element {
     pub(super) key: Vec<u8>,
     ends_range: bool,
     verdict: Verdict,
+    packets: u64,
 }
 
 fn elements(socket: &mut Socket, set: &str) -> io::Result<Vec<Element>> {
@@ -97,6 +99,10 @@ fn elements(socket: &mut Socket, set: &str) -> io::Result<Vec<Element>> {
                 key: entry.nested(element::KEY)?.bytes(data::VALUE).unwrap_or_default().into(),
                 ends_range: entry.be32(element::FLAGS)? & element::INTERVAL_END != 0,
                 verdict: Verdict::read(entry.nested(element::DATA)?)?,
+                packets: entry
+                    .nested(element::EXPRESSION)?
+                    .nested(rule::EXPRESSION_DATA)?
+                    .be64(object::COUNTER_PACKETS)?,
             });
         }
         Ok(())
@@ -104,15 +110,33 @@ fn elements(socket: &mut Socket, set: &str) -> io::Result<Vec<Element>> {
 }
 
 impl Element {
+    /// The interface with whose name the key starts.
+    fn name(&self) -> Option<InterfaceName> {
+        str::from_utf8(self.key.split(|&byte| byte == 0).next()?).ok()?.parse().ok()
+    }
+
     /// The interface of an entry in an interface map, if we could have written that entry.
     pub(super) fn interface(&self, afi: Afi) -> Option<InterfaceName> {
-        let name = str::from_utf8(self.key.split(|&byte| byte == 0).next()?).ok()?.parse().ok()?;
+        let name = self.name()?;
         (self.verdict == Verdict::Goto(Names::of(name).check_chain(afi))).then_some(name)
     }
 }
 
 pub(super) fn attachments(socket: &mut Socket, afi: Afi) -> io::Result<Vec<Element>> {
     elements(socket, &names::interfaces(afi))
+}
+
+pub(super) fn samples(socket: &mut Socket) -> io::Result<Vec<Sample>> {
+    let sample = |element: Element| {
+        let address = element.key.get(libc::IFNAMSIZ..)?;
+        let source = <[u8; 4]>::try_from(address)
+            .map(IpAddr::from)
+            .or(<[u8; 16]>::try_from(address).map(IpAddr::from))
+            .ok()?;
+        Some(Sample { interface: element.name()?, source, count: element.packets })
+    };
+    let [ipv4, ipv6] = Afi::ALL.map(|afi| elements(socket, &names::samples(afi)));
+    Ok(ipv4?.into_iter().chain(ipv6?).filter_map(sample).collect())
 }
 
 fn spans(socket: &mut Socket, set: &str, afi: Afi) -> io::Result<Vec<Span>> {

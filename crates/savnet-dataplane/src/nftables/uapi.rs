@@ -59,19 +59,26 @@ pub(super) mod set {
     pub(crate) const KEY_TYPE: u16 = 4;
     pub(crate) const KEY_LEN: u16 = 5;
     pub(crate) const DATA_TYPE: u16 = 6;
+    pub(crate) const DESCRIPTION: u16 = 9;
+    pub(crate) const DESCRIPTION_SIZE: u16 = 1;
     pub(crate) const ID: u16 = 10;
+    pub(crate) const LIFETIME: u16 = 11;
     pub(crate) const USER_DATA: u16 = 13;
 
     pub(crate) const ANONYMOUS: u32 = 1;
     pub(crate) const CONSTANT: u32 = 2;
     pub(crate) const INTERVAL: u32 = 4;
     pub(crate) const MAP: u32 = 8;
+    pub(crate) const TIMEOUT: u32 = 0x10;
+    pub(crate) const DYNAMIC: u32 = 0x20;
     pub(crate) const VERDICTS: u32 = 0xFFFF_FF00;
 
     // The kernel only stores these. They tell the `nft` command how to print a key.
     pub(crate) const IPV4_ADDRESS: u32 = 7;
     pub(crate) const IPV6_ADDRESS: u32 = 8;
     pub(crate) const INTERFACE_NAME: u32 = 41;
+    /// Each part of a joined key takes this many bits of its type.
+    pub(crate) const TYPE_BITS: u32 = 6;
 }
 
 pub(super) mod element {
@@ -79,6 +86,7 @@ pub(super) mod element {
     pub(crate) const KEY: u16 = 1;
     pub(crate) const DATA: u16 = 2;
     pub(crate) const FLAGS: u16 = 3;
+    pub(crate) const EXPRESSION: u16 = 7;
     pub(crate) const INTERVAL_END: u32 = 1;
 }
 

@@ -174,7 +174,7 @@ impl Rules {
     }
 
     /// The prefixes for which we originate an SPA, in no order.
-    pub fn advertised(&self) -> impl Iterator<Item = IpNet> {
+    pub fn advertised(&self) -> impl ExactSizeIterator<Item = IpNet> {
         self.origination.prefixes()
     }
 

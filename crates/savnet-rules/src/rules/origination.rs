@@ -95,7 +95,7 @@ impl Origination {
         Some(Advertisement { spa: Spa { key, miig, source_only }, communities })
     }
 
-    pub(super) fn prefixes(&self) -> impl Iterator<Item = IpNet> {
+    pub(super) fn prefixes(&self) -> impl ExactSizeIterator<Item = IpNet> {
         self.claims.keys().copied()
     }
 

@@ -1,16 +1,19 @@
 //! `savnet lab`.
 
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, ensure};
+use include_dir::{Dir, include_dir};
 use savnet_lab::{Description, Isolation, Lab, Outcome, Router};
+use tempfile::TempDir;
 
 use crate::render::{self, Render};
 
 pub(super) fn run(directory: &Path, keep: bool, loopback: bool, json: bool) -> anyhow::Result<()> {
-    let description = Description::load(directory)?;
+    let built_in = built_in(directory)?;
+    let description = Description::load(built_in.as_ref().map_or(directory, |(_, copy)| copy))?;
     let program = std::env::current_exe().context("cannot find our own program")?;
     savnet_lab::stop_on_signals()?;
     let privileged = nix::unistd::geteuid().is_root();
@@ -57,6 +60,20 @@ pub(super) fn run(directory: &Path, keep: bool, loopback: bool, json: bool) -> a
         "savnet's verdicts differ from those that lab.toml expects"
     );
     Ok(())
+}
+
+/// If there is no such directory but an example of that name: a copy of it, and what holds the copy.
+fn built_in(directory: &Path) -> anyhow::Result<Option<(TempDir, PathBuf)>> {
+    static EXAMPLES: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/../../examples");
+    let name = directory.strip_prefix("examples").unwrap_or(directory);
+    if directory.exists() || EXAMPLES.get_file(name.join("lab.toml")).is_none() {
+        return Ok(None);
+    }
+    let copy =
+        TempDir::with_prefix("savnet-").and_then(|copy| EXAMPLES.extract(&copy).map(|()| copy));
+    let copy = copy.context("cannot unpack the examples")?;
+    let path = copy.path().join(name);
+    Ok(Some((copy, path)))
 }
 
 fn build(description: Description, program: &Path) -> anyhow::Result<Lab> {

@@ -1,5 +1,7 @@
 //! What each command does.
 
+mod generate;
+mod init;
 mod lab;
 mod offline;
 
@@ -16,7 +18,7 @@ use crate::cli::{Cli, Command, Common, Topic};
 use crate::config::{self, Backend, Config};
 use crate::control::{self, NoDaemon, Request};
 use crate::render::{self, Render};
-use crate::report::{Check, Done, Lists, Peers, Plan, Spas, Status, Verdict};
+use crate::report::{Check, Done, Drops, Lists, Peers, Plan, Spas, Status, Verdict};
 use crate::{backend, daemon, export, host, log};
 
 pub(crate) fn run(Cli { common, command }: Cli) -> anyhow::Result<()> {
@@ -30,6 +32,7 @@ pub(crate) fn run(Cli { common, command }: Cli) -> anyhow::Result<()> {
         Command::Show { topic: Topic::Peers } => common.show::<Peers>(&Request::Peers),
         Command::Show { topic: Topic::Spa } => common.show::<Spas>(&Request::Spa),
         Command::Show { topic: Topic::Rules } => common.show::<Lists>(&Request::Rules),
+        Command::Show { topic: Topic::Drops } => common.show::<Drops>(&Request::Drops),
         Command::Explain { interface, address, offline } => {
             explain(&common, interface, address, offline)
         }
@@ -43,6 +46,8 @@ pub(crate) fn run(Cli { common, command }: Cli) -> anyhow::Result<()> {
         Command::Reload => common.show::<Done>(&Request::Reload),
         Command::Flush => flush(&common),
         Command::Accept => common.show::<Done>(&Request::Accept),
+        Command::Init { asn } => init::run(asn),
+        Command::Generate { dir } => generate::run(&dir),
         Command::Lab { dir, keep, loopback } => lab::run(&dir, keep, loopback, common.json),
     }
 }

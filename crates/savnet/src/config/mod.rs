@@ -45,6 +45,7 @@ pub(crate) struct Config {
     pub(crate) safety: SafetyConfig,
     pub(crate) policy: Policy,
     pub(crate) feeds: FeedsConfig,
+    pub(crate) metrics_listen: Option<SocketAddr>,
 }
 
 impl Config {
@@ -133,6 +134,7 @@ impl Config {
             safety,
             policy,
             feeds: feeds::check(&file, path)?,
+            metrics_listen: file.metrics.listen.map(|address| address.0),
         })
     }
 }

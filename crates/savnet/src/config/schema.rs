@@ -45,6 +45,8 @@ pub(super) struct File {
     pub(super) rpki: Rpki,
     #[serde(default)]
     pub(super) bicone: Bicone,
+    #[serde(default)]
+    pub(super) metrics: Metrics,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -142,4 +144,10 @@ pub(super) struct Bicone {
     pub(super) tier1: Option<List<Asn>>,
     pub(super) address_sources: Placed<List<AddressSource>>,
     pub(super) guards: Option<bool>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Metrics {
+    pub(super) listen: Option<Value<SocketAddr>>,
 }

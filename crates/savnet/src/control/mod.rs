@@ -25,6 +25,7 @@ pub(crate) enum Request {
     Peers,
     Spa,
     Rules,
+    Drops,
     Explain { interface: String, address: IpAddr },
     Reload,
     Flush,

@@ -13,6 +13,7 @@ use super::analyst::Analyst;
 use super::bgp::{self, Bgp, Listeners};
 use super::feeds::{Feeds, Snapshot};
 use super::handle::{Handle, Job};
+use super::http::Http;
 use super::installer::Installer;
 use super::kernel;
 use super::neighbor::Tables;
@@ -28,6 +29,7 @@ pub(super) struct Core {
     pub(super) safety: Safety,
     pub(super) bgp: Bgp,
     pub(super) feeds: Feeds,
+    pub(super) http: Http,
     pub(super) analyst: Analyst,
     pub(super) kernel: kernel::Updates,
     pub(super) kernel_health: Health,
@@ -56,13 +58,15 @@ impl Core {
         history: Filters,
     ) -> anyhow::Result<(Self, Handle)> {
         let Loaded { config, rules, kernel, kernel_health } = loaded;
+        let (handle, jobs) = Handle::new(path, installer.clone());
+        let mut http = Http::new(handle.clone());
+        http.listen(config.metrics_listen)?;
         let now = Instant::now();
         let speaker = Speaker::new(config.speaker.clone(), now);
         let mut tables = Tables { speaker, routes: Routes::default(), routes_changed: true };
         let (mut bgp, peer_events) = Bgp::new(listeners);
         bgp.set_peers(&config.peers, false, &mut tables, now)?;
         feeds.configure(&config);
-        let (handle, jobs) = Handle::new(path, installer.clone());
         tracing::info!(router_id = %config.policy.router_id, backend = %config.backend, "savnet {} started", env!("CARGO_PKG_VERSION"));
         let mut core = Self {
             safety: Safety::new(config.safety, history, now),
@@ -72,6 +76,7 @@ impl Core {
             rules,
             bgp,
             feeds,
+            http,
             analyst: Analyst::default(),
             kernel,
             kernel_health,

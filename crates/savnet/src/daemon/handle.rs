@@ -92,6 +92,9 @@ impl Handle {
                 lists.interfaces.iter_mut().for_each(|list| list.enforced &= !flushed);
                 json(|| lists).await
             }
+            Request::Drops => {
+                self.in_installer(Installation::drops).await?.map(|drops| json(|| drops))?.await
+            }
             Request::Explain { interface, address } => {
                 self.explain(interface.parse()?, address)
                     .await

@@ -10,6 +10,7 @@ mod bgp;
 mod core;
 mod feeds;
 mod handle;
+mod http;
 mod installer;
 mod kernel;
 mod neighbor;
@@ -19,6 +20,7 @@ mod status;
 use std::path::PathBuf;
 
 use anyhow::Context;
+use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::bgp::Listeners;
@@ -62,6 +64,8 @@ async fn serve(
     let installer = Installer::spawn(dataplane, inputs.config.backend)?;
     let (core, handle) = Core::start(inputs, path, listeners, feeds, installer, history)?;
     server.start(handle.clone());
+    // Without systemd there is nobody to tell.
+    _ = sd_notify::notify(&[NotifyState::Ready]);
     tokio::spawn(async move {
         while hangup.recv().await.is_some() {
             // It logs its own outcome.
@@ -73,6 +77,7 @@ async fn serve(
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
+    _ = sd_notify::notify(&[NotifyState::Stopping]);
     tracing::info!("stopping; the rules stay in force");
     Ok(())
 }

@@ -54,8 +54,12 @@ impl Core {
             kernel_health.whole,
             "the kernel's routes cannot be read whole just now; try again"
         );
-        self.feeds.listen(&config)?;
-        self.bgp.listen(&config.listen).inspect_err(|_| _ = self.feeds.listen(old))?;
+        let mut listen = |config: &Config| {
+            self.feeds.listen(config)?;
+            self.http.listen(config.metrics_listen)?;
+            self.bgp.listen(&config.listen)
+        };
+        listen(&config).inspect_err(|_| _ = listen(old))?;
         self.feeds.configure(&config);
         self.analyst.restart();
 

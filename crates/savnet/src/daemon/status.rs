@@ -1,19 +1,24 @@
-//! Builds the status and the list of peers.
+//! Builds the status, and the reports on peers and drops.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use savnet_codec::{Afi, FamilySet, Safi};
 use savnet_decision::{PeerSummary, TableState};
-use savnet_rules::{Hold, InterfaceName};
+use savnet_rules::{Filter, Hold, InterfaceName};
 
 use super::core::Core;
 use super::feeds::LiveTable;
 use super::installer::Installation;
 use super::neighbor::Neighbor;
-use crate::report::{Clash, InterfaceStatus, Packets, Peer, Peers, Source, Status};
+use crate::report::{
+    Clash, DeniedSource, Drops, InterfaceDrops, InterfaceStatus, Packets, Peer, Peers, Source,
+    Status,
+};
 
 /// How many of a kind one screen has room for.
 const FEW: usize = 5;
+const TOP_SOURCES: usize = 10;
 
 fn few(names: &[String]) -> String {
     let shown = names[..names.len().min(FEW)].join(", ");
@@ -95,7 +100,7 @@ impl Core {
             kind: "kernel".into(),
             name: "routes".into(),
             state: if whole { "whole" } else { "partial" }.into(),
-            entries: self.rules.advertised().count(),
+            entries: self.rules.advertised().len(),
             age_seconds: whole.then_some(0),
             problem: (!whole).then(|| "only part of the routing table could be read".into()),
             note: None,
@@ -192,6 +197,7 @@ impl Core {
             starting: self.safety.is_starting(),
             problems,
             warnings,
+            reload_error: self.reload_error.clone(),
             spas: self.tables.speaker.selected_count(),
             sources,
             interfaces,
@@ -206,6 +212,29 @@ impl Core {
 }
 
 impl Installation {
+    pub(super) fn drops(&mut self) -> anyhow::Result<Drops> {
+        let (counters, mut samples) = (self.dataplane.counters()?, self.dataplane.samples()?);
+        samples.sort_unstable_by_key(|sample| {
+            (sample.interface, Reverse(sample.count), sample.source)
+        });
+        let drops = |(name, filter): (&InterfaceName, &Filter)| {
+            let [ipv4, ipv6] = counters.get(name).copied().unwrap_or_default().map(Into::into);
+            let own = samples[samples.partition_point(|sample| sample.interface < *name)..].iter();
+            let top = own.take_while(|sample| sample.interface == *name).take(TOP_SOURCES);
+            let top_sources = top
+                .map(|sample| DeniedSource { address: sample.source, samples: sample.count })
+                .collect();
+            InterfaceDrops {
+                name: name.to_string(),
+                action: filter.settings.effective_action().to_string(),
+                ipv4,
+                ipv6,
+                top_sources,
+            }
+        };
+        Ok(Drops { interfaces: self.filters.iter().map(drops).collect() })
+    }
+
     /// Adds what is installed to the core's status.
     pub(super) fn complete(&mut self, mut status: Status) -> Status {
         let counters =

@@ -1,11 +1,17 @@
 //! The benchmarks of `docs/performance.md`. Give names to run only some.
 
+mod faults;
 mod propagation;
 mod scale;
 
 use savnet_lab::Isolation;
 
-const BENCHMARKS: &[(&str, fn())] = &[("propagation", propagation::run), ("scale", scale::run)];
+const BENCHMARKS: &[(&str, fn())] = &[
+    ("propagation", propagation::run),
+    ("scale", scale::run),
+    ("faults", faults::table),
+    ("soak", faults::soak),
+];
 
 fn main() -> anyhow::Result<()> {
     Isolation::new(false).enter()?;

@@ -96,6 +96,15 @@ pub(super) fn each_action_counts_and_drops_as_it_says(mut it: Filtered) {
     }
     let (v4, v6) = (it.tally(Afi::Ipv4), it.tally(Afi::Ipv6));
     assert_eq!([v4.checked, v4.denied, v4.dropped, v6.denied, v6.dropped], [6, 3, 1, 3, 1]);
+    let mut samples: Vec<_> = it
+        .dataplane
+        .samples()
+        .unwrap()
+        .iter()
+        .map(|it| (it.interface, it.source, it.count))
+        .collect();
+    samples.sort();
+    assert_eq!(samples, [(name("in"), sources[1], 3), (name("in"), sources[2], 3)]);
     // A packet for the router itself is checked too.
     assert!(it.denies(&udp(sources[1], "192.0.2.1:53".parse().unwrap(), 0)));
 
@@ -106,6 +115,11 @@ pub(super) fn each_action_counts_and_drops_as_it_says(mut it: Filtered) {
         it.verdicts(&sources[1..].repeat(200)).into_iter().filter(|&passed| passed).count();
     let allowance = 5.0 * (1.0 + started.elapsed().as_secs_f64());
     assert!(passed >= 5 && passed as f64 <= allowance + 1.0, "{passed} passed");
+    let sampled: u64 = it.dataplane.samples().unwrap().iter().map(|sample| sample.count).sum();
+    assert!(
+        sampled as f64 <= 2.0 * (110.0 + 10.0 * started.elapsed().as_secs_f64()),
+        "{sampled} samples of 400 packets"
+    );
 }
 
 pub(super) fn link_scope_traffic_passes_an_empty_allowlist(mut it: Filtered) {

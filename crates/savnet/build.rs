@@ -1,0 +1,4 @@
+fn main() {
+    // `savnet lab` has the examples built in.
+    println!("cargo::rerun-if-changed=../../examples");
+}

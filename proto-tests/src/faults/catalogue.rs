@@ -1,0 +1,161 @@
+//! The faults. Each waits until it has really struck, and ends by undoing its cause.
+
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use super::{Network, ROAS, ROUTERS};
+use crate::{eventually, ip_batch, sh, spas_of};
+
+#[derive(Debug)]
+pub struct Fault {
+    pub name: &'static str,
+    /// Whether spoofed packets may pass meanwhile, because the rules are gone or only count.
+    pub opens: bool,
+    pub(super) run: fn(&mut Network),
+}
+
+const fn fault(name: &'static str, run: fn(&mut Network)) -> Fault {
+    Fault { name, opens: false, run }
+}
+
+pub const FAULTS: [Fault; 15] = [
+    fault("Kill and restart router 1's daemon", |it| it.restart("router1")),
+    fault("Kill and restart router 2's daemon", |it| it.restart("router2")),
+    fault("Kill and restart router 3's daemon", |it| it.restart("router3")),
+    fault("Kill and restart the reflector", |it| it.restart("reflector")),
+    fault("Restart router 1's daemon while router 2's is down", Network::restart_without_partner),
+    fault("Cut and heal the BGP links", Network::cut_links),
+    fault("Reload good and bad configurations", Network::reload),
+    fault("Churn routes", Network::churn),
+    fault("Overrun netlink", Network::overrun),
+    Fault { name: "Remove the rules from outside", opens: true, run: Network::flush },
+    fault("Halve the RPKI cache", |it| it.shrink_cache(ROAS.len() / 2)),
+    fault("Empty the RPKI cache", |it| it.shrink_cache(0)),
+    Fault {
+        name: "Stop the RPKI cache until its data expires",
+        opens: true,
+        run: Network::stop_cache,
+    },
+    fault("Drop the route feed", Network::drop_route_feed),
+    fault("Label an uplink as an edge", Network::mislabel),
+];
+
+fn routes(verb: &'static str, count: u32, via: &'static str) -> impl Iterator<Item = String> {
+    (0..count).map(move |n| {
+        format!("route {verb} 10.{}.{}.{} via {via}", 128 + (n >> 15), n >> 7 & 255, (n & 127) * 2)
+    })
+}
+
+impl Network {
+    fn source_state(&mut self, router: &str, kind: &str) -> Value {
+        let status = self.status(router);
+        status["sources"].as_array().unwrap().iter().find(|source| source["kind"] == kind).unwrap()
+            ["state"]
+            .clone()
+    }
+
+    /// Long enough for a list to tighten, if it were going to.
+    fn outlast_the_delay(&mut self, router: &str) {
+        let start = self.status(router)["uptime_seconds"].as_u64().unwrap();
+        eventually(true, || self.status(router)["uptime_seconds"].as_u64().unwrap() >= start + 3);
+    }
+
+    fn restart(&mut self, router: &str) {
+        self.lab.router(router).stop(Signal::SIGKILL).unwrap();
+        self.lab.router(router).start().unwrap();
+    }
+
+    fn restart_without_partner(&mut self) {
+        self.lab.router("router2").stop(Signal::SIGKILL).unwrap();
+        self.restart("router1");
+        self.outlast_the_delay("router1");
+        self.lab.router("router2").start().unwrap();
+    }
+
+    fn cut_links(&mut self) {
+        let cut = "nft 'add table inet cut; add chain inet cut in { type filter hook input priority 0; policy drop; };
+                        add chain inet cut out { type filter hook output priority 0; policy drop; }'";
+        sh(Some(self.lab.namespace("reflector")), cut);
+        ROUTERS
+            .into_iter()
+            .for_each(|router| eventually("stale", || self.source_state(router, "spa")));
+        self.outlast_the_delay("router1");
+        sh(Some(self.lab.namespace("reflector")), "nft delete table inet cut");
+    }
+
+    /// Reloads with `addition` at the end of the file, and returns whether that was taken.
+    fn reload_with(&mut self, router: &str, addition: &str) -> bool {
+        let path = self.directory.path().join(format!("{router}.toml"));
+        let original = std::fs::read_to_string(&path).unwrap();
+        std::fs::write(&path, format!("{original}\n{addition}")).unwrap();
+        let taken = self.lab.router(router).ask(&["reload"]).is_ok();
+        std::fs::write(&path, original).unwrap();
+        taken
+    }
+
+    fn reload(&mut self) {
+        for router in ROUTERS {
+            assert!(self.reload_with(
+                router,
+                "[[interface]]\nname = \"spare\"\nprefixes = [\"10.99.0.0/24\"]"
+            ));
+            assert!(!self.reload_with(router, "[[interface]]\nname = "));
+            assert!(!self.reload_with(router, "[metrics]\nlisten = \"198.51.100.77:9179\""));
+            assert!(self.reload_with(router, ""));
+        }
+    }
+
+    fn churn(&mut self) {
+        // The route behind the legitimate traffic flaps too.
+        let flap = || {
+            ["del", "add"].map(|verb| format!("route {verb} 10.2.2.0/24 via 10.2.0.3 metric 10"))
+        };
+        let round =
+            |_| routes("add", 300, "10.2.0.3").chain(flap()).chain(routes("del", 300, "10.2.0.3"));
+        ip_batch(self.lab.namespace("router2"), (0..20).flat_map(round));
+    }
+
+    fn overrun(&mut self) {
+        let before = self.status("router2")["kernel_overruns"].as_u64();
+        self.lab.router("router2").process().unwrap().signal(Signal::SIGSTOP).unwrap();
+        ip_batch(
+            self.lab.namespace("router2"),
+            routes("add", 15_000, "10.2.0.3").chain(routes("del", 15_000, "10.2.0.3")),
+        );
+        self.lab.router("router2").process().unwrap().signal(Signal::SIGCONT).unwrap();
+        eventually(true, || self.status("router2")["kernel_overruns"].as_u64() > before);
+    }
+
+    fn flush(&mut self) {
+        ROUTERS
+            .into_iter()
+            .for_each(|router| self.backend.remove_from_outside(self.lab.namespace(router)));
+    }
+
+    fn shrink_cache(&mut self, kept: usize) {
+        self.cache.serve(&ROAS[..kept], &[]);
+        eventually("held back", || self.source_state("router3", "rtr"));
+        self.outlast_the_delay("router3");
+        self.cache.serve(&ROAS, &[]);
+    }
+
+    fn stop_cache(&mut self) {
+        self.cache.stop();
+        eventually("expired", || self.source_state("router3", "rtr"));
+        self.cache.resume();
+    }
+
+    fn drop_route_feed(&mut self) {
+        self.customer = None;
+        eventually("stale", || self.source_state("router3", "unicast"));
+        self.outlast_the_delay("router3");
+        self.start_customer();
+    }
+
+    fn mislabel(&mut self) {
+        assert!(self.reload_with("router1", "[[interface]]\nname = \"core\""));
+        eventually(true, || spas_of(self.lab.router("router3")).contains(&"203.0.113.0/24".into()));
+        self.outlast_the_delay("router3");
+        assert!(self.reload_with("router1", ""));
+    }
+}

@@ -1,0 +1,23 @@
+//! No fault loses a legitimate packet, and each ends with the kernel as a fresh start leaves it.
+
+use proto_tests::faults::{FAULTS, Fault, Network};
+use proto_tests::{Backend, isolated};
+
+fn endure(backend: Backend, faults: &[Fault]) {
+    let mut network = Network::start(backend);
+    for fault in faults {
+        let (count, _) = network.endure(fault);
+        assert!(count.sent > 0 && count.lost == 0, "{}: {count:?}", fault.name);
+        assert!(fault.opens || count.spoofed_passed == 0, "{}: {count:?}", fault.name);
+    }
+}
+
+#[test]
+fn nftables_endures_restarts_cuts_reloads_and_churn() {
+    isolated(|| endure(Backend::Nftables, &FAULTS[..9]));
+}
+
+#[test]
+fn nftables_endures_lost_rules_lost_feeds_and_a_mislabelled_uplink() {
+    isolated(|| endure(Backend::Nftables, &FAULTS[9..]));
+}
