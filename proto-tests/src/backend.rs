@@ -1,21 +1,32 @@
 //! The data planes, for tests that run on each.
 
-use savnet_dataplane::Nftables;
+use savnet_dataplane::{Ebpf, Hook, Nftables};
 use savnet_lab::Namespace;
-use savnet_rules::{Dataplane, Filters};
+use savnet_rules::{Dataplane, Device, Filters};
 
-use crate::sh;
+use crate::{has_root, isolated, sh};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Backend {
     Nftables,
+    Tc,
+    Xdp,
 }
 
 impl Backend {
+    /// Runs a test's body in isolation, if we have the privilege that the backend takes.
+    pub fn test(self, body: impl FnOnce()) {
+        if self == Self::Nftables || has_root("eBPF") {
+            isolated(body);
+        }
+    }
+
     /// Its lines under `[dataplane]`.
     pub fn keys(self) -> &'static str {
         match self {
             Self::Nftables => "backend = \"nftables\"\n",
+            Self::Tc => "backend = \"ebpf\"\n",
+            Self::Xdp => "backend = \"ebpf\"\nebpf_hook = \"xdp\"\n",
         }
     }
 
@@ -23,6 +34,8 @@ impl Backend {
         let open = || -> anyhow::Result<Box<dyn Dataplane>> {
             Ok(match self {
                 Self::Nftables => Box::new(Nftables::open()?),
+                Self::Tc => Box::new(Ebpf::open(Hook::Tc)?),
+                Self::Xdp => Box::new(Ebpf::open(Hook::Xdp)?),
             })
         };
         namespace.enter(open).unwrap()
@@ -33,10 +46,23 @@ impl Backend {
         self.open(namespace).read_back().ok()
     }
 
+    /// How a data plane is told of a link.
+    pub fn device(namespace: &Namespace, interface: &str) -> Option<Device> {
+        let index =
+            namespace.enter(|| std::io::Result::Ok(nix::net::if_::if_nametoindex(interface)?));
+        index.ok().map(|index| Device { index, ethernet: true, shared: false })
+    }
+
     /// What a careless administrator would do.
     pub fn remove_from_outside(self, namespace: &Namespace) {
         let script = match self {
             Self::Nftables => "nft flush ruleset",
+            Self::Tc => {
+                "for link in $(ip -br link | cut -d@ -sf1); do tc qdisc del dev $link clsact || true; done"
+            }
+            Self::Xdp => {
+                "for link in $(ip -br link | cut -d@ -sf1); do ip link set $link xdp off; done"
+            }
         };
         sh(Some(namespace), script);
     }

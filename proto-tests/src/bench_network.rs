@@ -1,6 +1,8 @@
 //! One router between two hosts, and a way to send it any packet at all.
 
 use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::Write;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsRawFd, OwnedFd};
 
@@ -131,5 +133,31 @@ impl Bench {
             arrived.len() as u64 + dropped() - before
         });
         (0..sources.len() as u64).map(|number| arrived.contains(&number)).collect()
+    }
+}
+
+/// A TUN device: a link whose packets have no header before IP.
+#[derive(Debug)]
+pub struct Tunnel(File);
+
+impl Tunnel {
+    #[expect(unsafe_code)]
+    pub fn open(namespace: &Namespace, name: &str) -> Self {
+        let device = namespace.enter(|| File::options().write(true).open("/dev/net/tun")).unwrap();
+        // `struct ifreq`: the name, and then the flags.
+        let mut request = [0_u8; 40];
+        request[..name.len()].copy_from_slice(name.as_bytes());
+        request[16..18].copy_from_slice(&((libc::IFF_TUN | libc::IFF_NO_PI) as u16).to_ne_bytes());
+        // SAFETY: the kernel reads and writes one `struct ifreq`, for which `request` has room.
+        assert_eq!(
+            unsafe { libc::ioctl(device.as_raw_fd(), libc::TUNSETIFF, request.as_mut_ptr()) },
+            0
+        );
+        sh(Some(namespace), &format!("ip link set {name} up"));
+        Self(device)
+    }
+
+    pub fn send(&self, packet: &[u8]) {
+        (&self.0).write_all(packet).unwrap();
     }
 }

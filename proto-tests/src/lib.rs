@@ -17,7 +17,7 @@ use std::fmt::Debug;
 use std::path::{Path, PathBuf};
 
 pub use backend::Backend;
-pub use bench_network::{Bench, Injector, udp};
+pub use bench_network::{Bench, Injector, Tunnel, udp};
 pub use cache::{Cache, replace_file};
 pub use daemon::{daemon, figure_1, prefixes_of, rules_of, spas_of, unstarted};
 pub use data::{data, tcp_streams};

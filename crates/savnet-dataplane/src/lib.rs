@@ -1,7 +1,11 @@
 //! The implementations of [`savnet_rules::Dataplane`].
 
+mod ebpf;
 mod nftables;
 mod none;
+mod succession;
 
+pub use ebpf::{Ebpf, Hook};
 pub use nftables::Nftables;
 pub use none::NoDataplane;
+pub use succession::Succession;

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv6Addr, UdpSocket};
 use std::path::Path;
 
 use anyhow::Context;
-use savnet_dataplane::Nftables;
+use savnet_dataplane::{Ebpf, Nftables, Succession};
 use savnet_rules::{
     Action, AddrSet, Dataplane, Filter, Filters, InterfaceName, ListKind, Settings, Touched, Urpf,
 };
@@ -120,14 +120,24 @@ impl Lab {
         Ok(Outcome::new(true, &self.description.packets()?, &columns))
     }
 
-    fn dataplanes(&self) -> anyhow::Result<Vec<(&Path, Nftables)>> {
+    fn dataplanes(&self) -> anyhow::Result<Vec<(&Path, Succession)>> {
         let routers = self
             .description
             .nodes
             .iter()
             .filter_map(|(name, node)| Some((name, node.savnet.as_deref()?)));
         routers
-            .map(|(name, config)| self.namespaces[name].enter(|| Ok((config, Nftables::open()?))))
+            .map(|(name, config)| {
+                self.namespaces[name].enter(|| {
+                    Ok((
+                        config,
+                        Succession::new(
+                            Box::new(Nftables::open()?),
+                            Some(Box::new(Ebpf::open_to_remove()?)),
+                        ),
+                    ))
+                })
+            })
             .collect()
     }
 

@@ -63,6 +63,15 @@ impl fmt::Display for Urpf {
     }
 }
 
+/// What a data plane that attaches to links must know of one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Device {
+    pub index: u32,
+    pub ethernet: bool,
+    /// Whether it also carries the packets of other interfaces, such as VLANs.
+    pub shared: bool,
+}
+
 /// All of a filter but its addresses.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
@@ -76,12 +85,22 @@ pub struct Settings {
     pub urpf_exempt: AddrSet,
     /// If not empty, frames to other addresses are only being bridged, and are left alone.
     pub bridge_addresses: Vec<MacAddress>,
+    /// The link that has the name, unless a bridge or a bond takes its packets.
+    pub device: Option<Device>,
 }
 
 impl Settings {
     pub fn new(list: ListKind, action: Action) -> Self {
         let (urpf_exempt, bridge_addresses) = Default::default();
-        Self { list, action, enforced: true, urpf: Urpf::None, urpf_exempt, bridge_addresses }
+        Self {
+            list,
+            action,
+            enforced: true,
+            urpf: Urpf::None,
+            urpf_exempt,
+            bridge_addresses,
+            device: None,
+        }
     }
 
     pub fn effective_action(&self) -> Action {

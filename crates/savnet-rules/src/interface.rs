@@ -91,6 +91,7 @@ pub struct Link {
     pub bridge_addresses: Vec<MacAddress>,
     /// Devices such as macvlans that take packets from this one before any filter sees them.
     pub children: Vec<InterfaceName>,
+    pub has_vlans: bool,
     /// The bridge or bond that takes all its packets.
     pub master: Option<InterfaceName>,
 }

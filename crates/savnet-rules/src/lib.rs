@@ -15,8 +15,8 @@ mod special_purpose;
 
 pub use addresses::{AddrSet, Span};
 pub use dataplane::{
-    Action, Counters, Dataplane, DataplaneError, Edit, Filter, Filters, ListKind, Sample, Settings,
-    Tally, Touched, Urpf,
+    Action, Counters, Dataplane, DataplaneError, Device, Edit, Filter, Filters, ListKind, Sample,
+    Settings, Tally, Touched, Urpf,
 };
 pub use inter_domain::{
     Analysis, Authorization, AuthorizationKind, Evidence, Extent, FeedState, Lists, Path, RibId,

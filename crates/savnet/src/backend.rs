@@ -7,30 +7,46 @@ use std::os::unix::net::{SocketAddr, UnixListener};
 use anyhow::{anyhow, ensure};
 use nix::sys::socket::{UnixCredentials, getsockopt, sockopt};
 use nix::unistd::geteuid;
-use savnet_dataplane::{Nftables, NoDataplane};
+use savnet_dataplane::{Ebpf, Hook, Nftables, NoDataplane, Succession};
 use savnet_rules::{Dataplane, DataplaneError};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::config::{Backend, Config};
+use crate::config::{Backend, Config, EbpfHook};
 
 const CLAIM: &str = "savnet/dataplane";
 
 pub(crate) fn open(config: &Config) -> anyhow::Result<Box<dyn Dataplane>> {
-    Ok(match config.backend {
-        Backend::Nftables => Box::new(Nftables::open().map_err(explain)?),
-        Backend::None => Box::new(NoDataplane),
-    })
+    fn boxed(dataplane: impl Dataplane + 'static) -> Box<dyn Dataplane> {
+        Box::new(dataplane)
+    }
+    let hook = if config.ebpf_hook == EbpfHook::Xdp { Hook::Xdp } else { Hook::Tc };
+    let (current, former) = match config.backend {
+        Backend::Nftables => (Nftables::open().map(boxed), Ebpf::open_to_remove().map(boxed).ok()),
+        Backend::Ebpf => (Ebpf::open(hook).map(boxed), Nftables::open().map(boxed).ok()),
+        Backend::None => return Ok(boxed(NoDataplane)),
+    };
+    Ok(boxed(Succession::new(current.map_err(|error| explain(error, config.backend))?, former)))
 }
 
 /// Removes what any backend left in this network namespace.
 pub(crate) fn flush_all() -> anyhow::Result<()> {
-    Nftables::open().and_then(|mut nftables| nftables.flush()).map_err(explain)
+    let mut ebpf = Ebpf::open_to_remove()
+        .map_err(DataplaneError::context("remove the rules"))
+        .map_err(|error| explain(error, Backend::Nftables))?;
+    // A kernel without nftables has no table of ours.
+    let nftables = Nftables::open().map_or(Ok(()), |mut nftables| nftables.flush());
+    Ok(ebpf.flush().and(nftables)?)
 }
 
-fn explain(error: DataplaneError) -> anyhow::Error {
+fn explain(error: DataplaneError, backend: Backend) -> anyhow::Error {
+    let needed = if backend == Backend::Ebpf {
+        "capabilities CAP_NET_ADMIN and CAP_SYS_ADMIN"
+    } else {
+        "capability CAP_NET_ADMIN"
+    };
     match error.kind() {
         io::ErrorKind::PermissionDenied => anyhow!(
-            "{error}; this takes the capability CAP_NET_ADMIN, so run as root, or set backend = \"none\" to only compute"
+            "{error}; this takes the {needed}, so run as root, or set backend = \"none\" to only compute"
         ),
         _ => error.into(),
     }

@@ -6,7 +6,7 @@ use serde_json::Value;
 use super::{Network, ROAS, ROUTERS};
 use crate::{eventually, ip_batch, sh, spas_of};
 
-#[derive(Debug)]
+#[derive(Debug, Clone, Copy)]
 pub struct Fault {
     pub name: &'static str,
     /// Whether spoofed packets may pass meanwhile, because the rules are gone or only count.

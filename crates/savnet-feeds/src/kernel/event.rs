@@ -53,6 +53,9 @@ pub(super) enum LinkKind {
     Child {
         parent: Index,
     },
+    Vlan {
+        parent: Index,
+    },
     Other,
 }
 
@@ -166,6 +169,7 @@ fn link(message: Message<'_>) -> io::Result<Option<Event>> {
             LinkKind::Vrf { table: table.ok_or_else(|| malformed("VRF"))? }
         }
         ("macvlan" | "macvtap" | "ipvlan" | "ipvtap", Some(parent)) => LinkKind::Child { parent },
+        ("vlan", Some(parent)) => LinkKind::Vlan { parent },
         _ => LinkKind::Other,
     };
     let is_ethernet = u16::from_ne_bytes([header[2], header[3]]) == libc::ARPHRD_ETHER;

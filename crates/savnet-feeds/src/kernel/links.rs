@@ -56,6 +56,11 @@ impl Links {
             {
                 parent.children.extend(raw.name);
             }
+            if let LinkKind::Vlan { parent } = raw.kind
+                && let Some(parent) = described.get_mut(&parent)
+            {
+                parent.has_vlans = true;
+            }
             if let Some(bridge) = raw.master.and_then(|index| described.get_mut(&index))
                 && !bridge.bridge_addresses.is_empty()
             {

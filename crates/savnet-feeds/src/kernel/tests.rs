@@ -87,7 +87,7 @@ fn a_vlan_is_an_interface_of_its_own_and_a_bond_takes_its_members_packets() {
     let changes =
         view(&links, &[route(1, 254, &3u32.to_ne_bytes())]).report(&mut Reported::default(), false);
     let [Change::Link(_, Some(eth1))] = &changes[..] else { panic!("{changes:?}") };
-    assert_eq!((eth1.master, eth1.children.len()), ("bond0".parse().ok(), 0));
+    assert_eq!((eth1.master, eth1.children.len(), eth1.has_vlans), ("bond0".parse().ok(), 0, true));
 }
 
 #[test]

@@ -10,8 +10,8 @@ use super::origination::Claimant;
 use crate::addresses::covered;
 use crate::special_purpose::SPECIAL_PURPOSE;
 use crate::{
-    AddrSet, FactKind, Homing, InterfaceName, InterfacePolicy, Link, Method, Role, Settings, Span,
-    Urpf,
+    AddrSet, Device, FactKind, Homing, InterfaceName, InterfacePolicy, Link, Method, Role,
+    Settings, Span, Urpf,
 };
 
 /// Why a prefix belongs to an interface: a set of reasons.
@@ -150,6 +150,12 @@ impl Port {
         }
         settings.bridge_addresses =
             self.link.iter().flat_map(|link| link.bridge_addresses.clone()).collect();
+        settings.device =
+            self.link.as_ref().filter(|link| link.master.is_none()).map(|link| Device {
+                index: link.index,
+                ethernet: link.ethernet,
+                shared: link.has_vlans || !link.children.is_empty(),
+            });
         settings
     }
 }

@@ -24,7 +24,7 @@ use toml::de::{DeTable, DeValue, Deserializer};
 use self::error::Mistake;
 pub(crate) use self::feeds::FeedsConfig;
 pub(crate) use self::peers::PeerConfig;
-pub(crate) use self::schema::Backend;
+pub(crate) use self::schema::{Backend, EbpfHook};
 use self::values::plain;
 
 pub(crate) const DEFAULT_PATH: &str = "/etc/savnet/savnet.toml";
@@ -42,6 +42,7 @@ pub(crate) struct Config {
     pub(crate) peers: Vec<PeerConfig>,
     pub(crate) speaker: SpeakerConfig,
     pub(crate) backend: Backend,
+    pub(crate) ebpf_hook: EbpfHook,
     pub(crate) safety: SafetyConfig,
     pub(crate) policy: Policy,
     pub(crate) feeds: FeedsConfig,
@@ -131,6 +132,7 @@ impl Config {
             peers,
             speaker,
             backend: file.dataplane.backend.map_or(Backend::Nftables, |backend| backend.0),
+            ebpf_hook: file.dataplane.ebpf_hook.map_or(EbpfHook::Tc, |hook| hook.0),
             safety,
             policy,
             feeds: feeds::check(&file, path)?,

@@ -15,7 +15,8 @@ use super::values::{Value, keywords};
 pub(super) type List<T> = Vec<Value<T>>;
 pub(super) type Placed<T> = Option<Spanned<T>>;
 
-keywords!(pub(crate) Backend, "a backend" { Nftables = "nftables", None = "none" });
+keywords!(pub(crate) Backend, "a backend" { Nftables = "nftables", Ebpf = "ebpf", None = "none" });
+keywords!(pub(crate) EbpfHook, "a hook" { Tc = "tc", Xdp = "xdp" });
 keywords!(pub(super) Role, "a role" { Edge = "edge", Provider = "provider", Peer = "peer", Customer = "customer" });
 keywords!(pub(super) AddressSource, "a source of addresses" { Roa = "roa", Toa = "toa" });
 keywords!(pub(super) Homing, "a kind of homing" { Single = "single", Multi = "multi" });
@@ -86,6 +87,7 @@ pub(super) struct Peer {
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Dataplane {
     pub(super) backend: Option<Value<Backend>>,
+    pub(super) ebpf_hook: Option<Value<EbpfHook>>,
     pub(super) tighten_delay: Option<Value<Duration>>,
     pub(super) startup_wait: Option<Value<Duration>>,
     pub(super) hold_back: Option<Value<Duration>>,

@@ -47,6 +47,7 @@ impl Core {
             ("router_id", old.policy.router_id == config.policy.router_id),
             ("control_socket", old.control_socket == config.control_socket),
             ("backend", old.backend == config.backend),
+            ("ebpf_hook", old.ebpf_hook == config.ebpf_hook),
         ] {
             ensure!(same, "a change of `{key}` takes a restart, which opens no gap in the rules");
         }

@@ -1,5 +1,6 @@
 //! The data planes against the real kernel and real packets.
 
+mod ebpf;
 mod nftables;
 mod shared;
 
@@ -9,12 +10,10 @@ use proto_tests::*;
 use savnet_codec::Afi;
 use savnet_rules::*;
 
-type Open = fn() -> Result<Box<dyn Dataplane>, DataplaneError>;
-
 /// A [`Bench`] whose router has a data plane.
 struct Filtered {
     bench: Bench,
-    open: Open,
+    backend: Backend,
     dataplane: Box<dyn Dataplane>,
     filters: Filters,
 }
@@ -47,19 +46,15 @@ fn tooth(n: u32) -> IpAddr {
 }
 
 impl Filtered {
-    fn new(open: Open) -> Self {
+    fn new(backend: Backend) -> Self {
         let bench = Bench::build();
-        let dataplane = Self::open_in(&bench, open);
-        Self { bench, open, dataplane, filters: Filters::new() }
-    }
-
-    fn open_in(bench: &Bench, open: Open) -> Box<dyn Dataplane> {
-        bench.router.enter(|| anyhow::Ok(open()?)).unwrap()
+        let dataplane = backend.open(&bench.router);
+        Self { bench, backend, dataplane, filters: Filters::new() }
     }
 
     /// As a new process would, which knows only what the kernel holds.
     fn restart(&mut self) -> Filters {
-        self.dataplane = Self::open_in(&self.bench, self.open);
+        self.dataplane = self.backend.open(&self.bench.router);
         self.dataplane.read_back().unwrap()
     }
 
@@ -68,7 +63,11 @@ impl Filtered {
         let touched = old.map_or(AddrSet::everything(), |old| {
             old.permitted.symmetric_difference(&filter.permitted)
         });
-        self.dataplane.apply(&self.filters, &[(name(interface), touched)].into()).unwrap();
+        let mut given = self.filters.clone();
+        given.iter_mut().for_each(|(name, filter)| {
+            filter.settings.device = Backend::device(&self.bench.router, name.as_str())
+        });
+        self.dataplane.apply(&given, &[(name(interface), touched)].into()).unwrap();
     }
 
     fn tally(&mut self, afi: Afi) -> Tally {
@@ -95,8 +94,8 @@ impl Filtered {
 
 /// Declares the tests that every data plane must pass.
 macro_rules! shared_tests {
-    ($open:expr) => {
-        super::shared_tests!($open;
+    ($backend:expr) => {
+        crate::filters::shared_tests!($backend;
             verdicts_equal_a_model_after_every_change,
             no_permitted_packet_is_lost_while_the_list_changes,
             each_action_counts_and_drops_as_it_says,
@@ -106,10 +105,10 @@ macro_rules! shared_tests {
             bridged_frames_are_left_alone
         );
     };
-    ($open:expr; $($test:ident),*) => {$(
+    ($backend:expr; $($test:ident),*) => {$(
         #[test]
         fn $test() {
-            proto_tests::isolated(|| super::shared::$test(super::Filtered::new($open)));
+            $backend.test(|| crate::filters::shared::$test(crate::filters::Filtered::new($backend)));
         }
     )*};
 }

@@ -1,17 +1,13 @@
 //! What is particular to nftables.
 
-use savnet_dataplane::Nftables;
-
 use super::*;
 
-const OPEN: Open = || Ok(Box::new(Nftables::open()?));
-
-shared_tests!(OPEN);
+shared_tests!(Backend::Nftables);
 
 #[test]
 fn a_list_larger_than_the_socket_buffer_installs_whole_without_root() {
     isolated_without_privilege(|| {
-        let mut it = Filtered::new(OPEN);
+        let mut it = Filtered::new(Backend::Nftables);
         it.install("in", allow(comb(60_000)));
         assert_eq!(it.restart(), it.filters);
         assert_eq!(it.verdicts(&[tooth(119_998), tooth(119_999)]), [true, false]);
@@ -21,7 +17,7 @@ fn a_list_larger_than_the_socket_buffer_installs_whole_without_root() {
 #[test]
 fn outside_changes_are_noticed_and_mended_and_other_tables_are_left_alone() {
     isolated(|| {
-        let mut it = Filtered::new(OPEN);
+        let mut it = Filtered::new(Backend::Nftables);
         let (router, directory) = (it.bench.router.clone(), tempfile::tempdir().unwrap());
         let nft = |script: &str| {
             sh(Some(&router), &format!("cd {}; {script}", directory.path().display()))
@@ -64,7 +60,7 @@ fn outside_changes_are_noticed_and_mended_and_other_tables_are_left_alone() {
 #[test]
 fn replaced_and_removed_filters_leave_nothing_behind() {
     isolated(|| {
-        let mut it = Filtered::new(OPEN);
+        let mut it = Filtered::new(Backend::Nftables);
         let size = |it: &Filtered| {
             sh(Some(&it.bench.router), "nft list table inet savnet").lines().count()
         };

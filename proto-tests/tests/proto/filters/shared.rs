@@ -178,6 +178,8 @@ pub(super) fn the_reverse_path_checks_spare_exempt_sources(mut it: Filtered) {
         "10.2.0.0/16 via 198.51.100.2",
         "3fff:1::/32 via 2001:db8:a::2",
         "3fff:2::/32 via 2001:db8:b::2",
+        "10.5.0.0/16 nexthop via 198.51.100.2 nexthop via 192.0.2.2",
+        "3fff:5::/32 nexthop via 2001:db8:b::2 nexthop via 2001:db8:a::2",
     ];
     ip_batch(&it.bench.router, routes.map(|route| format!("route add {route}")));
     let sources = [
@@ -204,6 +206,13 @@ pub(super) fn the_reverse_path_checks_spare_exempt_sources(mut it: Filtered) {
         filter.settings.urpf = urpf;
         it.install("in", filter.clone());
         assert_eq!(it.verdicts(&sources), expected.repeat(2), "{urpf}");
+        // In IPv6, nftables' `fib` looks at one hop of a multipath route.
+        let all_hops = |source: &IpAddr| {
+            source.is_ipv4() || it.backend != Backend::Nftables || urpf != Urpf::Strict
+        };
+        let multipath = (1..20).flat_map(|n| [format!("10.5.0.{n}"), format!("3fff:5::{n}")]);
+        let multipath: Vec<_> = multipath.map(|text| ip(&text)).filter(all_hops).collect();
+        assert_eq!(it.verdicts(&multipath), vec![true; multipath.len()], "{urpf}");
         assert_eq!(it.dataplane.read_back().unwrap()[&name("in")].settings.urpf, urpf);
     }
 }

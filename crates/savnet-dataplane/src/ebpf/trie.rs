@@ -1,0 +1,340 @@
+//! Sets of addresses as multibit tries in one array of 64-bit cells, in the manner of Poptrie.
+//!
+//! A trie starts with a table indexed by the address's first bits: none for a short list, more for
+//! a long one. An entry is [`OUT`], [`IN`], or the index of a node. A node decides six more bits, in
+//! three cells: which of its 64 slots have a child, which of the others are in the set, and where
+//! the children lie side by side.
+//!
+//! Nodes never change, and their cells are never used again. An update appends new nodes, and then
+//! stores one entry of the table, so no packet sees half of it.
+
+use savnet_codec::Afi;
+use savnet_rules::{AddrSet, Span};
+
+const OUT: u64 = 0;
+const IN: u64 = 1;
+const STRIDE: u32 = 6;
+const NODE_CELLS: usize = 3;
+
+/// Where a trie's table starts, and how many bits index it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Root(pub(super) u64);
+
+impl Root {
+    fn bits(self) -> u32 {
+        (self.0 & 63) as u32
+    }
+
+    fn table(self) -> usize {
+        (self.0 >> 8) as usize
+    }
+
+    /// Whether the trie was made for a much shorter list.
+    pub(super) fn is_outgrown(self, spans: usize) -> bool {
+        table_bits(spans / 2) > self.bits()
+    }
+}
+
+/// Multiples of the stride, so that /24 and /48 end a node. The table takes at most 128 bytes a span.
+fn table_bits(spans: usize) -> u32 {
+    match spans {
+        0..256 => 0,
+        256..16_384 => 12,
+        _ => 18,
+    }
+}
+
+/// Addresses shifted to the top of 128 bits, so that both families are walked alike.
+type Range = (u128, u128);
+
+fn padding(afi: Afi) -> u32 {
+    128 - u32::from(afi.bits())
+}
+
+fn widen(span: Span) -> Range {
+    let shift = padding(span.afi());
+    (span.first() << shift, span.last() << shift | ((1 << shift) - 1))
+}
+
+fn narrow(afi: Afi, (first, last): Range) -> Span {
+    Span::new(afi, first >> padding(afi), last >> padding(afi)).expect("the range is in order")
+}
+
+/// The addresses that start with the same `len` bits as `first`.
+#[derive(Debug, Clone, Copy)]
+struct Block {
+    first: u128,
+    len: u32,
+}
+
+impl Block {
+    const ALL: Self = Self { first: 0, len: 0 };
+
+    fn range(self) -> Range {
+        (self.first, self.first | u128::MAX.checked_shr(self.len).unwrap_or(0))
+    }
+
+    /// Which part an address is in, if the block is cut by the next `bits`. Bits past the address's end are 0.
+    fn index(self, address: u128, bits: u32) -> usize {
+        (address << self.len).checked_shr(128 - bits).unwrap_or(0) as usize
+    }
+
+    fn part(self, index: usize, bits: u32) -> Self {
+        let offset = (index as u128).checked_shl(128 - bits).unwrap_or(0) >> self.len;
+        Self { first: self.first | offset, len: (self.len + bits).min(128) }
+    }
+
+    /// The parts that a range overlaps.
+    fn indices(self, (first, last): Range, bits: u32) -> std::ops::RangeInclusive<usize> {
+        let (start, end) = self.range();
+        self.index(first.max(start), bits)..=self.index(last.min(end), bits)
+    }
+}
+
+/// Which slots have a child, which others are in the set, and the index of the first child.
+type Node = [u64; NODE_CELLS];
+
+const EMPTY: Node = [0, 0, 0];
+const FULL: Node = [0, u64::MAX, 0];
+
+fn children(node: Node, cell: impl Fn(usize) -> u64) -> [Node; 64] {
+    let [with_child, members, mut next] = node;
+    std::array::from_fn(|slot| match (with_child >> slot & 1, members >> slot & 1) {
+        (0, 0) => EMPTY,
+        (0, _) => FULL,
+        _ => {
+            next += NODE_CELLS as u64;
+            entry_node(next - NODE_CELLS as u64, &cell)
+        }
+    })
+}
+
+fn entry_node(entry: u64, cell: impl Fn(usize) -> u64) -> Node {
+    match entry {
+        OUT => EMPTY,
+        IN => FULL,
+        index => std::array::from_fn(|offset| cell(index as usize + offset)),
+    }
+}
+
+/// The daemon's copy of the cells.
+#[derive(Debug)]
+pub(super) struct Cells {
+    pub(super) cells: Vec<u64>,
+    /// The table entries that were stored since this was last emptied.
+    pub(super) stored: Vec<usize>,
+}
+
+impl Default for Cells {
+    fn default() -> Self {
+        // No node may have the index OUT or IN. The first cell also serves as the table of an empty set.
+        Self { cells: vec![OUT, IN], stored: Vec::new() }
+    }
+}
+
+impl Cells {
+    pub(super) fn build(&mut self, set: &AddrSet, afi: Afi) -> Root {
+        let ranges: Vec<_> = set.within(Span::all(afi)).map(widen).collect();
+        let (table, bits) = (self.cells.len(), table_bits(ranges.len()));
+        self.cells.resize(table + (1 << bits), OUT);
+        self.each_part(Block::ALL, bits, &ranges, |cells, index, node| {
+            cells.cells[table + index] = cells.entry(node)
+        });
+        Root((table as u64) << 8 | u64::from(bits))
+    }
+
+    /// Makes a trie equal to `set`, from which it differs only within `touched`.
+    pub(super) fn update(&mut self, root: Root, set: &AddrSet, touched: &AddrSet, afi: Afi) {
+        let indices = touched
+            .within(Span::all(afi))
+            .flat_map(|span| Block::ALL.indices(widen(span), root.bits()));
+        let mut last = None;
+        for index in indices.filter(|&index| last.replace(index) != Some(index)) {
+            let place = root.table() + index;
+            let old = entry_node(self.cells[place], |index| self.cells[index]);
+            let new = self.revise(old, Block::ALL.part(index, root.bits()), set, touched, afi);
+            self.cells[place] = self.entry(new);
+            self.stored.push(place);
+        }
+    }
+
+    fn entry(&mut self, node: Node) -> u64 {
+        match node {
+            EMPTY => OUT,
+            FULL => IN,
+            _ => {
+                self.cells.extend(node);
+                (self.cells.len() - NODE_CELLS) as u64
+            }
+        }
+    }
+
+    /// Makes the node of each part of `block` that `ranges` overlap. They must all overlap `block`.
+    fn each_part(
+        &mut self,
+        block: Block,
+        bits: u32,
+        mut ranges: &[Range],
+        mut found: impl FnMut(&mut Self, usize, Node),
+    ) {
+        let mut next = 0;
+        while let Some(&range) = ranges.first() {
+            let indices = block.indices(range, bits);
+            let index = next.max(*indices.start());
+            if index > *indices.end() {
+                ranges = &ranges[1..];
+                continue;
+            }
+            let part = block.part(index, bits);
+            let inside = ranges.iter().take_while(|range| range.0 <= part.range().1).count();
+            let node = self.node(part, &ranges[..inside]);
+            found(self, index, node);
+            (ranges, next) = (&ranges[inside - 1..], index + 1);
+        }
+    }
+
+    fn node(&mut self, block: Block, ranges: &[Range]) -> Node {
+        let (first, last) = block.range();
+        match ranges {
+            [] => EMPTY,
+            [only] if only.0 <= first && only.1 >= last => FULL,
+            _ => {
+                let mut slots = Slots::default();
+                self.each_part(block, STRIDE, ranges, |_, slot, node| slots.push(slot, node));
+                self.join(slots)
+            }
+        }
+    }
+
+    fn revise(
+        &mut self,
+        old: Node,
+        block: Block,
+        set: &AddrSet,
+        touched: &AddrSet,
+        afi: Afi,
+    ) -> Node {
+        let window = narrow(afi, block.range());
+        if old[0] == 0 || touched.contains(window) {
+            return self.node(block, &set.within(window).map(widen).collect::<Vec<_>>());
+        }
+        let stale = touched
+            .within(window)
+            .flat_map(|span| block.indices(widen(span), STRIDE))
+            .fold(0_u64, |mask, slot| mask | 1 << slot);
+        let mut slots = Slots::default();
+        for (slot, child) in children(old, |index| self.cells[index]).into_iter().enumerate() {
+            let fresh = stale >> slot & 1 != 0;
+            slots.push(
+                slot,
+                if fresh {
+                    self.revise(child, block.part(slot, STRIDE), set, touched, afi)
+                } else {
+                    child
+                },
+            );
+        }
+        self.join(slots)
+    }
+
+    fn join(&mut self, Slots { with_child, members, children }: Slots) -> Node {
+        let first_child = if children.is_empty() { 0 } else { self.cells.len() as u64 };
+        self.cells.extend(children.as_flattened());
+        [with_child, members, first_child]
+    }
+}
+
+/// A node in the making.
+#[derive(Default)]
+struct Slots {
+    with_child: u64,
+    members: u64,
+    children: Vec<Node>,
+}
+
+impl Slots {
+    fn push(&mut self, slot: usize, node: Node) {
+        match node {
+            EMPTY => {}
+            FULL => self.members |= 1 << slot,
+            _ => {
+                self.with_child |= 1 << slot;
+                self.children.push(node);
+            }
+        }
+    }
+}
+
+/// The spans of a trie, in order and perhaps adjacent.
+pub(super) fn read(root: Root, afi: Afi, cell: &impl Fn(usize) -> u64) -> Vec<Span> {
+    fn walk(
+        node: Node,
+        block: Block,
+        afi: Afi,
+        cell: &impl Fn(usize) -> u64,
+        spans: &mut Vec<Span>,
+    ) {
+        match node {
+            EMPTY => {}
+            _ if node == FULL || block.len >= afi.bits().into() => {
+                spans.push(narrow(afi, block.range()))
+            }
+            _ => {
+                let slots = children(node, cell).into_iter().enumerate();
+                slots.for_each(|(slot, child)| {
+                    walk(child, block.part(slot, STRIDE), afi, cell, spans)
+                });
+            }
+        }
+    }
+    let (mut spans, bits) = (Vec::new(), root.bits().min(table_bits(usize::MAX)));
+    for index in 0..1 << bits {
+        walk(
+            entry_node(cell(root.table() + index), cell),
+            Block::ALL.part(index, bits),
+            afi,
+            cell,
+            &mut spans,
+        );
+    }
+    spans
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_trie_equals_its_set_after_every_update_and_no_node_ever_changes() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for (afi, spans) in
+            Afi::ALL.into_iter().flat_map(|afi| [0, 300, 17_000].map(|spans| (afi, spans)))
+        {
+            let top = Span::all(afi).last();
+            let mut set: AddrSet = (0..spans)
+                .filter_map(|n| Span::new(afi, top / 3 + 5 * n, top / 3 + 5 * n + 1))
+                .collect();
+            let mut cells = Cells::default();
+            let root = cells.build(&set, afi);
+            for _ in 0..if spans > 1000 { 10 } else { 200 } {
+                let first = rng.choice([0, top / 3, top - 300]).unwrap() + rng.u128(..300);
+                let len = if rng.u8(..20) == 0 { top >> rng.u32(..32) } else { rng.u128(..70) };
+                let span = Span::new(afi, first, first.saturating_add(len).min(top)).unwrap();
+                if rng.bool() {
+                    set.insert(span)
+                } else {
+                    set.remove(span)
+                }
+
+                let mut before = cells.cells.clone();
+                cells.update(root, &set, &[span].into_iter().collect(), afi);
+                cells.stored.drain(..).for_each(|place| before[place] = cells.cells[place]);
+                assert!(cells.cells.starts_with(&before));
+                assert_eq!(
+                    read(root, afi, &|index| cells.cells[index]).into_iter().collect::<AddrSet>(),
+                    set
+                );
+            }
+        }
+    }
+}

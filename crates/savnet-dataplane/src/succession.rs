@@ -1,0 +1,53 @@
+//! A change of backend across a restart.
+
+use savnet_rules::{Counters, Dataplane, DataplaneError, Filters, Sample, Touched};
+
+/// A data plane that takes over from another: it starts from the other's filters, and removes them
+/// once its own are in force. Left in place, they would go on dropping by an ever older list.
+#[derive(Debug)]
+pub struct Succession {
+    current: Box<dyn Dataplane>,
+    former: Option<Box<dyn Dataplane>>,
+}
+
+impl Succession {
+    pub fn new(current: Box<dyn Dataplane>, former: Option<Box<dyn Dataplane>>) -> Self {
+        Self { current, former }
+    }
+
+    fn retire(&mut self) -> Result<(), DataplaneError> {
+        self.former.iter_mut().try_for_each(|former| former.flush()).map(|()| self.former = None)
+    }
+}
+
+impl Dataplane for Succession {
+    fn read_back(&mut self) -> Result<Filters, DataplaneError> {
+        let mut filters =
+            self.former.as_mut().map_or(Ok(Filters::new()), |former| former.read_back())?;
+        filters.append(&mut self.current.read_back()?);
+        Ok(filters)
+    }
+
+    fn apply(&mut self, filters: &Filters, touched: &Touched) -> Result<(), DataplaneError> {
+        self.current.apply(filters, touched).and_then(|()| self.retire())
+    }
+
+    fn was_disturbed(&mut self) -> Result<bool, DataplaneError> {
+        self.current.was_disturbed()
+    }
+
+    fn counters(&mut self) -> Result<Counters, DataplaneError> {
+        let mut counters =
+            self.former.as_mut().map_or(Ok(Counters::new()), |former| former.counters())?;
+        counters.append(&mut self.current.counters()?);
+        Ok(counters)
+    }
+
+    fn samples(&mut self) -> Result<Vec<Sample>, DataplaneError> {
+        self.current.samples()
+    }
+
+    fn flush(&mut self) -> Result<(), DataplaneError> {
+        self.current.flush().and_then(|()| self.retire())
+    }
+}
