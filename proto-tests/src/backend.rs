@@ -57,9 +57,8 @@ impl Backend {
     pub fn remove_from_outside(self, namespace: &Namespace) {
         let script = match self {
             Self::Nftables => "nft flush ruleset",
-            Self::Tc => {
-                "for link in $(ip -br link | cut -d@ -sf1); do tc qdisc del dev $link clsact || true; done"
-            }
+            // `tc` does not reach tcx.
+            Self::Tc => return self.open(namespace).flush().unwrap(),
             Self::Xdp => {
                 "for link in $(ip -br link | cut -d@ -sf1); do ip link set $link xdp off; done"
             }

@@ -2,12 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::fs::File;
-use std::io::Write;
+use std::io::{IoSlice, Write};
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use etherparse::PacketBuilder;
-use nix::sys::socket::{AddressFamily, MsgFlags, SockFlag, SockType, bind, send, socket};
+use nix::sys::socket::{
+    AddressFamily, MsgFlags, MultiHeaders, SockFlag, SockType, bind, send, sendmmsg, socket,
+};
 use savnet_lab::{Namespace, Receiver};
 
 use crate::{eventually, sh};
@@ -44,6 +46,21 @@ impl Injector {
 
     pub fn send_frame(&self, frame: &[u8]) {
         send(self.0.as_raw_fd(), frame, MsgFlags::empty()).unwrap();
+    }
+
+    /// Sends all in one system call.
+    pub fn send_frames(&self, frames: &[Vec<u8>]) {
+        let slices: Vec<_> = frames.iter().map(|frame| [IoSlice::new(frame)]).collect();
+        let mut headers = MultiHeaders::<()>::preallocate(frames.len(), None);
+        let sent = sendmmsg(
+            self.0.as_raw_fd(),
+            &mut headers,
+            &slices,
+            vec![None; frames.len()],
+            [],
+            MsgFlags::empty(),
+        );
+        assert_eq!(sent.unwrap().count(), frames.len());
     }
 
     /// An IP packet in a frame to 02:00:00:00:00:`station`.

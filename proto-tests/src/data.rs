@@ -17,6 +17,21 @@ pub fn data(name: &str) -> Option<PathBuf> {
     path.inspect(|path| assert!(path.exists(), "{} is missing", path.display()))
 }
 
+/// The content of a `.gz` or `.bz2` file under `SAVNET_DATA`.
+pub fn uncompressed(name: &str) -> Vec<u8> {
+    let mut command =
+        std::process::Command::new(if name.ends_with(".gz") { "gzip" } else { "bzip2" });
+    let output = command.arg("-dc").arg(data(name).expect("set SAVNET_DATA")).output().unwrap();
+    assert!(output.status.success(), "cannot decompress {name}");
+    output.stdout
+}
+
+/// The prefixes of a full Internet table, IPv4 first.
+pub fn full_table() -> Vec<ipnet::IpNet> {
+    let text = String::from_utf8(uncompressed("topology/prefixes-only-fulltable.txt.gz")).unwrap();
+    text.lines().map(|line| line.parse().unwrap()).collect()
+}
+
 /// The bytes of each direction of each TCP connection in a capture, less retransmissions.
 pub fn tcp_streams(capture: &Path) -> BTreeMap<(SocketAddr, SocketAddr), Vec<u8>> {
     let mut reader = PcapReader::new(std::fs::File::open(capture).unwrap()).unwrap();

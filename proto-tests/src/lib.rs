@@ -20,7 +20,7 @@ pub use backend::Backend;
 pub use bench_network::{Bench, Injector, Tunnel, udp};
 pub use cache::{Cache, replace_file};
 pub use daemon::{daemon, figure_1, prefixes_of, rules_of, spas_of, unstarted};
-pub use data::{data, tcp_streams};
+pub use data::{data, full_table, tcp_streams, uncompressed};
 pub use layout::Layout;
 pub use peer::ScriptedPeer;
 pub use sandbox::{has_root, ip_batch, isolated, isolated_without_privilege, sh};

@@ -47,6 +47,11 @@ impl ScriptedPeer {
         self
     }
 
+    /// For reading faster than [`receive`](Self::receive) does.
+    pub fn stream(&self) -> &TcpStream {
+        &self.stream
+    }
+
     pub fn send(&mut self, bytes: &[u8]) {
         self.stream.write_all(bytes).unwrap();
     }
@@ -64,7 +69,12 @@ impl ScriptedPeer {
             if let Some((_, len)) = Message::decode(&self.input, &Dialect::default()).unwrap() {
                 return Some(self.input.drain(..len).collect());
             }
-            let mut chunk = [0; 4096];
+            // No more than this message, so that `stream` starts at the next.
+            let end = self
+                .input
+                .get(16..18)
+                .map_or(19, |len| u16::from_be_bytes([len[0], len[1]]).into());
+            let mut chunk = vec![0; end - self.input.len()];
             match self.stream.read(&mut chunk) {
                 Ok(0) => return None,
                 Ok(len) => self.input.extend(&chunk[..len]),

@@ -1,10 +1,12 @@
-//! Attaches programs to links by netlink. Such an attachment outlives the process, belongs to the
+//! Attaches programs to links. Such an attachment outlives the process, belongs to the
 //! network namespace, and is replaced in one step.
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
 use savnet_netlink::{Socket, Writer};
+
+use super::tcx::Tcx;
 
 // From <linux/pkt_sched.h>, <linux/pkt_cls.h> and <linux/if_link.h>.
 const CLSACT: u32 = 0xFFFF_FFF1;
@@ -34,8 +36,20 @@ pub enum Hook {
     Xdp,
 }
 
+/// Where a program is attached.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Place {
+    Tcx,
+    /// On the link's `clsact` queueing discipline.
+    Filter,
+    Xdp,
+}
+
 #[derive(Debug)]
-pub(super) struct Hooks(Socket);
+pub(super) struct Hooks {
+    socket: Socket,
+    pub(super) tcx: Tcx,
+}
 
 /// `struct tcmsg`.
 fn tc_header(link: u32, handle: u32, parent: u32, info: u32) -> Vec<u8> {
@@ -48,7 +62,7 @@ fn filter_header(link: u32) -> Vec<u8> {
 
 impl Hooks {
     pub(super) fn open() -> io::Result<Self> {
-        Socket::route().map(Self)
+        Ok(Self { socket: Socket::route()?, tcx: Tcx::open()? })
     }
 
     /// A link that has just gone needs nothing.
@@ -59,7 +73,7 @@ impl Hooks {
         header: &[u8],
         attributes: impl FnOnce(&mut Writer),
     ) -> io::Result<()> {
-        match self.0.execute(
+        match self.socket.execute(
             Writer::default().message(kind, flags as u16, header, attributes).as_bytes(),
             |_| Ok(()),
         ) {
@@ -77,7 +91,7 @@ impl Hooks {
     pub(super) fn links(&mut self) -> io::Result<Vec<(u32, Option<u32>)>> {
         let (mut request, mut links) = (Writer::default(), Vec::new());
         request.message(libc::RTM_GETLINK, libc::NLM_F_DUMP as u16, &[0; 16], |_| {});
-        let dumped = self.0.dump(request.as_bytes(), |message| {
+        let dumped = self.socket.dump(request.as_bytes(), |message| {
             let ([_, _, _, _, a, b, c, d, ..], attributes) = message.split::<16>()?;
             links.push((
                 u32::from_ne_bytes([a, b, c, d]),
@@ -93,7 +107,7 @@ impl Hooks {
     }
 
     /// The number of the program in our tc filter.
-    pub(super) fn tc_program(&mut self, link: u32) -> io::Result<Option<u32>> {
+    pub(super) fn filter_program(&mut self, link: u32) -> io::Result<Option<u32>> {
         let (mut request, mut found) = (Writer::default(), None);
         request.message(
             libc::RTM_GETTFILTER,
@@ -101,7 +115,7 @@ impl Hooks {
             &filter_header(link),
             |_| {},
         );
-        self.0.dump(request.as_bytes(), |message| {
+        self.socket.dump(request.as_bytes(), |message| {
             let (_, attributes) = message.split::<20>()?;
             if attributes.text(libc::TCA_KIND) == "bpf"
                 && attributes.nested(libc::TCA_OPTIONS)?.text(TCA_BPF_NAME) == FILTER_NAME
@@ -114,28 +128,43 @@ impl Hooks {
     }
 
     /// With `replace`, the link has an XDP program that is ours.
-    pub(super) fn attach(
+    pub(super) fn attach_xdp(
         &mut self,
         link: u32,
-        hook: Hook,
         program: BorrowedFd<'_>,
         replace: bool,
-    ) -> io::Result<()> {
-        if hook == Hook::Xdp {
-            return self.set_xdp(
-                link,
-                program.as_raw_fd(),
-                if replace { 0 } else { XDP_ONLY_IF_FREE },
-            );
+    ) -> io::Result<Place> {
+        self.set_xdp(link, program.as_raw_fd(), if replace { 0 } else { XDP_ONLY_IF_FREE })
+            .map(|()| Place::Xdp)
+    }
+
+    /// `old` is our program on the link's tcx hook.
+    ///
+    /// Adding a queueing discipline stops the link's sending for a moment, so that is the last resort.
+    pub(super) fn attach_tc(
+        &mut self,
+        link: u32,
+        program: BorrowedFd<'_>,
+        old: Option<BorrowedFd<'_>>,
+    ) -> io::Result<Place> {
+        if old.is_none() && self.set_filter(link, program).is_ok() {
+            return Ok(Place::Filter);
+        }
+        match self.tcx.attach(link, program, old) {
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => {}
+            outcome => return outcome.map(|()| Place::Tcx),
         }
         let (header, only_new) =
             (tc_header(link, CLSACT_HANDLE, CLSACT, 0), libc::NLM_F_CREATE | libc::NLM_F_EXCL);
         match self.send(libc::RTM_NEWQDISC, only_new, &header, |qdisc| {
             _ = qdisc.text(libc::TCA_KIND, "clsact")
         }) {
-            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
-            _ => {}
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
+            _ => self.set_filter(link, program).map(|()| Place::Filter),
         }
+    }
+
+    fn set_filter(&mut self, link: u32, program: BorrowedFd<'_>) -> io::Result<()> {
         self.send(
             libc::RTM_NEWTFILTER,
             libc::NLM_F_CREATE | libc::NLM_F_REPLACE,
@@ -151,12 +180,18 @@ impl Hooks {
         )
     }
 
-    /// The `clsact` queueing discipline stays, since others may use it.
-    pub(super) fn detach(&mut self, link: u32, hook: Hook) -> io::Result<()> {
-        match hook {
-            Hook::Xdp => self.set_xdp(link, -1, 0),
-            Hook::Tc if self.tc_program(link)?.is_none() => Ok(()),
-            Hook::Tc => self.send(libc::RTM_DELTFILTER, 0, &filter_header(link), |filter| {
+    /// Only tcx needs to be told the program. A queueing discipline stays, since others may use it.
+    pub(super) fn detach(
+        &mut self,
+        link: u32,
+        place: Place,
+        program: Option<BorrowedFd<'_>>,
+    ) -> io::Result<()> {
+        match place {
+            Place::Xdp => self.set_xdp(link, -1, 0),
+            Place::Tcx => program.map_or(Ok(()), |program| self.tcx.detach(link, program)),
+            Place::Filter if self.filter_program(link)?.is_none() => Ok(()),
+            Place::Filter => self.send(libc::RTM_DELTFILTER, 0, &filter_header(link), |filter| {
                 _ = filter.text(libc::TCA_KIND, "bpf")
             }),
         }

@@ -6,22 +6,24 @@
 mod generation;
 mod hooks;
 mod tables;
+mod tcx;
 mod trie;
 
 use std::collections::BTreeMap;
 use std::error::Error;
 use std::io;
+use std::os::fd::AsFd;
 use std::rc::Rc;
 
 use aya::EbpfLoader;
-use aya::programs::{ProgramError, ProgramInfo, loaded_programs};
+use aya::programs::{ProgramError, ProgramFd, ProgramInfo, loaded_programs};
 use savnet_rules::{
     Counters, Dataplane, DataplaneError, Device, Filters, InterfaceName, Sample, Touched,
 };
 
 use self::generation::{Full, Generation};
 pub use self::hooks::Hook;
-use self::hooks::Hooks;
+use self::hooks::{Hooks, Place};
 use self::tables::Tables;
 
 const TC_PROGRAM: &str = "savnet_tc";
@@ -57,7 +59,7 @@ pub struct Ebpf {
 #[derive(Debug)]
 struct Installed {
     generation: Generation,
-    attached: BTreeMap<InterfaceName, (Device, Hook)>,
+    attached: BTreeMap<InterfaceName, (Device, Place)>,
     /// Whether an attachment was found missing.
     disturbed: bool,
 }
@@ -65,9 +67,15 @@ struct Installed {
 /// A program of ours that is attached, by this process or an earlier one.
 struct Found {
     link: u32,
-    hook: Hook,
+    place: Place,
     /// `None` if we may not look at programs.
     program: Option<Rc<ProgramInfo>>,
+}
+
+impl Found {
+    fn descriptor(&self) -> Option<ProgramFd> {
+        self.program.as_ref()?.fd().ok()
+    }
 }
 
 impl Ebpf {
@@ -106,15 +114,21 @@ impl Ebpf {
             .collect();
         let program = |id| programs.iter().find(|info| info.id() == id).cloned();
         for (link, xdp) in links {
-            found.extend(self.hooks.tc_program(link)?.map(|id| Found {
+            let filter = self.hooks.filter_program(link)?;
+            found.extend(filter.map(|id| Found {
                 link,
-                hook: Hook::Tc,
+                place: Place::Filter,
                 program: program(id),
             }));
-            found.extend(xdp.and_then(program).map(|info| Found {
-                link,
-                hook: Hook::Xdp,
-                program: Some(info),
+            let others = self
+                .hooks
+                .tcx
+                .programs(link)
+                .into_iter()
+                .map(|id| (Place::Tcx, id))
+                .chain(xdp.map(|id| (Place::Xdp, id)));
+            found.extend(others.filter_map(|(place, id)| {
+                Some(Found { link, place, program: Some(program(id)?) })
             }));
         }
         Ok(found)
@@ -161,16 +175,14 @@ impl Ebpf {
         for (name, device) in
             filters.iter().filter_map(|(&name, filter)| Some((name, filter.settings.device?)))
         {
-            let had_xdp =
-                found.iter().any(|found| (found.link, found.hook) == (device.index, Hook::Xdp));
-            self.attach(&mut installed, name, device, had_xdp)?;
+            self.attach(&mut installed, name, device, &found)?;
         }
         let wanted: BTreeMap<_, _> =
-            installed.attached.values().map(|&(device, hook)| (device.index, hook)).collect();
+            installed.attached.values().map(|&(device, place)| (device.index, place)).collect();
         found
             .iter()
-            .filter(|it| wanted.get(&it.link) != Some(&it.hook))
-            .try_for_each(|it| self.hooks.detach(it.link, it.hook))?;
+            .filter(|it| wanted.get(&it.link) != Some(&it.place))
+            .try_for_each(|it| self.detach(it))?;
 
         let ports: BTreeMap<_, _> = installed.generation.ports().collect();
         old.values().try_for_each(|old| {
@@ -179,34 +191,47 @@ impl Ebpf {
         Ok(installed)
     }
 
+    /// Takes the place of what was `found` on the link, if it can.
     fn attach(
         &mut self,
         installed: &mut Installed,
         name: InterfaceName,
         device: Device,
-        had_xdp: bool,
+        found: &[Found],
     ) -> io::Result<()> {
-        let generation = &installed.generation;
-        generation.tables.set_link(device.index, generation.port(name))?;
-        let mut attach = |hook| {
-            self.hooks
-                .attach(device.index, hook, generation.program(hook).0, had_xdp)
-                .map(|()| hook)
-        };
+        let (generation, link) = (&installed.generation, device.index);
+        generation.tables.set_link(link, generation.port(name))?;
+        let old = |place| found.iter().find(|it| (it.link, it.place) == (link, place));
         let in_driver = (self.hook == Hook::Xdp).then(|| match device {
             Device { ethernet: false, .. } => Err(io::Error::other("it has no Ethernet header")),
             // With VLAN offload, XDP cannot even see the tag.
             Device { shared: true, .. } => Err(io::Error::other(
                 "XDP cannot tell its packets from those of its VLANs or macvlans",
             )),
-            _ => attach(Hook::Xdp),
+            _ => self.hooks.attach_xdp(
+                link,
+                generation.program(Hook::Xdp).0,
+                old(Place::Xdp).is_some(),
+            ),
         });
         let warn = |error: &io::Error| tracing::warn!(interface = %name, "using tc instead of XDP: {error}");
-        let hook = in_driver
-            .and_then(|outcome| outcome.inspect_err(warn).ok())
-            .map_or_else(|| attach(Hook::Tc), Ok)?;
-        installed.attached.insert(name, (device, hook));
+        let place = match in_driver.and_then(|outcome| outcome.inspect_err(warn).ok()) {
+            Some(place) => place,
+            None => {
+                let old = old(Place::Tcx).and_then(Found::descriptor);
+                self.hooks.attach_tc(
+                    link,
+                    generation.program(Hook::Tc).0,
+                    old.as_ref().map(AsFd::as_fd),
+                )?
+            }
+        };
+        installed.attached.insert(name, (device, place));
         Ok(())
+    }
+
+    fn detach(&mut self, found: &Found) -> io::Result<()> {
+        self.hooks.detach(found.link, found.place, found.descriptor().as_ref().map(AsFd::as_fd))
     }
 
     fn update(
@@ -221,12 +246,16 @@ impl Ebpf {
         // All detaching comes first, since a link may have passed from one name to another.
         let device = |name| filters.get(&name).and_then(|filter| filter.settings.device);
         for &name in touched.keys() {
-            if let Some(&(old, hook)) =
+            if let Some(&(old, place)) =
                 installed.attached.get(&name).filter(|(old, _)| Some(*old) != device(name))
             {
                 installed.attached.remove(&name);
                 installed.generation.tables.set_link(old.index, None)?;
-                self.hooks.detach(old.index, hook)?;
+                self.hooks.detach(
+                    old.index,
+                    place,
+                    Some(installed.generation.program(Hook::Tc).0),
+                )?;
             }
         }
         for (&name, addresses) in touched {
@@ -238,7 +267,7 @@ impl Ebpf {
                 return self.rebuild(filters, Some(installed.generation));
             }
             if let Some(device) = device(name).filter(|_| !installed.attached.contains_key(&name)) {
-                self.attach(&mut installed, name, device, false)?;
+                self.attach(&mut installed, name, device, &[])?;
             }
         }
         Ok(installed)
@@ -247,11 +276,19 @@ impl Ebpf {
     fn check(&mut self) -> io::Result<bool> {
         let Some(installed) = &mut self.installed else { return Ok(false) };
         let mut missing = Vec::new();
-        for &(device, _) in installed.attached.values().filter(|(_, hook)| *hook == Hook::Tc) {
-            let ours = Some(installed.generation.program(Hook::Tc).1);
-            missing.extend((self.hooks.tc_program(device.index)? != ours).then_some(device.index));
+        let ours = installed.generation.program(Hook::Tc).1;
+        for &(Device { index, .. }, place) in installed.attached.values() {
+            match place {
+                Place::Tcx if !self.hooks.tcx.programs(index).contains(&ours) => {
+                    missing.push(index)
+                }
+                Place::Filter if self.hooks.filter_program(index)? != Some(ours) => {
+                    missing.push(index)
+                }
+                _ => {}
+            }
         }
-        let in_driver = || installed.attached.values().filter(|(_, hook)| *hook == Hook::Xdp);
+        let in_driver = || installed.attached.values().filter(|(_, place)| *place == Place::Xdp);
         if !missing.is_empty() || in_driver().next().is_some() {
             // A link that has gone took its program with it, and was not disturbed.
             let links: BTreeMap<_, _> = self.hooks.links()?.into_iter().collect();
@@ -327,9 +364,8 @@ impl Dataplane for Ebpf {
 
     fn flush(&mut self) -> Result<(), DataplaneError> {
         self.installed = None;
-        let detached = self
-            .find()
-            .and_then(|found| found.iter().try_for_each(|it| self.hooks.detach(it.link, it.hook)));
+        let detached =
+            self.find().and_then(|found| found.iter().try_for_each(|it| self.detach(it)));
         detached.map_err(DataplaneError::context("remove our eBPF programs"))
     }
 }

@@ -1,24 +1,50 @@
 //! The benchmarks of `docs/performance.md`. Give names to run only some.
 
+mod bgp;
+mod change;
 mod faults;
+mod forwarding;
+mod install;
+mod measure;
+mod plan;
+mod prefixes;
 mod propagation;
 mod scale;
+mod verdict;
 
+use anyhow::Context;
 use savnet_lab::Isolation;
 
-const BENCHMARKS: &[(&str, fn())] = &[
+type Benchmark = (&'static str, fn());
+
+const BENCHMARKS: &[Benchmark] = &[
+    ("reflect", bgp::reflect),
+    ("receive", bgp::receive),
+    ("verdict", verdict::run),
+    ("forwarding", forwarding::run),
+    ("change", change::run),
+    ("install", install::run),
+    ("plan", plan::run),
+    ("interfaces", change::interfaces),
     ("propagation", propagation::run),
-    ("scale", scale::run),
-    ("faults", faults::table),
-    ("soak", faults::soak),
 ];
+/// These run only when named.
+const LONG: &[Benchmark] =
+    &[("scale", scale::run), ("faults", faults::table), ("soak", faults::soak)];
 
 fn main() -> anyhow::Result<()> {
     Isolation::new(false).enter()?;
     let wanted: Vec<_> = std::env::args().skip(1).collect();
-    for (name, run) in
-        BENCHMARKS.iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|w| w == name))
-    {
+    let find = |name| {
+        BENCHMARKS
+            .iter()
+            .chain(LONG)
+            .find(|it| it.0 == name)
+            .copied()
+            .with_context(|| format!("there is no benchmark {name}"))
+    };
+    let named = wanted.iter().map(find).collect::<anyhow::Result<Vec<_>>>()?;
+    for (name, run) in if named.is_empty() { BENCHMARKS } else { &named } {
         println!("\n## {name}\n");
         run();
     }

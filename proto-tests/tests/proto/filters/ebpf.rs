@@ -91,6 +91,7 @@ fn a_restart_with_another_backend_keeps_the_list_and_removes_the_old_rules() {
         daemon(Some(&bench.router), &config(Backend::Nftables, "prefixes = [\"10.0.0.0/24\"]"))
             .wait_until_settled()
             .unwrap();
+        sh(Some(&bench.router), "tc qdisc add dev in clsact");
         let hooks = || sh(Some(&bench.router), "tc filter show dev in ingress; ip link show in");
         for backend in [Backend::Tc, Backend::Xdp, Backend::Nftables, Backend::Xdp] {
             // It waits for a peer, so it has the prefix only from what it found in the kernel.
@@ -121,14 +122,30 @@ fn a_link_that_is_renamed_or_made_again_keeps_its_policy() {
     Backend::Tc.test(|| {
         let bench = Bench::build();
         let router = daemon(Some(&bench.router), &format!("{FAST}{}{}", Backend::Tc.keys(), EDGE.replace("\"in\"", "\"ppp*\"")));
-        let filtered = |link: &str| sh(Some(&bench.router), &format!("tc filter show dev {link} ingress")).contains("savnet");
+        let filtered = |link| Backend::Tc.read_back(&bench.router).is_some_and(|filters| filters.contains_key(&name(link)));
         // More than the first tables have ports for.
         for n in 0..100 {
             sh(Some(&bench.router), &format!("ip link add ppp{n} type veth peer name far{n}"));
         }
         eventually(true, || filtered("ppp0") && filtered("ppp99"));
         sh(Some(&bench.router), "ip link set ppp0 name other; ip link del ppp1; ip link add ppp1 type veth peer name far1");
-        eventually((false, true), || (filtered("other"), filtered("ppp1")));
+        eventually((false, true), || (filtered("ppp0"), filtered("ppp1")));
         assert_eq!(router.ask(&["show", "status"]).unwrap()["dataplane"]["failures"], 0);
+    });
+}
+
+#[test]
+fn no_queueing_discipline_is_added_and_the_loss_of_one_is_mended() {
+    Backend::Tc.test(|| {
+        let bench = Bench::build();
+        sh(Some(&bench.router), "tc qdisc add dev in clsact");
+        let router = daemon(Some(&bench.router), &format!("{FAST}{}{EDGE}", Backend::Tc.keys()));
+        router.wait_until_settled().unwrap();
+        assert!(
+            sh(Some(&bench.router), "tc filter show dev in ingress; tc qdisc del dev in clsact")
+                .contains("savnet")
+        );
+        eventually(false, || passes(&bench, &router, "10.0.0.9"));
+        assert!(!sh(Some(&bench.router), "tc qdisc show dev in").contains("clsact"));
     });
 }
