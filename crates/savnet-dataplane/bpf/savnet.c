@@ -40,6 +40,7 @@ enum { DROPS = 1, URPF_LOOSE = 2, URPF_STRICT = 4, ETHERNET = 8 };
 
 #define LINKS 65536
 #define PROBES 16
+#define INDIRECT 0x9E3779B9
 #define SECOND 1000000000ULL
 #define SAMPLE_INTERVAL (SECOND / 10)
 #define SAMPLE_BURST 100
@@ -104,10 +105,10 @@ INLINE bool contains(u64 root, const union address *address)
     if (!entry)
         return true;
     u64 node = SHARED(*entry);
-    if (node < 2)
-        return node;
     high = high << bits | low >> 1 >> (63 - bits);
     low <<= bits;
+    if (node >> 32 != INDIRECT)
+        return node >> (high >> 58) & 1;
 
 #pragma nounroll
     for (int level = 0; level < 22; level++) {

@@ -39,6 +39,9 @@ impl Table {
     }
 
     pub(crate) fn find_or_insert(&mut self, key: SpaKey, last_fields: Fields) -> Slot {
+        if self.free.is_empty() && self.index.len() == self.index.capacity() {
+            self.grow();
+        }
         let Self { entries, free, index, hasher } = self;
         let key_of = |&slot: &Slot| entries[slot as usize].key;
         let found = index.entry(
@@ -56,6 +59,16 @@ impl Table {
             (entries.len() - 1) as Slot
         };
         *found.or_insert_with(insert).get()
+    }
+
+    /// Left to itself, the index would read the entries in the order of their hashes, and miss the
+    /// cache on each. No slot may be free.
+    fn grow(&mut self) {
+        let hash = |&slot: &Slot| self.hasher.hash_one(self.entries[slot as usize].key);
+        self.index = HashTable::with_capacity(2 * self.entries.len());
+        for slot in self.slots() {
+            self.index.insert_unique(hash(&slot), slot, hash);
+        }
     }
 
     /// Frees the slot if nothing needs it any more.

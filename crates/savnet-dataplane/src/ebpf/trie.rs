@@ -1,9 +1,11 @@
 //! Sets of addresses as multibit tries in one array of 64-bit cells, in the manner of Poptrie.
 //!
 //! A trie starts with a table indexed by the address's first bits: none for a short list, more for
-//! a long one. An entry is [`OUT`], [`IN`], or the index of a node. A node decides six more bits, in
-//! three cells: which of its 64 slots have a child, which of the others are in the set, and where
-//! the children lie side by side.
+//! a long one. A node decides six more bits, in three cells: which of its 64 slots have a child,
+//! which of the others are in the set, and where the children lie side by side.
+//!
+//! An entry of the table is a node's index under the mark [`INDIRECT`], or else it is itself the
+//! bitmap of a node without children. So a long list of IPv4 /24s takes one read in 2 MiB.
 //!
 //! Nodes never change, and their cells are never used again. An update appends new nodes, and then
 //! stores one entry of the table, so no packet sees half of it.
@@ -11,8 +13,8 @@
 use savnet_codec::Afi;
 use savnet_rules::{AddrSet, Span};
 
-const OUT: u64 = 0;
-const IN: u64 = 1;
+/// The upper half of an entry. A bitmap that happens to start like this gets a node.
+const INDIRECT: u64 = 0x9E37_79B9;
 const STRIDE: u32 = 6;
 const NODE_CELLS: usize = 3;
 
@@ -104,17 +106,17 @@ fn children(node: Node, cell: impl Fn(usize) -> u64) -> [Node; 64] {
         (0, _) => FULL,
         _ => {
             next += NODE_CELLS as u64;
-            entry_node(next - NODE_CELLS as u64, &cell)
+            node_at(next - NODE_CELLS as u64, &cell)
         }
     })
 }
 
 fn entry_node(entry: u64, cell: impl Fn(usize) -> u64) -> Node {
-    match entry {
-        OUT => EMPTY,
-        IN => FULL,
-        index => std::array::from_fn(|offset| cell(index as usize + offset)),
-    }
+    if entry >> 32 == INDIRECT { node_at(entry & 0xFFFF_FFFF, cell) } else { [0, entry, 0] }
+}
+
+fn node_at(index: u64, cell: impl Fn(usize) -> u64) -> Node {
+    std::array::from_fn(|offset| cell(index as usize + offset))
 }
 
 /// The daemon's copy of the cells.
@@ -127,8 +129,8 @@ pub(super) struct Cells {
 
 impl Default for Cells {
     fn default() -> Self {
-        // No node may have the index OUT or IN. The first cell also serves as the table of an empty set.
-        Self { cells: vec![OUT, IN], stored: Vec::new() }
+        // The table of an empty set, to which a port leads before it is filled.
+        Self { cells: vec![0], stored: Vec::new() }
     }
 }
 
@@ -136,7 +138,7 @@ impl Cells {
     pub(super) fn build(&mut self, set: &AddrSet, afi: Afi) -> Root {
         let ranges: Vec<_> = set.within(Span::all(afi)).map(widen).collect();
         let (table, bits) = (self.cells.len(), table_bits(ranges.len()));
-        self.cells.resize(table + (1 << bits), OUT);
+        self.cells.resize(table + (1 << bits), 0);
         self.each_part(Block::ALL, bits, &ranges, |cells, index, node| {
             cells.cells[table + index] = cells.entry(node)
         });
@@ -160,11 +162,10 @@ impl Cells {
 
     fn entry(&mut self, node: Node) -> u64 {
         match node {
-            EMPTY => OUT,
-            FULL => IN,
+            [0, members, _] if members >> 32 != INDIRECT => members,
             _ => {
                 self.cells.extend(node);
-                (self.cells.len() - NODE_CELLS) as u64
+                INDIRECT << 32 | (self.cells.len() - NODE_CELLS) as u64
             }
         }
     }
@@ -303,6 +304,19 @@ pub(super) fn read(root: Root, afi: Afi, cell: &impl Fn(usize) -> u64) -> Vec<Sp
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_bitmap_that_looks_like_an_index_is_not_taken_for_one() {
+        let slots = (32..64).filter(|slot| INDIRECT << 32 >> slot & 1 != 0);
+        let set: AddrSet =
+            slots.map(|slot| narrow(Afi::Ipv4, Block::ALL.part(slot, STRIDE).range())).collect();
+        let mut cells = Cells::default();
+        let root = cells.build(&set, Afi::Ipv4);
+        assert_eq!(
+            read(root, Afi::Ipv4, &|index| cells.cells[index]).into_iter().collect::<AddrSet>(),
+            set
+        );
+    }
 
     #[test]
     fn a_trie_equals_its_set_after_every_update_and_no_node_ever_changes() {

@@ -46,7 +46,8 @@ impl Load {
 pub(crate) fn run() {
     header(&["Prefixes", "No filter", "`rp_filter`", "nftables", "eBPF on tc", "eBPF on XDP"]);
     for count in [10_000, 100_000] {
-        let prefixes = prefixes::real(Afi::Ipv4, count);
+        let mut prefixes = prefixes::real(Afi::Ipv4, count);
+        prefixes.sort_unstable();
         let filters = [
             (0, None),
             (1, None),
@@ -54,22 +55,22 @@ pub(crate) fn run() {
             (0, Some(Backend::Tc)),
             (0, Some(Backend::Xdp)),
         ];
-        let benches = filters.map(|(rp_filter, backend)| {
-            let bench = Bench::build();
-            ip_batch(
-                &bench.router,
-                prefixes.iter().map(|prefix| format!("route add {prefix} via 192.0.2.2")),
-            );
+        let (bench, load) = (Bench::build(), Load::new(&prefixes));
+        ip_batch(
+            &bench.router,
+            prefixes.iter().map(|prefix| format!("route add {prefix} via 192.0.2.2")),
+        );
+        let runs = in_turn(7, &filters, |&(rp_filter, backend)| {
             sh(
                 Some(&bench.router),
                 &format!("echo {rp_filter} > /proc/sys/net/ipv4/conf/in/rp_filter"),
             );
-            backend.map(|backend| install(backend, &bench.router, "in", &prefixes));
-            bench
+            let dataplane = backend.map(|backend| install(backend, &bench.router, "in", &prefixes));
+            let rate = load.rate(&bench);
+            dataplane.into_iter().for_each(|mut dataplane| dataplane.flush().unwrap());
+            rate
         });
-        let load = Load::new(&prefixes);
-        let rates: Vec<_> =
-            in_turn(21, &benches, |bench| load.rate(bench)).into_iter().map(median).collect();
+        let rates: Vec<_> = runs.into_iter().map(median).collect();
         row([count.to_string()].into_iter().chain(
             rates.iter().map(|rate| format!("{:.0}k, {:.0}%", rate / 1e3, 100.0 * rate / rates[0])),
         ));
