@@ -166,10 +166,9 @@ impl Tunnel {
         request[..name.len()].copy_from_slice(name.as_bytes());
         request[16..18].copy_from_slice(&((libc::IFF_TUN | libc::IFF_NO_PI) as u16).to_ne_bytes());
         // SAFETY: the kernel reads and writes one `struct ifreq`, for which `request` has room.
-        assert_eq!(
-            unsafe { libc::ioctl(device.as_raw_fd(), libc::TUNSETIFF, request.as_mut_ptr()) },
-            0
-        );
+        let outcome =
+            unsafe { libc::ioctl(device.as_raw_fd(), libc::TUNSETIFF, request.as_mut_ptr()) };
+        assert_eq!(outcome, 0);
         sh(Some(namespace), &format!("ip link set {name} up"));
         Self(device)
     }

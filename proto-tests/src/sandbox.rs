@@ -25,7 +25,7 @@ pub fn has_root(what: &str) -> bool {
 pub(crate) fn leave_out(need: &str) {
     assert!(std::env::var_os("CI").is_none(), "CI must provide {need}");
     // Past the test harness, which would hide it.
-    writeln!(std::io::stderr(), "left out: a case that needs {need}").unwrap();
+    _ = writeln!(std::io::stderr(), "left out: a case that needs {need}");
 }
 
 /// As [`isolated`], and in a user namespace even for root, so with an ordinary user's limits.

@@ -92,6 +92,10 @@ pub struct Safety {
     startup_ends: Option<Instant>,
     history: Filters,
     guards: BTreeMap<InterfaceName, Guard>,
+    /// The guards that may have work to do. The others cost an event nothing.
+    awake: BTreeSet<InterfaceName>,
+    /// What the guards at rest last saw. `None` if they must all look again.
+    inputs: Option<Inputs>,
     removed: BTreeSet<InterfaceName>,
 }
 
@@ -99,7 +103,15 @@ impl Safety {
     /// `history` is what the data plane holds from an earlier process.
     pub fn new(config: SafetyConfig, history: Filters, now: Instant) -> Self {
         let startup_ends = Some(now + config.startup_wait);
-        Self { config, startup_ends, history, guards: BTreeMap::new(), removed: BTreeSet::new() }
+        Self {
+            config,
+            startup_ends,
+            history,
+            guards: BTreeMap::new(),
+            awake: BTreeSet::new(),
+            inputs: None,
+            removed: BTreeSet::new(),
+        }
     }
 
     /// Goes on under a new configuration, and with `rules` in place of the earlier ones.
@@ -107,7 +119,7 @@ impl Safety {
         self.config = config;
         let gone = self.guards.extract_if(.., |&name, _| rules.interface(name).is_none());
         self.removed.extend(gone.map(|(name, _)| name));
-        self.guards.values_mut().for_each(|guard| guard.expect_growth(now));
+        self.wake_all().for_each(|guard| guard.expect_growth(now));
     }
 
     pub fn step(&mut self, rules: &mut Rules, inputs: Inputs, now: Instant) {
@@ -115,11 +127,16 @@ impl Safety {
         if self.startup_ends.take_if(|ends| inputs.loaded || *ends <= now).is_some() {
             marked.extend(self.guards.keys().map(|&name| (name, AddrSet::everything())));
         }
+        if self.inputs.replace(inputs) != Some(inputs) {
+            self.awake.extend(self.guards.keys());
+        }
         for (name, windows) in marked {
+            self.awake.insert(name);
             self.follow(rules, name, &windows, now);
         }
         self.history.clear();
-        for (interface, guard) in &mut self.guards {
+        for interface in &self.awake {
+            let Some(guard) = self.guards.get_mut(interface) else { continue };
             let before = guard.hold();
             guard.advance(self.startup_ends.is_some(), inputs, &self.config, now);
             if let Some(
@@ -132,6 +149,12 @@ impl Safety {
                 tracing::warn!(%interface, "not tightening: {hold}");
             }
         }
+    }
+
+    fn wake_all(&mut self) -> impl Iterator<Item = &mut Guard> {
+        self.inputs = None;
+        self.awake.extend(self.guards.keys());
+        self.guards.values_mut()
     }
 
     fn follow(&mut self, rules: &Rules, name: InterfaceName, windows: &AddrSet, now: Instant) {
@@ -162,13 +185,13 @@ impl Safety {
     /// The operator vouches for the inputs as they are: what is held back or delayed takes effect.
     pub fn accept(&mut self, rules: &mut Rules, inputs: Inputs, now: Instant) {
         self.step(rules, Inputs { loaded: true, ..inputs }, now);
-        self.guards.values_mut().for_each(|guard| guard.accept(inputs, now));
+        self.wake_all().for_each(|guard| guard.accept(inputs, now));
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.guards
-            .values()
-            .filter_map(|guard| guard.deadline(&self.config))
+        self.awake
+            .iter()
+            .filter_map(|name| self.guards.get(name)?.deadline(&self.config))
             .chain(self.startup_ends)
             .min()
     }
@@ -180,10 +203,14 @@ impl Safety {
             touched: AddrSet::everything(),
             permitted: AddrSet::default(),
         };
-        let removals = std::mem::take(&mut self.removed).into_iter().map(removal);
-        removals
-            .chain(self.guards.iter_mut().filter_map(|(&name, guard)| guard.take_edit(name)))
-            .collect()
+        let mut edits: Vec<_> =
+            std::mem::take(&mut self.removed).into_iter().map(removal).collect();
+        self.awake.retain(|&name| {
+            let Some(guard) = self.guards.get_mut(&name) else { return false };
+            edits.extend(guard.take_edit(name));
+            guard.hold().is_some() || guard.deadline(&self.config).is_some()
+        });
+        edits
     }
 
     pub fn is_starting(&self) -> bool {

@@ -170,7 +170,7 @@ impl World {
             .records
             .iter()
             .filter(|(_, asn, max)| *asn != 0 && (self.settings.roas || max.is_none()));
-        let (inside, outside): (Vec<&(IpNet, u32, Option<u8>)>, Vec<_>) =
+        let (inside, outside): (Vec<&(_, _, _)>, Vec<_>) =
             used.partition(|(_, asn, _)| cone.contains(asn));
         let blocked = inside.iter().filter(|(p, ..)| p.contains(&address)).any(|(p, ..)| {
             let left_out = outside
