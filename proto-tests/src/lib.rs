@@ -2,6 +2,7 @@
 //!
 //! These are test helpers: they panic where the product would return an error.
 
+pub mod accuracy;
 mod backend;
 mod bench_network;
 mod cache;

@@ -1,5 +1,6 @@
 //! savnet against the draft's bytes, the real kernel and other implementations.
 
+mod accuracy;
 mod captures;
 mod commands;
 mod defences;
