@@ -26,11 +26,14 @@ const BENCHMARKS: &[Benchmark] = &[
     ("install", install::run),
     ("plan", plan::run),
     ("interfaces", change::interfaces),
-    ("propagation", propagation::run),
 ];
 /// These run only when named.
-const LONG: &[Benchmark] =
-    &[("scale", scale::run), ("faults", faults::table), ("soak", faults::soak)];
+const LONG: &[Benchmark] = &[
+    ("propagation", propagation::run),
+    ("scale", scale::run),
+    ("faults", faults::table),
+    ("soak", faults::soak),
+];
 
 fn main() -> anyhow::Result<()> {
     Isolation::new(false).enter()?;
