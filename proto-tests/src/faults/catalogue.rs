@@ -26,7 +26,8 @@ pub const FAULTS: [Fault; 15] = [
     fault("Restart router 1's daemon while router 2's is down", Network::restart_without_partner),
     fault("Cut and heal the BGP links", Network::cut_links),
     fault("Reload good and bad configurations", Network::reload),
-    fault("Churn routes", Network::churn),
+    // While its route is away, a prefix is not ours, and the border stops blocking it at once.
+    Fault { name: "Churn routes", opens: true, run: Network::churn },
     fault("Overrun netlink", Network::overrun),
     Fault { name: "Remove the rules from outside", opens: true, run: Network::flush },
     fault("Halve the RPKI cache", |it| it.shrink_cache(ROAS.len() / 2)),
