@@ -9,7 +9,7 @@ use crate::{eventually, ip_batch, sh, spas_of};
 #[derive(Debug, Clone, Copy)]
 pub struct Fault {
     pub name: &'static str,
-    /// Whether spoofed packets may pass meanwhile, because the rules are gone or only count.
+    /// Whether spoofed packets may pass meanwhile, because the rules are gone, looser or only count.
     pub opens: bool,
     pub(super) run: fn(&mut Network),
 }

@@ -2,7 +2,7 @@
 
 use proto_tests::accuracy::{Report, Setting, World};
 use savnet_codec::Asn;
-use savnet_rules::{Authorization, Rpki};
+use savnet_rules::*;
 
 const GUARDED: &str = "Bicone with guards";
 
@@ -77,10 +77,43 @@ fn a_customer_that_leaks_our_route_brings_in_the_provider_cone() {
     assert_eq!(blocked(&report, "A customer leaks our route", GUARDED), [1]);
 }
 
-/// Our provider 3 is also a customer of our peer 20.
+/// AS2 is our provider's provider, and also our peer.
 #[test]
-fn a_provider_behind_a_peer_is_spared_by_the_guards() {
-    let report = world("# input clique: 1\n1|3|-1\n3|10|-1\n10|20|0\n20|3|-1\n1|20|-1\n10|30|-1")
+fn the_guards_spare_a_peer_above_us_that_prefers_the_peering_link() {
+    let report = world("# input clique: 1\n1|2|-1\n2|3|-1\n3|10|-1\n2|10|0\n10|30|-1")
         .study(&[Asn(10)], &Setting::ALL);
+    assert_eq!(blocked(&report, "Peers prefer peering", "Bicone as drafted"), [2]);
     assert_eq!(blocked(&report, "Peers prefer peering", GUARDED), [0; 0]);
+}
+
+/// Whether guarded Bicone lets our provider AS3's prefix in from the peer AS20, whose routes do not show it.
+fn passes_from_the_peer(toa_for: Option<u32>, providers_of_3: &[u32]) -> bool {
+    let prefix: ipnet::IpNet = "20.0.3.0/24".parse().unwrap();
+    let mut records = vec![Authorization::roa(prefix, 24, Asn(3)).unwrap()];
+    records.extend(toa_for.map(|asn| Authorization::toa(prefix, Asn(asn))));
+    let mut evidence = Evidence::default();
+    evidence.rpki =
+        Rpki::new(records, [(Asn(3), providers_of_3.iter().copied().map(Asn).collect())]).into();
+    let (mut policy, mut peer) = (
+        Policy::new(Asn(10), "192.0.2.1".parse().unwrap()),
+        External::new(Relation::Peer, Method::Bicone),
+    );
+    (policy.bicone.providers, peer.neighbors) = (vec![Asn(3)], vec![Asn(20)]);
+    policy.interfaces.push(InterfacePolicy::new("peer".parse().unwrap(), Role::External(peer)));
+    let mut rules = Rules::new(policy.clone());
+    rules.handle_lists(Analysis::new(&policy, &evidence).lists());
+    rules.filters()[&"peer".parse().unwrap()].permitted.contains(prefix)
+}
+
+#[test]
+fn direct_server_return_from_a_providers_prefix_needs_a_toa() {
+    assert_eq!([None, Some(20)].map(|toa| passes_from_the_peer(toa, &[1])), [false, true]);
+}
+
+#[test]
+fn a_provider_that_no_export_hides_behind_a_peer_needs_an_aspa() {
+    assert_eq!(
+        [&[1][..], &[1, 20]].map(|providers| passes_from_the_peer(None, providers)),
+        [false, true]
+    );
 }
