@@ -3,10 +3,16 @@
 use proto_tests::Backend;
 use proto_tests::faults::{FAULTS, Network, ROUTERS};
 
+use crate::measure::header;
+
 pub(crate) fn table() {
-    println!(
-        "| Fault | Legitimate packets sent | Lost | Spoofed packets passed | Time to recover |\n|---|---|---|---|---|"
-    );
+    header(&[
+        "Fault",
+        "Legitimate packets sent",
+        "Lost",
+        "Spoofed packets passed",
+        "Time to recover",
+    ]);
     let mut network = Network::start(Backend::Nftables);
     for fault in &FAULTS {
         let (count, recovery) = network.endure(fault);
@@ -25,9 +31,11 @@ pub(crate) fn soak() {
         FAULTS.iter().filter(|fault| !fault.name.to_lowercase().contains("restart")).collect();
     let (mut network, mut rng, mut sent) =
         (Network::start(Backend::Nftables), fastrand::Rng::with_seed(1), 0);
-    println!(
-        "| Faults | Legitimate packets, none lost | Memory of routers 1, 2, 3 and the reflector |\n|---|---|---|"
-    );
+    header(&[
+        "Faults",
+        "Legitimate packets, none lost",
+        "Memory of routers 1, 2, 3 and the reflector",
+    ]);
     for number in 1..=total {
         let fault = rng.choice(&faults).unwrap();
         let (count, _) = network.endure(fault);

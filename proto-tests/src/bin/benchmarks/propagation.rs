@@ -6,6 +6,8 @@ use std::time::Instant;
 use proto_tests::{eventually, figure_1, ip_batch};
 use savnet_lab::Lab;
 
+use crate::measure::header;
+
 const ROUTES: u32 = 100_000;
 
 /// The status answers only once the kernel holds what it reports.
@@ -16,9 +18,12 @@ fn ranges(lab: &mut Lab, node: &str, interface: usize) -> u64 {
 }
 
 pub(crate) fn run() {
-    println!(
-        "| `ip -batch` | Router 1 permits | Router 3 blocks | Peak memory of Routers 1, 2, 3 |\n|---|---|---|---|"
-    );
+    header(&[
+        "`ip -batch`",
+        "Router 1 permits",
+        "Router 3 blocks",
+        "Peak memory of Routers 1, 2, 3",
+    ]);
     for _ in 0..3 {
         let mut lab = figure_1();
         let lists = [("router1", 1), ("router3", 0)]

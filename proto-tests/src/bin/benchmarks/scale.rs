@@ -6,6 +6,8 @@ use ipnet::{IpNet, Ipv4Net};
 use proto_tests::{Layout, Simulation};
 use savnet_codec::Tag;
 
+use crate::measure::header;
+
 const SPAS_PER_ROUTER: usize = 10;
 
 fn prefix(n: usize) -> IpNet {
@@ -13,10 +15,15 @@ fn prefix(n: usize) -> IpNet {
 }
 
 pub(crate) fn run() {
-    println!(
-        "| Layout | Routers | Sessions | UPDATEs to start | SPAs in them | UPDATEs for one new SPA | For its withdrawal |"
-    );
-    println!("|---|---|---|---|---|---|---|");
+    header(&[
+        "Layout",
+        "Routers",
+        "Sessions",
+        "UPDATEs to start",
+        "SPAs in them",
+        "UPDATEs for one new SPA",
+        "For its withdrawal",
+    ]);
     type Build = fn(usize) -> Layout;
     for (name, build) in [
         ("Full mesh", Layout::mesh as Build),
