@@ -33,5 +33,5 @@ pub use notification::{ErrorCode, Notification};
 pub use open::{AddPath, Capabilities, GracefulRestart, Open};
 pub use pack::{AttributesTooLong, Packer};
 pub use spa::{Miig, Spa, SpaError, SpaKey, Tag};
-pub use update::{Fault, Update};
+pub use update::{Fault, UnreadableSpa, Update};
 pub use vpn::VpnConvention;

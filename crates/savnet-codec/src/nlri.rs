@@ -3,11 +3,13 @@
 use bytes::BufMut;
 use ipnet::IpNet;
 use nom::Parser;
+use nom::bytes::complete::take;
 use nom::combinator::cond;
 use nom::number::complete::{be_u8, be_u24, be_u32, be_u64};
 
+use crate::spa::BadTlv;
 use crate::wire::{self, Parsed};
-use crate::{Afi, Dialect, Family, Fault, Safi, Spa};
+use crate::{Afi, Dialect, Family, Safi, Spa};
 
 /// Routes of one family, in the order in which they arrived.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -32,10 +34,12 @@ pub struct VpnRoute {
     pub prefix: IpNet,
 }
 
+const LABEL_BITS: u8 = 24;
 /// The label and the route distinguisher count towards a VPN route's length.
-const VPN_HEAD_BITS: u8 = 24 + 64;
+const VPN_HEAD_BITS: u8 = LABEL_BITS + 64;
+const BOTTOM_OF_STACK: u32 = 1;
 /// Label 3, implicit null, at the bottom of the stack.
-const LABEL: u32 = 3 << 4 | 1;
+const LABEL: u32 = 3 << 4 | BOTTOM_OF_STACK;
 /// What a withdrawal carries in place of a label (RFC 8277 §2.4).
 const WITHDRAWN_LABEL: u32 = 0x80_0000;
 
@@ -61,27 +65,30 @@ impl Nlri {
     }
 
     /// Returns `None` for a field that is syntactically incorrect (RFC 7606 §5.3). A field of SPAs
-    /// never is: its bad TLVs go to `faults`.
+    /// never is: its bad TLVs go to `bad_tlvs`.
     pub(crate) fn decode(
         input: &[u8],
         family: Family,
         dialect: &Dialect,
-        faults: &mut Vec<Fault>,
+        bad_tlvs: &mut Vec<BadTlv>,
     ) -> Option<Self> {
         let afi = family.afi;
         let add_path = dialect.add_path.contains(family);
         Some(match family.safi {
             Safi::Savnet => {
                 let mut spas = Vec::with_capacity(input.len() / 16);
-                for spa in Spa::decode_all(input, afi) {
+                for spa in Spa::decode_tlvs(input, afi) {
                     match spa {
                         Ok(spa) => spas.push(spa),
-                        Err(error) => faults.push(Fault::Spa(error)),
+                        Err(bad) => bad_tlvs.push(bad),
                     }
                 }
                 Self::Spa(afi, spas)
             }
-            Safi::Vpn => Self::Vpn(afi, wire::repeated(input, |i| vpn_route(i, afi))?),
+            Safi::Vpn => {
+                let routes = wire::repeated(input, |i| vpn_route(i, afi))?;
+                Self::Vpn(afi, routes.into_iter().flatten().collect())
+            }
             Safi::Unicast => {
                 Self::Unicast(afi, wire::repeated(input, |i| unicast_route(i, afi, add_path))?)
             }
@@ -123,10 +130,27 @@ fn unicast_route(input: &[u8], afi: Afi, add_path: bool) -> Parsed<'_, UnicastRo
     Ok((input, UnicastRoute { prefix, path_id: path_id.unwrap_or(0) }))
 }
 
-/// There is one label, since we never offer to take more (RFC 8277 §2.2).
-fn vpn_route(input: &[u8], afi: Afi) -> Parsed<'_, VpnRoute> {
-    let len = be_u8.map_opt(|bits: u8| bits.checked_sub(VPN_HEAD_BITS));
-    let (input, (len, _label, distinguisher)) = (len, be_u24, be_u64).parse(input)?;
-    let (input, prefix) = wire::prefix(input, afi, len)?;
-    Ok((input, VpnRoute { distinguisher, prefix }))
+/// The family carries other people's VPNs too. A route that we cannot read is `None`: its length
+/// still tells where the next one starts, so it need not cost the connection.
+fn vpn_route(input: &[u8], afi: Afi) -> Parsed<'_, Option<VpnRoute>> {
+    let (input, bits) = be_u8(input)?;
+    let (input, body) = take(bits.div_ceil(8)).parse(input)?;
+    Ok((input, labelled_route(body, bits, afi)))
+}
+
+/// There should be one label, since we never offer to take more (RFC 8277 §2.2). BIRD sends a stack
+/// all the same, so we go down it while the rest is too long to be a prefix.
+fn labelled_route(mut body: &[u8], mut bits: u8, afi: Afi) -> Option<VpnRoute> {
+    loop {
+        let head: Parsed<_> = be_u24(body);
+        let (rest, label) = head.ok()?;
+        let len = bits.checked_sub(VPN_HEAD_BITS)?;
+        if len <= afi.bits() || label & BOTTOM_OF_STACK != 0 {
+            let route = (be_u64, |input| wire::prefix(input, afi, len));
+            let (distinguisher, prefix) = wire::exactly(rest, route)?;
+            return Some(VpnRoute { distinguisher, prefix });
+        }
+        body = rest;
+        bits -= LABEL_BITS;
+    }
 }

@@ -24,12 +24,19 @@ pub struct Packer {
     dialect: Dialect,
     local_address: IpAddr,
     router_id: RouterId,
+    spa_next_hop: bool,
 }
 
 impl Packer {
     /// The address and the identifier make the next hop of the families that need one.
     pub fn new(dialect: Dialect, local_address: IpAddr, router_id: RouterId) -> Self {
-        Self { dialect, local_address: local_address.to_canonical(), router_id }
+        let local_address = local_address.to_canonical();
+        Self { dialect, local_address, router_id, spa_next_hop: false }
+    }
+
+    /// Gives SPAs a next hop, as unicast routes have, for a peer that refuses them without one.
+    pub fn with_spa_next_hop(self) -> Self {
+        Self { spa_next_hop: true, ..self }
     }
 
     /// Appends UPDATEs that announce `routes`, and returns how many. On an error it appends none.
@@ -87,10 +94,10 @@ impl Packer {
     fn next_hop(&self, family: Family) -> Vec<u8> {
         let mut next_hop = match family.safi {
             // §4.3.2 of the draft.
-            Safi::Savnet => return Vec::new(),
+            Safi::Savnet if !self.spa_next_hop => return Vec::new(),
             // A route distinguisher of zero (RFC 4364 §4.3.2).
             Safi::Vpn => vec![0; 8],
-            Safi::Unicast => Vec::new(),
+            Safi::Savnet | Safi::Unicast => Vec::new(),
         };
         match (family.afi, self.local_address) {
             (Afi::Ipv4, IpAddr::V4(address)) => next_hop.extend(address.octets()),

@@ -1,10 +1,11 @@
 //! The SPA TLV. Section numbers are those of draft-li-idr-savnet-intra-domain-bgp-00.
 
 use std::fmt;
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::num::NonZeroU32;
 
 use bytes::BufMut;
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use nom::Parser;
 use nom::multi::length_data;
 use nom::number::complete::{be_u8, be_u32};
@@ -86,6 +87,23 @@ pub struct SpaKey {
     pub prefix: IpNet,
 }
 
+impl SpaKey {
+    /// Whether this is the key of a [presence SPA](Spa::presence).
+    pub fn is_presence(&self) -> bool {
+        self.prefix == presence_prefix(Afi::of(self.prefix))
+    }
+}
+
+/// IANA's dummy addresses (RFC 7600, RFC 9780), from which no packet is forwarded.
+fn presence_prefix(afi: Afi) -> IpNet {
+    const IPV4: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(192, 0, 0, 8), 32);
+    const IPV6: Ipv6Net = Ipv6Net::new_assert(Ipv6Addr::new(0x100, 0, 0, 1, 0, 0, 0, 0), 64);
+    match afi {
+        Afi::Ipv4 => IPV4.into(),
+        Afi::Ipv6 => IPV6.into(),
+    }
+}
+
 /// A source prefix advertisement (§4.3.3).
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Spa {
@@ -119,9 +137,36 @@ pub enum SpaError {
     ReservedTag,
     #[error("it has the SPA route target but not exactly one SPA large community")]
     VpnCommunity,
+    #[error("it has the SPA route target, but not our `vpn_rd_number`")]
+    VpnDistinguisher,
+    #[error("it has the shape of an SPA, but not our `vpn_route_target`")]
+    VpnRouteTarget,
+}
+
+/// A TLV that was ignored.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct BadTlv {
+    pub(crate) error: SpaError,
+    /// `None` if the key could not be read either.
+    pub(crate) key: Option<SpaKey>,
+}
+
+impl From<SpaError> for BadTlv {
+    fn from(error: SpaError) -> Self {
+        Self { error, key: None }
+    }
 }
 
 impl Spa {
+    /// The SPA by which a router shows that its SPAs of one family are getting through.
+    ///
+    /// This is savnet's own convention. It is in no group and has the source flag clear, so it
+    /// changes no list at a receiver that does not know the convention.
+    pub fn presence(origin: RouterId, afi: Afi) -> Self {
+        let key = SpaKey { origin, prefix: presence_prefix(afi) };
+        Self { key, miig: Miig::Unknown, source_only: false }
+    }
+
     /// Applies the checks of §6.2 that do not depend on the encoding or on the receiver.
     pub(crate) fn checked(
         key: SpaKey,
@@ -146,7 +191,14 @@ impl Spa {
 
     /// Reads each TLV of an NLRI field. A bad TLV costs only itself, unless it hides where the
     /// next one starts.
-    pub fn decode_all(mut input: &[u8], afi: Afi) -> impl Iterator<Item = Result<Self, SpaError>> {
+    pub fn decode_all(input: &[u8], afi: Afi) -> impl Iterator<Item = Result<Self, SpaError>> {
+        Self::decode_tlvs(input, afi).map(|tlv| tlv.map_err(|bad| bad.error))
+    }
+
+    pub(crate) fn decode_tlvs(
+        mut input: &[u8],
+        afi: Afi,
+    ) -> impl Iterator<Item = Result<Self, BadTlv>> {
         std::iter::from_fn(move || {
             if input.is_empty() {
                 return None;
@@ -154,25 +206,26 @@ impl Spa {
             let tlv: Parsed<_> = (be_u8, length_data(be_u8)).parse(input);
             let Ok((rest, (route_type, value))) = tlv else {
                 input = &[];
-                return Some(Err(SpaError::Overrun));
+                return Some(Err(SpaError::Overrun.into()));
             };
             input = rest;
             Some(match route_type {
                 ROUTE_TYPE => Self::decode_value(value, afi),
-                _ => Err(SpaError::UnknownRouteType),
+                _ => Err(SpaError::UnknownRouteType.into()),
             })
         })
     }
 
-    fn decode_value(value: &[u8], afi: Afi) -> Result<Self, SpaError> {
+    fn decode_value(value: &[u8], afi: Afi) -> Result<Self, BadTlv> {
         let head: Parsed<_> = (be_u32, be_u8).parse(value);
         let (rest, (origin, mask_len)) = head.map_err(|_| SpaError::Length)?;
         if !(1..=afi.bits()).contains(&mask_len) {
-            return Err(SpaError::MaskLen);
+            return Err(SpaError::MaskLen.into());
         }
         let tail = (|input| wire::prefix(input, afi, mask_len), be_u8, be_u8, be_u32);
         let (prefix, miig_type, flags, tag) = wire::exactly(rest, tail).ok_or(SpaError::Length)?;
-        Self::checked(SpaKey { origin: origin.into(), prefix }, miig_type, flags, tag)
+        let key = SpaKey { origin: origin.into(), prefix };
+        Self::checked(key, miig_type, flags, tag).map_err(|error| BadTlv { error, key: Some(key) })
     }
 
     pub(crate) fn encoded_len(&self) -> usize {

@@ -5,8 +5,9 @@ use nom::multi::length_data;
 use nom::number::complete::{be_u8, be_u16};
 
 use crate::attributes::{RawAttribute, Reader, code};
+use crate::spa::BadTlv;
 use crate::wire::Parsed;
-use crate::{Attributes, Dialect, ErrorCode, Family, Message, Nlri, Notification, Safi, SpaError};
+use crate::{Afi, SpaKey, Attributes, Dialect, ErrorCode, Family, Message, Nlri, Notification, Safi, SpaError};
 
 /// An UPDATE. Apply `withdrawn` first, then `announced`, each in order: the last duplicate of a
 /// route then wins, as §6.1 of the draft asks.
@@ -18,6 +19,21 @@ pub struct Update {
     pub attributes: Attributes,
     /// What was wrong with the message. The other fields already account for it.
     pub faults: Vec<Fault>,
+    /// The routes in `withdrawn` that the peer had announced, with attributes that were unusable.
+    pub treated_as_withdrawn: Vec<Nlri>,
+    /// The SPAs that the peer meant to announce or withdraw, and that are in neither list.
+    pub unreadable_spas: Vec<UnreadableSpa>,
+}
+
+/// What is known of an SPA TLV that had to be ignored.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct UnreadableSpa {
+    pub afi: Afi,
+    /// `None` if the key could not be read either. There may then have been several TLVs.
+    pub key: Option<SpaKey>,
+    pub withdrawal: bool,
+    pub error: SpaError,
 }
 
 /// A fault in an UPDATE that does not end the connection.
@@ -74,35 +90,40 @@ impl<'a> Multiprotocol<'a> {
         dialect.family(self.afi, self.safi).filter(|&family| dialect.families.contains(family))
     }
 
-    fn routes(
-        &self,
-        has_next_hop: bool,
-        dialect: &Dialect,
-        faults: &mut Vec<Fault>,
-    ) -> Result<Option<Nlri>, Notification> {
+    /// Adds the attribute's routes to `update`, and what is wrong with them.
+    fn read_into(&self, update: &mut Update, dialect: &Dialect) -> Result<(), Notification> {
         let Some(family) = self.family(dialect) else {
-            faults.push(Fault::Family(self.afi, self.safi));
-            return Ok(None);
+            update.faults.push(Fault::Family(self.afi, self.safi));
+            return Ok(());
         };
-        let nlri = if has_next_hop {
-            skip_next_hop(self.rest, family.safi, dialect)
-        } else {
+        let withdrawal = self.raw.code == code::MP_UNREACH;
+        let nlri = if withdrawal {
             Some(self.rest)
+        } else {
+            skip_next_hop(self.rest, family.safi, dialect)
         };
         let (code, cause) = match self.raw.has_right_flags() {
             true => (ErrorCode::OPTIONAL_ATTRIBUTE, SpaError::Overrun),
             false => (ErrorCode::ATTRIBUTE_FLAGS, SpaError::AttributeFlags),
         };
         let nlri = nlri.filter(|_| self.raw.has_right_flags());
-        match nlri.and_then(|nlri| Nlri::decode(nlri, family, dialect, faults)) {
-            Some(routes) => Ok(Some(routes)),
+        let mut bad_tlvs = Vec::new();
+        match nlri.and_then(|nlri| Nlri::decode(nlri, family, dialect, &mut bad_tlvs)) {
+            Some(routes) if withdrawal => update.withdrawn.push(routes),
+            Some(routes) => update.announced.push(routes),
             // §6.1 of the draft ignores a malformed attribute where RFC 7606 would reset.
-            None if family.safi == Safi::Savnet => {
-                faults.push(Fault::Spa(cause));
-                Ok(None)
-            }
-            None => Err(Notification::new(code, self.raw.whole)),
+            None if family.safi == Safi::Savnet => bad_tlvs.push(cause.into()),
+            None => return Err(Notification::new(code, self.raw.whole)),
         }
+        for BadTlv { error, key } in bad_tlvs {
+            update.faults.push(Fault::Spa(error));
+            // A TLV of another route type is no SPA, so none was lost with it.
+            if error != SpaError::UnknownRouteType {
+                let afi = family.afi;
+                update.unreadable_spas.push(UnreadableSpa { afi, key, withdrawal, error });
+            }
+        }
+        Ok(())
     }
 }
 
@@ -172,20 +193,18 @@ impl Update {
         if !update.announced.is_empty() && !reader.has_seen(code::NEXT_HOP) {
             faults.push(Fault::AttributeMissing(code::NEXT_HOP));
         }
-        if let Some(unreach) = unreach {
-            update.withdrawn.extend(unreach.routes(false, dialect, faults)?);
-        }
-        if let Some(reach) = reach {
-            update.announced.extend(reach.routes(true, dialect, faults)?);
+        for attribute in [unreach, reach].into_iter().flatten() {
+            attribute.read_into(&mut update, dialect)?;
         }
         // RFC 7606 §3(d). SPAs need no attribute (§4.1 of the draft).
         if update.announced.iter().any(|routes| routes.family().safi != Safi::Savnet) {
             let missing =
                 [code::ORIGIN, code::AS_PATH].into_iter().filter(|&c| !reader.has_seen(c));
-            faults.extend(missing.map(Fault::AttributeMissing));
+            update.faults.extend(missing.map(Fault::AttributeMissing));
         }
-        if faults.iter().any(|fault| fault.withdraws(dialect)) {
-            update.withdrawn.append(&mut update.announced);
+        if update.faults.iter().any(|fault| fault.withdraws(dialect)) {
+            update.treated_as_withdrawn = std::mem::take(&mut update.announced);
+            update.withdrawn.extend_from_slice(&update.treated_as_withdrawn);
         }
         update.attributes = reader.finish();
         Ok(Message::Update(Box::new(update)))
@@ -205,6 +224,6 @@ fn plain_routes(
         faults.push(Fault::Family(1, 1));
         return Ok(None);
     }
-    let routes = Nlri::decode(field, Family::IPV4_UNICAST, dialect, faults);
+    let routes = Nlri::decode(field, Family::IPV4_UNICAST, dialect, &mut Vec::new());
     routes.map(Some).ok_or(ErrorCode::NETWORK_FIELD.into())
 }

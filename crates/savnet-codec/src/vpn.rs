@@ -29,8 +29,14 @@ impl VpnConvention {
 
     /// The key of the SPA that `route` would be, if its distinguisher is one of ours.
     pub fn key(&self, route: VpnRoute) -> Option<SpaKey> {
+        Self::key_under_any_number(route).filter(|&key| self.route(key) == route)
+    }
+
+    /// The key that `route` would have at a router whose `rd_number` may differ from ours.
+    pub fn key_under_any_number(route: VpnRoute) -> Option<SpaKey> {
         let origin = RouterId::from((route.distinguisher >> 16) as u32);
-        Some(SpaKey { origin, prefix: route.prefix }).filter(|&key| self.route(key) == route)
+        let key = SpaKey { origin, prefix: route.prefix };
+        (route.distinguisher >> 48 == DISTINGUISHER_TYPE).then_some(key)
     }
 
     /// Adds what an SPA's non-key fields become, and what keeps the route from being used.
@@ -47,6 +53,11 @@ impl VpnConvention {
     /// Whether routes with these attributes claim to be SPAs.
     pub fn marks_spa(&self, attributes: &Attributes) -> bool {
         attributes.extended_communities.contains(&self.route_target)
+    }
+
+    /// Whether these attributes have the large community in which an SPA's fields travel.
+    pub fn has_spa_fields(&self, attributes: &Attributes) -> bool {
+        attributes.large_communities.iter().any(|community| self.holds_fields(community))
     }
 
     /// The SPA with this key that a route with these attributes carries.

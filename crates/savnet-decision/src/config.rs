@@ -15,8 +15,24 @@ pub struct SpeakerConfig {
     pub vpn: Option<VpnConvention>,
     /// How long a lost peer's SPAs stay.
     pub stale_time: Duration,
-    /// How long our End-of-RIB waits for the tables that we pass on.
+    /// How long our End-of-RIB waits for the tables that we pass on, and how long a peer that
+    /// sends no End-of-RIB may take over its table.
     pub startup_wait: Duration,
+    /// How long SPAs that we do not advertise may come back under our router-id, before we take
+    /// them for another router's.
+    pub conflict_delay: Duration,
+    pub reporting: Reporting,
+}
+
+/// Which changes a speaker collects for its caller.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Reporting {
+    /// For [`drain_changes`](crate::Speaker::drain_changes).
+    Selected,
+    /// For [`drain_learned`](crate::Speaker::drain_learned).
+    Learned,
+    Nothing,
 }
 
 impl SpeakerConfig {
@@ -28,6 +44,8 @@ impl SpeakerConfig {
             vpn: None,
             stale_time: Duration::from_secs(24 * 3600),
             startup_wait: Duration::from_secs(120),
+            conflict_delay: Duration::from_secs(5),
+            reporting: Reporting::Selected,
         }
     }
 }
@@ -41,6 +59,8 @@ pub struct PeerPolicy {
     pub max_prefixes: usize,
     /// When not empty, the peer's SPAs must lie inside these.
     pub accept_prefixes: Vec<IpNet>,
+    /// Send a next hop with SPAs, against the advice of §4.3.2.
+    pub send_next_hop: bool,
 }
 
 impl Default for PeerPolicy {
@@ -50,6 +70,7 @@ impl Default for PeerPolicy {
             reflector_client: false,
             max_prefixes: 10_000_000,
             accept_prefixes: Vec::new(),
+            send_next_hop: false,
         }
     }
 }

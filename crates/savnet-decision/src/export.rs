@@ -2,8 +2,11 @@
 //!
 //! Nothing is encoded until the peer has room. An SPA that changes many times before then is sent
 //! once, so the backlog is never longer than the table.
+//!
+//! A live presence SPA vouches for its origin's other SPAs, so it is sent after them. A stale or
+//! withdrawn one warns that they are about to go, so it is sent before them.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -11,12 +14,12 @@ use bytes::BytesMut;
 use fixedbitset::FixedBitSet;
 use hashbrown::HashMap;
 use savnet_codec::{
-    Afi, AttributesTooLong, Community, Family, Negotiated, Nlri, RefreshKind, RouteRefresh, Safi,
+    Afi, AttributesTooLong, Community, Family, Negotiated, Nlri, Packer, RefreshKind, RouteRefresh, Safi,
     Spa,
 };
 
-use crate::SpeakerConfig;
-use crate::path::{Fields, Path, Shared};
+use crate::{PeerPolicy, SpeakerConfig};
+use crate::path::{Path, Shared};
 use crate::peer::carrier;
 use crate::table::{Entry, Slot, Table};
 
@@ -35,11 +38,15 @@ pub(crate) struct AdjRibOut {
     pub(crate) terms: Negotiated,
     address: IpAddr,
     client: bool,
+    packer: Packer,
     /// By AFI.
     carriers: [Option<Family>; 2],
     queue: VecDeque<Slot>,
     queued: FixedBitSet,
+    /// Presence SPAs wait apart from the queue, each with the value of `taken` that it must follow.
+    presences: BTreeMap<Slot, usize>,
     advertised: FixedBitSet,
+    presences_advertised: usize,
     /// How many slots have left the queue.
     taken: usize,
     /// Each with the value of `taken` at which it is due.
@@ -47,8 +54,30 @@ pub(crate) struct AdjRibOut {
     first_table_ended: bool,
 }
 
+/// The order in which the parts of one batch are sent.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+enum Turn {
+    LostPresence,
+    /// Where one SPA succeeds another, the receiver must never hold neither.
+    Announcement,
+    Withdrawal,
+    LivePresence,
+}
+
+impl Turn {
+    fn of(entry: &Entry, exported: Option<&Path>) -> Self {
+        match (entry.key.is_presence(), exported) {
+            (true, Some(path)) if !path.is_stale() => Self::LivePresence,
+            (true, _) => Self::LostPresence,
+            (false, Some(_)) => Self::Announcement,
+            (false, None) => Self::Withdrawal,
+        }
+    }
+}
+
 /// SPAs that can share an UPDATE.
 struct Group {
+    turn: Turn,
     family: Family,
     /// `None` for withdrawals.
     shared: Option<Arc<Shared>>,
@@ -57,27 +86,45 @@ struct Group {
 }
 
 impl AdjRibOut {
-    pub(crate) fn new(terms: Negotiated, address: IpAddr, client: bool) -> Self {
+    /// A new connection, which is owed all of `table`.
+    pub(crate) fn new(
+        terms: Negotiated,
+        address: IpAddr,
+        policy: &PeerPolicy,
+        table: &Table,
+        distinguisher_taken: bool,
+    ) -> Self {
         let carriers = Afi::ALL.map(|afi| carrier(&terms, afi));
         // We announce nothing in the other families, so their tables are whole at once.
         let empty =
             terms.dialect.families.iter().filter(|&family| !carriers.contains(&Some(family)));
-        Self {
+        let packer = terms.packer();
+        let mut out = Self {
             terms,
             address,
-            client,
+            client: policy.reflector_client,
+            packer: if policy.send_next_hop { packer.with_spa_next_hop() } else { packer },
             carriers,
             queue: VecDeque::new(),
             queued: FixedBitSet::new(),
+            presences: BTreeMap::new(),
             advertised: FixedBitSet::new(),
+            presences_advertised: 0,
             taken: 0,
             markers: empty.map(|family| (0, Marker::EndOfRib(family))).collect(),
             first_table_ended: false,
+        };
+        for slot in table.slots() {
+            out.consider(slot, &table[slot], distinguisher_taken);
         }
+        for due in out.presences.values_mut() {
+            *due = out.queue.len();
+        }
+        out
     }
 
     pub(crate) fn advertised(&self) -> usize {
-        self.advertised.count_ones(..)
+        self.advertised.count_ones(..) - self.presences_advertised
     }
 
     /// Whether this peer is sent what another peer sends us (RFC 4456 §6). In a full mesh it is not.
@@ -95,9 +142,10 @@ impl AdjRibOut {
         let Shared { attributes, from, from_client, .. } = &*path.shared;
         let exported = match *from {
             None => !(distinguisher_taken && family.safi == Safi::Vpn),
+            // A peer is sent even SPAs with its own router-id. It discards them (RFC 4456 §8), but
+            // has no other way to notice a second router with that identifier.
             Some(from) => {
                 self.reflects(from, *from_client)
-                    && attributes.originator_id != Some(self.terms.peer_id)
                     && !attributes.communities.contains(&Community::NO_ADVERTISE)
             }
         };
@@ -109,17 +157,19 @@ impl AdjRibOut {
         if self.advertised.contains(slot as usize)
             || self.exported(entry, distinguisher_taken).is_some()
         {
-            self.enqueue(slot);
+            self.enqueue(slot, entry);
         }
     }
 
-    fn enqueue(&mut self, slot: Slot) {
+    fn enqueue(&mut self, slot: Slot, entry: &Entry) {
         if slot as usize >= self.queued.len() {
             let len = (slot as usize + 1).next_power_of_two();
             self.queued.grow(len);
             self.advertised.grow(len);
         }
-        if !self.queued.put(slot as usize) {
+        if entry.key.is_presence() {
+            self.presences.insert(slot, self.taken + self.queue.len());
+        } else if !self.queued.put(slot as usize) {
             self.queue.push_back(slot);
         }
     }
@@ -157,7 +207,7 @@ impl AdjRibOut {
         for slot in table.slots() {
             if self.advertised.contains(slot as usize) && self.carrier(&table[slot]) == Some(family)
             {
-                self.enqueue(slot);
+                self.enqueue(slot, &table[slot]);
             }
         }
     }
@@ -178,7 +228,7 @@ impl AdjRibOut {
         out: &mut BytesMut,
     ) {
         let start = out.len();
-        while out.len() == start && !(self.queue.is_empty() && self.markers.is_empty()) {
+        while out.len() == start && !self.is_idle() {
             for group in self.next_groups(table, distinguisher_taken) {
                 self.send(group, table, config, out);
             }
@@ -189,6 +239,10 @@ impl AdjRibOut {
         if self.queue.is_empty() {
             self.queue.shrink_to(BATCH);
         }
+    }
+
+    fn is_idle(&self) -> bool {
+        self.queue.is_empty() && self.presences.is_empty() && self.markers.is_empty()
     }
 
     fn send_marker(&mut self, marker: Marker, table: &Table, out: &mut BytesMut) {
@@ -207,28 +261,42 @@ impl AdjRibOut {
         }
     }
 
+    /// Takes a batch from the queue, and the presence SPAs whose turn has come.
+    fn next_slots(&mut self, table: &Table, distinguisher_taken: bool) -> Vec<Slot> {
+        let mut slots: Vec<_> = self.queue.drain(..self.queue.len().min(BATCH)).collect();
+        self.taken += slots.len();
+        for &slot in &slots {
+            self.queued.remove(slot as usize);
+        }
+        let mut presences = std::mem::take(&mut self.presences);
+        let ready = presences.extract_if(.., |&slot, due| {
+            let exported = self.exported(&table[slot], distinguisher_taken);
+            *due <= self.taken || Turn::of(&table[slot], exported) != Turn::LivePresence
+        });
+        slots.extend(ready.map(|(slot, _)| slot));
+        self.presences = presences;
+        slots
+    }
+
     fn next_groups(&mut self, table: &Table, distinguisher_taken: bool) -> Vec<Group> {
         let mut groups = Vec::new();
-        let mut index =
-            HashMap::<(Family, Option<*const Shared>, Option<Fields>, bool), usize>::new();
+        let mut index = HashMap::new();
         let mut previous = None;
-        for _ in 0..BATCH {
-            let Some(slot) = self.queue.pop_front() else { break };
-            self.taken += 1;
-            self.queued.remove(slot as usize);
+        for slot in self.next_slots(table, distinguisher_taken) {
             let entry = &table[slot];
             let path = self.exported(entry, distinguisher_taken);
             let owed = path.is_some() || self.advertised.contains(slot as usize);
             let Some(family) = self.carrier(entry).filter(|_| owed) else { continue };
             // In a VPN family the non-key fields travel as an attribute.
             let fields = path.filter(|_| family.safi == Safi::Vpn).map(|path| path.fields);
-            // A stock router may be sent the mark only if it offered RFC 9494.
-            let stale = path.is_some_and(|path| path.stale) && family.safi == Safi::Savnet;
-            let key = (family, path.map(|path| Arc::as_ptr(&path.shared)), fields, stale);
+            let stale = path.is_some_and(Path::is_stale);
+            let turn = Turn::of(entry, path);
+            let key = (turn, family, path.map(|path| Arc::as_ptr(&path.shared)), fields, stale);
             let at = match previous {
                 Some((same, at)) if same == key => at,
                 _ => *index.entry(key).or_insert_with(|| {
                     groups.push(Group {
+ turn,
                         family,
                         shared: path.map(|path| path.shared.clone()),
                         stale,
@@ -240,8 +308,7 @@ impl AdjRibOut {
             previous = Some((key, at));
             groups[at].slots.push(slot);
         }
-        // Announcements go first: where one SPA succeeds another, the receiver never holds neither.
-        groups.sort_by_key(|group| group.shared.is_none());
+        groups.sort_by_key(|group| group.turn);
         groups
     }
 
@@ -260,7 +327,7 @@ impl AdjRibOut {
             Some(vpn) => Nlri::Vpn(afi, spas.iter().map(|spa: &Spa| vpn.route(spa.key)).collect()),
             None => Nlri::Spa(afi, spas),
         };
-        let packer = self.terms.packer();
+        let packer = self.packer;
         let announced = group.shared.is_some_and(|shared| {
             let mut attributes = match vpn {
                 Some(vpn) => vpn.wrap(&shared.attributes, first.miig, first.source_only),
@@ -270,7 +337,9 @@ impl AdjRibOut {
                 // RFC 4456 §8.
                 attributes.cluster_list.insert(0, config.cluster_id);
             }
-            // So that a client prefers another reflector's live copy.
+            // The mark tells the receiver that the origin is lost, and makes it prefer a live copy.
+            // A VPN route has NO_EXPORT and LOCAL_PREF 0, so it may go even to a peer that did not
+            // offer long-lived restart (RFC 9494 §4.6).
             if group.stale && !attributes.communities.contains(&Community::LLGR_STALE) {
                 attributes.communities.push(Community::LLGR_STALE);
             }
@@ -283,6 +352,10 @@ impl AdjRibOut {
         for slot in group.slots {
             let was_advertised = self.advertised.contains(slot as usize);
             self.advertised.set(slot as usize, announced);
+            if table[slot].key.is_presence() {
+                self.presences_advertised =
+                    self.presences_advertised + usize::from(announced) - usize::from(was_advertised);
+            }
             table[slot].holders =
                 table[slot].holders + u32::from(announced) - u32::from(was_advertised);
             table.release(slot);

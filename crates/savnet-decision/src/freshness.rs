@@ -10,6 +10,9 @@ const QUIET_SPELL: Duration = Duration::from_secs(5);
 /// A peer that offers graceful restart owes us an End-of-RIB, but may defer it for minutes.
 const QUIET_SPELL_WITH_RESTART: Duration = Duration::from_secs(360);
 
+/// How long a table without an End-of-RIB may take to arrive, unless the caller says.
+const DEFAULT_LOADING_LIMIT: Duration = Duration::from_secs(120);
+
 /// How much of a peer's table we hold, from best to worst.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
@@ -53,10 +56,27 @@ pub enum Step {
 #[derive(Debug, Clone, Default)]
 pub struct Freshness {
     state: TableState,
-    /// While the first table of a connection arrives: the silence that ends it, and when it will.
-    loading: Option<(Duration, Instant)>,
+    loading: Option<Loading>,
+    loading_limit: Option<Duration>,
     refreshing: bool,
-    expires: Option<Instant>,
+    /// When the table was lost, and for how long it is kept.
+    lost: Option<(Instant, Duration)>,
+}
+
+/// The first table of a connection is arriving.
+#[derive(Debug, Clone, Copy)]
+struct Loading {
+    /// The silence that ends it.
+    spell: Duration,
+    last_update: Instant,
+    /// A peer whose routes keep changing is never silent, so the table ends here in any case.
+    deadline: Instant,
+}
+
+impl Loading {
+    fn ends(self) -> Instant {
+        self.deadline.min(self.last_update + self.spell)
+    }
 }
 
 impl Freshness {
@@ -64,21 +84,33 @@ impl Freshness {
         self.state
     }
 
+    /// Takes new times. `stale_time` also applies to a table that is already lost. `loading_limit`
+    /// is how long the next connection's table may take to arrive if no End-of-RIB ends it.
+    pub fn set_times(&mut self, stale_time: Duration, loading_limit: Duration) {
+        self.loading_limit = Some(loading_limit);
+        if let Some((_, kept_for)) = &mut self.lost {
+            *kept_for = stale_time;
+        }
+    }
+
     pub fn handle_up(&mut self, terms: &Negotiated, now: Instant) {
         let spell = if terms.restart.is_some() { QUIET_SPELL_WITH_RESTART } else { QUIET_SPELL };
-        self.loading = Some((spell, now + spell));
+        // The limit leaves room for one quiet spell after a table that takes as long as that.
+        let limit = self.loading_limit.unwrap_or(DEFAULT_LOADING_LIMIT).max(2 * spell);
+        self.loading = Some(Loading { spell, last_update: now, deadline: now + limit });
     }
 
     pub fn handle_update(&mut self, now: Instant) {
-        if let Some((spell, ends)) = &mut self.loading {
-            *ends = now + *spell;
+        if let Some(loading) = &mut self.loading {
+            loading.last_update = now;
         }
     }
 
     #[must_use]
     pub fn handle_end_of_rib(&mut self) -> Option<Step> {
         self.loading.take()?;
-        (self.state, self.expires) = (TableState::Whole, None);
+        self.state = TableState::Whole;
+        self.lost = None;
         Some(Step::Sweep)
     }
 
@@ -99,25 +131,27 @@ impl Freshness {
     pub fn handle_down(&mut self, hard_reset: bool, stale_time: Duration, now: Instant) -> Step {
         (self.loading, self.refreshing) = (None, false);
         if hard_reset {
-            (self.state, self.expires) = (TableState::Expired, None);
+            self.state = TableState::Expired;
+            self.lost = None;
             return Step::Flush;
         }
         self.state = self.state.max(TableState::Stale);
-        self.expires.get_or_insert(now + stale_time);
+        self.lost.get_or_insert((now, stale_time));
         Step::Mark
     }
 
     #[must_use]
     pub fn handle_timeout(&mut self, now: Instant) -> Option<Step> {
-        if self.loading.is_some_and(|(_, ends)| ends <= now) {
+        if self.loading.is_some_and(|loading| loading.ends() <= now) {
             return self.handle_end_of_rib();
         }
-        self.expires.take_if(|expires| *expires <= now)?;
+        self.lost.take_if(|(since, kept_for)| *since + *kept_for <= now)?;
         self.state = TableState::Expired;
         Some(Step::Sweep)
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.loading.map(|(_, ends)| ends).into_iter().chain(self.expires).min()
+        let expires = self.lost.map(|(since, kept_for)| since + kept_for);
+        self.loading.map(Loading::ends).into_iter().chain(expires).min()
     }
 }

@@ -80,23 +80,33 @@ impl Fields {
     }
 }
 
+/// Unless a path is current, it goes at the next sweep. Announcing it again makes it current.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Age {
+    Current,
+    /// The peer is sending its table again.
+    Refreshing,
+    /// It came over a connection that we have lost.
+    Lost,
+}
+
 #[derive(Debug, Clone)]
 pub(crate) struct Path {
     pub(crate) shared: Arc<Shared>,
     pub(crate) fields: Fields,
-    /// It goes at the next sweep, unless the peer announces it again.
-    pub(crate) marked: bool,
-    pub(crate) stale: bool,
+    pub(crate) age: Age,
+    /// Another peer withdrew the SPA after this copy arrived.
+    pub(crate) withdrawn_elsewhere: bool,
 }
 
 impl Path {
     pub(crate) fn new(shared: Arc<Shared>, spa: &Spa) -> Self {
-        Self { shared, fields: Fields::of(spa), marked: false, stale: false }
+        Self { shared, fields: Fields::of(spa), age: Age::Current, withdrawn_elsewhere: false }
     }
 
     /// Whether we, or a reflector before us, keep it for a peer that was lost.
-    fn is_stale(&self) -> bool {
-        self.stale || self.shared.attributes.communities.contains(&Community::LLGR_STALE)
+    pub(crate) fn is_stale(&self) -> bool {
+        self.age == Age::Lost || self.shared.attributes.communities.contains(&Community::LLGR_STALE)
     }
 
     /// The path with the greatest rank is selected.
@@ -119,7 +129,7 @@ impl Path {
     /// Whether a peer would be sent the same for both.
     pub(crate) fn exports_like(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.shared, &other.shared)
-            && (self.fields, self.stale) == (other.fields, other.stale)
+            && (self.fields, self.is_stale()) == (other.fields, other.is_stale())
     }
 
     pub(crate) fn selected(&self, key: SpaKey, filter: &[Community]) -> Selected {

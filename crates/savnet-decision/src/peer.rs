@@ -1,34 +1,67 @@
 //! What the decision process keeps for each peer.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::time::Instant;
 
-use hashbrown::HashSet;
+use hashbrown::{HashMap, HashSet};
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixSet;
-use savnet_codec::{Afi, Family, Negotiated, Safi};
+use savnet_codec::{Afi, Family, Negotiated, RouterId, Safi, SpaKey};
 
+use crate::conflicts::Conflicts;
 use crate::export::AdjRibOut;
+use crate::path::{Age, Path};
+use crate::unreadable::Unreadable;
 use crate::{Freshness, Ignored, PeerPolicy, TableState};
 
 #[derive(Debug)]
 pub(crate) struct Peer {
     pub(crate) address: IpAddr,
+    /// Its BGP identifier on the latest connection.
+    pub(crate) id: Option<RouterId>,
     pub(crate) policy: PeerPolicy,
     pub(crate) accepted: JointPrefixSet<IpNet>,
     /// By AFI.
     pub(crate) tables: [Freshness; 2],
-    pub(crate) held: usize,
-    /// Of `held`, those that the next sweep would remove.
-    pub(crate) marked: usize,
+    /// Whether some connection has given a complete table in each family that it carried.
+    pub(crate) has_given_table: bool,
+    /// Whether we knew every origin behind the peer when we lost its table.
+    pub(crate) origins_were_known: bool,
+    pub(crate) awaited: Awaited,
+    pub(crate) spas: Tally,
+    pub(crate) presences: Tally,
+    /// How many SPAs of each origin it gives, presence SPAs included.
+    by_origin: HashMap<RouterId, usize>,
+    /// By AFI.
+    pub(crate) unreadable: [Unreadable; 2],
+    pub(crate) conflicts: Conflicts,
     /// The peer's VPN routes that are no SPAs, yet have our route distinguisher.
     pub(crate) squatters: HashSet<IpNet>,
     pub(crate) ignored: BTreeMap<Ignored, u64>,
+    /// The causes that the log has named on this connection.
+    pub(crate) logged: BTreeSet<Ignored>,
     /// While the session is established.
     pub(crate) out: Option<AdjRibOut>,
 }
 
-/// A peer's figures, for the operator.
+/// For how long our own End-of-RIB waits for a peer's first table.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Awaited {
+    UntilEndOfRib,
+    /// The peer is restarting too, and its End-of-RIB may be waiting for ours (RFC 4724 §4.1).
+    WhileSending { until: Instant },
+    NoLonger,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Tally {
+    pub(crate) held: usize,
+    /// Of `held`, those that the next sweep would remove.
+    pub(crate) marked: usize,
+}
+
+/// A peer's figures, for the operator. They leave out presence SPAs.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PeerSummary {
@@ -39,6 +72,8 @@ pub struct PeerSummary {
     pub ignored: BTreeMap<Ignored, u64>,
     /// How many of its routes use our route distinguisher without being SPAs.
     pub distinguisher_conflicts: usize,
+    /// How many of its SPAs we could not read, and it has not replaced.
+    pub unreadable: usize,
 }
 
 /// The family in which a connection carries the SPAs of `afi`. With two on offer, the draft's wins.
@@ -51,13 +86,21 @@ impl Peer {
     pub(crate) fn new(address: IpAddr) -> Self {
         Self {
             address,
+            id: None,
             policy: PeerPolicy::default(),
             accepted: JointPrefixSet::new(),
             tables: Default::default(),
-            held: 0,
-            marked: 0,
+            has_given_table: false,
+            origins_were_known: false,
+            awaited: Awaited::UntilEndOfRib,
+            spas: Tally::default(),
+            presences: Tally::default(),
+            by_origin: HashMap::new(),
+            unreadable: Default::default(),
+            conflicts: Conflicts::default(),
             squatters: HashSet::new(),
             ignored: BTreeMap::new(),
+            logged: BTreeSet::new(),
             out: None,
         }
     }
@@ -66,17 +109,71 @@ impl Peer {
         self.accepted.is_empty() || self.accepted.get_spm(&prefix).is_some()
     }
 
+    /// Whether the session is established, with SPAs of this family.
+    pub(crate) fn carries(&self, afi: Afi) -> bool {
+        self.out.as_ref().is_some_and(|out| carrier(&out.terms, afi).is_some())
+    }
+
+    /// Whether the present connection carries SPAs, and has given all that it carries.
+    pub(crate) fn has_whole_table(&self) -> bool {
+        let mut carried = Afi::ALL.into_iter().filter(|&afi| self.carries(afi)).peekable();
+        carried.peek().is_some()
+            && carried.all(|afi| self.tables[afi as usize].state() == TableState::Whole)
+    }
+
     pub(crate) fn table_state(&self) -> Option<TableState> {
         self.tables.iter().map(Freshness::state).max().filter(|_| self.policy.exchanges_spas)
+    }
+
+    pub(crate) fn origins(&self) -> impl Iterator<Item = RouterId> {
+        self.by_origin.keys().copied()
+    }
+
+    pub(crate) fn tally(&mut self, key: SpaKey) -> &mut Tally {
+        if key.is_presence() { &mut self.presences } else { &mut self.spas }
+    }
+
+    pub(crate) fn count_added(&mut self, key: SpaKey) {
+        self.tally(key).held += 1;
+        *self.by_origin.entry(key.origin).or_default() += 1;
+    }
+
+    pub(crate) fn count_removed(&mut self, key: SpaKey, path: &Path) {
+        let tally = self.tally(key);
+        tally.held -= 1;
+        tally.marked -= usize::from(path.age != Age::Current);
+        match self.by_origin.get_mut(&key.origin) {
+            Some(count @ 2..) => *count -= 1,
+            _ => _ = self.by_origin.remove(&key.origin),
+        }
+    }
+
+    /// How many of its routes we keep a note of without holding them as SPAs.
+    pub(crate) fn unusable(&self) -> usize {
+        self.unreadable_count() + self.conflicts.len() + self.squatters.len()
+    }
+
+    fn unreadable_count(&self) -> usize {
+        self.unreadable.iter().map(Unreadable::len).sum()
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Instant> {
+        let awaited = match self.awaited {
+            Awaited::WhileSending { until } => Some(until),
+            Awaited::UntilEndOfRib | Awaited::NoLonger => None,
+        };
+        let tables = self.tables.iter().filter_map(Freshness::poll_timeout);
+        tables.chain(awaited).chain(self.conflicts.poll_timeout()).min()
     }
 
     pub(crate) fn summary(&self) -> PeerSummary {
         PeerSummary {
             table: self.table_state(),
-            received: self.held,
+            received: self.spas.held,
             advertised: self.out.as_ref().map_or(0, AdjRibOut::advertised),
             ignored: self.ignored.clone(),
             distinguisher_conflicts: self.squatters.len(),
+            unreadable: self.unreadable_count(),
         }
     }
 }

@@ -1,9 +1,7 @@
 //! One router's decision process.
 
-use std::cmp::Reverse;
 use std::net::IpAddr;
-use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use ipnet::IpNet;
@@ -11,22 +9,31 @@ use savnet_codec::{
     Afi, Attributes, Community, Family, Message, Negotiated, RefreshKind, Spa, SpaKey,
 };
 
+use crate::conflicts::Conflicts;
 use crate::export::AdjRibOut;
-use crate::path::{Interner, Path, Shared};
-use crate::peer::{Peer, carrier};
-use crate::table::{Paths, Slot, Table};
+use crate::origins::Origins;
+use crate::path::{Fields, Interner, Path};
+use crate::peer::{Awaited, Peer, carrier};
+use crate::table::Table;
 use crate::{
-    Change, Freshness, PeerPolicy, PeerSummary, Selected, SpeakerConfig, Step, TableState,
-    TooManyPrefixes,
+    Change, Freshness, LearnedChange, PeerPolicy, PeerSummary, Selected, SpeakerConfig, Step,
+    TableState, TooManyPrefixes,
 };
+
+/// Our End-of-RIB stops waiting for a restarting peer that has been silent for this long.
+const RESTARTING_PEER_SILENCE: Duration = Duration::from_secs(2);
 
 /// Holds this router's SPAs and its peers', selects among them, and decides who is sent what.
 ///
-/// Tell it what happened with the `handle_*` methods. After each, take [`drain_changes`], call
-/// [`poll_transmit`] for each peer that has room, and call [`handle_timeout`] at [`poll_timeout`].
-/// A peer that is not polled costs one queued slot per SPA and delays no other. Calls that name an
-/// unknown peer do nothing.
+/// Tell it what happened with the `handle_*` methods. After each, take [`drain_changes`] or
+/// [`drain_learned`], call [`poll_transmit`] for each peer that has room, and call
+/// [`handle_timeout`] at [`poll_timeout`]. A peer that is not polled costs one queued slot per SPA
+/// and delays no other. Calls that name an unknown peer do nothing.
 ///
+/// [Presence SPAs](Spa::presence) are selected and reflected like any other. They show only in
+/// [`gaps`](Self::gaps).
+///
+/// [`drain_learned`]: Self::drain_learned
 /// [`drain_changes`]: Self::drain_changes
 /// [`poll_transmit`]: Self::poll_transmit
 /// [`handle_timeout`]: Self::handle_timeout
@@ -37,9 +44,11 @@ pub struct Speaker {
     pub(crate) table: Table,
     /// In the order of their addresses.
     pub(crate) peers: Vec<Peer>,
-    interner: Interner,
-    changes: Vec<Change>,
-    selected_count: usize,
+    pub(crate) origins: Origins,
+    pub(crate) interner: Interner,
+    pub(crate) changes: Vec<Change>,
+    pub(crate) learned_changes: Vec<LearnedChange>,
+    pub(crate) selected_count: usize,
     local_table_whole: bool,
     /// Until when our End-of-RIB waits for peers.
     startup_ends: Option<Instant>,
@@ -55,7 +64,9 @@ impl Speaker {
             table: Table::default(),
             peers: Vec::new(),
             interner: Interner::default(),
+            origins: Origins::default(),
             changes: Vec::new(),
+            learned_changes: Vec::new(),
             selected_count: 0,
             local_table_whole: false,
             distinguisher_taken: false,
@@ -63,29 +74,42 @@ impl Speaker {
     }
 
     /// Takes a new configuration with the same router-id. It reports no changes, so the caller reads
-    /// [`selected`](Self::selected) anew, and resets the sessions if the cluster-id or the VPN
-    /// convention differs.
+    /// [`selected`](Self::selected) or [`learned`](Self::learned) anew, and resets the sessions if
+    /// the cluster-id or the VPN convention differs.
     pub fn reconfigure(&mut self, config: SpeakerConfig) {
         self.config = SpeakerConfig { router_id: self.config.router_id, ..config };
+        for table in self.peers.iter_mut().flat_map(|peer| &mut peer.tables) {
+            table.set_times(self.config.stale_time, self.config.startup_wait);
+        }
     }
 
-    /// Adds a peer, or changes its policy. A new policy governs what is exchanged from then on, so
-    /// the caller resets the session.
+    /// Adds a peer, or changes its policy. A new policy applies at once to the SPAs that we hold
+    /// from the peer. For all else the caller resets the session, and reads
+    /// [`learned`](Self::learned) anew.
     pub fn set_peer(&mut self, address: IpAddr, policy: PeerPolicy) {
         let index = self.search(address).unwrap_or_else(|index| {
             self.peers.insert(index, Peer::new(address));
             index
         });
-        if !policy.exchanges_spas {
-            Afi::ALL.into_iter().for_each(|afi| self.apply(index, afi, Step::Flush));
+        let peer = &mut self.peers[index];
+        for table in &mut peer.tables {
+            table.set_times(self.config.stale_time, self.config.startup_wait);
         }
-        self.peers[index].accepted = policy.accept_prefixes.iter().copied().collect();
-        self.peers[index].policy = policy;
+        peer.accepted = policy.accept_prefixes.iter().copied().collect();
+        let old = std::mem::replace(&mut peer.policy, policy);
+        if !peer.policy.exchanges_spas {
+            for afi in Afi::ALL {
+                self.apply(index, afi, Step::Flush);
+            }
+        } else if peer.policy != old && peer.origins().next().is_some() {
+            self.apply_policy(index);
+        }
     }
 
-    /// Forgets a peer and its SPAs.
+    /// Forgets a peer and its SPAs. The origins that we heard through it stay known.
     pub fn remove_peer(&mut self, address: IpAddr, now: Instant) {
         self.handle_down(address, true, now);
+        self.review_origins();
         if let Ok(index) = self.search(address) {
             self.peers.remove(index);
             self.release_end_of_rib();
@@ -100,10 +124,13 @@ impl Speaker {
         attributes.communities = communities;
         let shared = self.share(attributes, None);
         self.insert(Path::new(shared, &spa), spa.key);
+        for peer in &mut self.peers {
+            peer.conflicts.handle_originated(spa.key.prefix, Fields::of(&spa));
+        }
     }
 
     pub fn retract(&mut self, prefix: IpNet) {
-        self.remove(None, SpaKey { origin: self.config.router_id, prefix });
+        self.remove_own(SpaKey { origin: self.config.router_id, prefix });
     }
 
     /// Every SPA of this router's own has now been originated.
@@ -116,18 +143,15 @@ impl Speaker {
     pub fn handle_up(&mut self, address: IpAddr, terms: &Negotiated, now: Instant) {
         let Ok(index) = self.search(address) else { return };
         let peer = &mut self.peers[index];
-        let mut out = AdjRibOut::new(*terms, address, peer.policy.reflector_client);
-        self.table
-            .slots()
-            .for_each(|slot| out.consider(slot, &self.table[slot], self.distinguisher_taken));
-        peer.out = Some(out);
-        // A peer that lacks the family altogether leaves its table missing.
-        let carried = Afi::ALL.map(|afi| carrier(terms, afi).is_some());
-        for afi in Afi::ALL.into_iter().filter(|_| carried.contains(&true)) {
-            self.peers[index].tables[afi as usize].handle_up(terms, now);
-            if !carried[afi as usize] {
-                self.follow(index, afi, Freshness::handle_end_of_rib);
-            }
+        peer.out = Some(AdjRibOut::new(*terms, address, &peer.policy, &self.table, self.distinguisher_taken));
+        peer.id = Some(terms.peer_id);
+        peer.logged.clear();
+        if terms.restart.is_some_and(|restart| restart.restarting) && !peer.has_given_table {
+            peer.awaited = Awaited::WhileSending { until: now + RESTARTING_PEER_SILENCE };
+        }
+        // The table of a family that the connection does not carry stays missing or stale.
+        for afi in Afi::ALL.into_iter().filter(|&afi| carrier(terms, afi).is_some()) {
+            peer.tables[afi as usize].handle_up(terms, now);
         }
         self.release_end_of_rib();
     }
@@ -145,8 +169,14 @@ impl Speaker {
         let carries = |family: Family| carrier(&terms, family.afi) == Some(family);
         match *message {
             Message::Update(ref update) => {
-                self.peers[index].tables.iter_mut().for_each(|table| table.handle_update(now));
-                return self.import(index, &terms, update);
+                let peer = &mut self.peers[index];
+                for table in &mut peer.tables {
+                    table.handle_update(now);
+                }
+                if let Awaited::WhileSending { until } = &mut peer.awaited {
+                    *until = now + RESTARTING_PEER_SILENCE;
+                }
+                return self.import(index, &terms, update, now);
             }
             Message::EndOfRib(family) if carries(family) => {
                 self.follow(index, family.afi, Freshness::handle_end_of_rib);
@@ -166,31 +196,54 @@ impl Speaker {
 
     pub fn handle_down(&mut self, address: IpAddr, hard_reset: bool, now: Instant) {
         let Ok(index) = self.search(address) else { return };
-        if let Some(out) = self.peers[index].out.take() {
+        let peer = &self.peers[index];
+        // Part of a table can add to the origins behind a peer, but cannot show that they are all.
+        let origins_were_known = match peer.out {
+            Some(_) if peer.has_whole_table() => self.knows_origins_of(peer),
+            Some(_) => peer.origins_were_known && peer.origins().all(|it| self.origins.contains(it)),
+            None => peer.origins_were_known,
+        };
+        let peer = &mut self.peers[index];
+        peer.origins_were_known = origins_were_known;
+        peer.awaited = Awaited::UntilEndOfRib;
+        peer.conflicts = Conflicts::default();
+        peer.squatters.clear();
+        if let Some(out) = peer.out.take() {
             out.forget(&mut self.table);
         }
         let stale_time = self.config.stale_time;
         for afi in Afi::ALL {
             self.follow(index, afi, |table| Some(table.handle_down(hard_reset, stale_time, now)));
         }
-        self.peers[index].squatters.clear();
         self.review_distinguisher();
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
+        let mut wait_ended = self.startup_ends.take_if(|ends| *ends <= now).is_some();
         for index in 0..self.peers.len() {
-            Afi::ALL
-                .into_iter()
-                .for_each(|afi| self.follow(index, afi, |table| table.handle_timeout(now)));
+            for afi in Afi::ALL {
+                self.follow(index, afi, |table| table.handle_timeout(now));
+            }
+            let peer = &mut self.peers[index];
+            if matches!(peer.awaited, Awaited::WhileSending { until } if until <= now) {
+                peer.awaited = Awaited::NoLonger;
+                wait_ended = true;
+            }
+            if peer.conflicts.handle_timeout(now) {
+                tracing::error!(
+                    peer = %peer.address,
+                    "SPAs that we do not advertise come with our router-id, so another router \
+                     probably has it too; give each router its own `router_id`"
+                );
+            }
         }
-        if self.startup_ends.take_if(|ends| *ends <= now).is_some() {
+        if wait_ended {
             self.release_end_of_rib();
         }
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let tables = self.peers.iter().flat_map(|peer| &peer.tables);
-        tables.filter_map(Freshness::poll_timeout).chain(self.startup_ends).min()
+        self.peers.iter().filter_map(Peer::poll_timeout).chain(self.startup_ends).min()
     }
 
     /// Appends a bounded share of the messages that a peer is owed. It appends none only if none is.
@@ -209,7 +262,7 @@ impl Speaker {
     /// The selected SPAs, in no order.
     pub fn selected(&self) -> impl Iterator<Item = Selected> {
         let entries = self.table.slots().map(|slot| &self.table[slot]);
-        entries.filter_map(|entry| {
+        entries.filter(|entry| !entry.key.is_presence()).filter_map(|entry| {
             Some(entry.paths.first()?.selected(entry.key, &self.config.block_communities))
         })
     }
@@ -219,7 +272,7 @@ impl Speaker {
     }
 
     pub fn peer(&self, address: IpAddr) -> Option<PeerSummary> {
-        self.search(address).ok().map(|index| self.peers[index].summary())
+        self.find_peer(address).map(Peer::summary)
     }
 
     /// The state of each SAVNET peer's table.
@@ -231,60 +284,8 @@ impl Speaker {
         self.peers.binary_search_by_key(&address, |peer| peer.address)
     }
 
-    pub(crate) fn share(&mut self, attributes: Attributes, peer: Option<usize>) -> Arc<Shared> {
-        let peer = peer.map(|index| &self.peers[index]);
-        self.interner.intern(Shared {
-            from: peer.map(|peer| peer.address),
-            from_client: peer.is_some_and(|peer| peer.policy.reflector_client),
-            attributes,
-        })
-    }
-
-    /// Returns the path from the same source that `path` replaced.
-    pub(crate) fn insert(&mut self, path: Path, key: SpaKey) -> Option<Path> {
-        let slot = self.table.find_or_insert(key, path.fields);
-        self.edit(slot, |paths| match position(paths, path.shared.from) {
-            Some(index) => Some(std::mem::replace(&mut paths[index], path)),
-            None => {
-                paths.push(path);
-                None
-            }
-        })
-    }
-
-    pub(crate) fn remove(&mut self, from: Option<IpAddr>, key: SpaKey) -> Option<Path> {
-        let slot = self.table.find(key)?;
-        self.edit(slot, |paths| Some(paths.swap_remove(position(paths, from)?)))
-    }
-
-    /// Changes an entry's paths, selects anew, and tells whoever must know.
-    fn edit<T>(&mut self, slot: Slot, change: impl FnOnce(&mut Paths) -> T) -> T {
-        let entry = &mut self.table[slot];
-        let old = entry.paths.first().cloned();
-        let result = change(&mut entry.paths);
-        if entry.paths.len() > 1 {
-            entry.paths.sort_unstable_by_key(|path| Reverse(path.rank()));
-        }
-        if let Some(new) = entry.paths.first() {
-            entry.last_fields = new.fields;
-        }
-
-        let new = entry.paths.first();
-        let selected = |path: Option<&Path>| {
-            path.map(|path| path.selected(entry.key, &self.config.block_communities))
-        };
-        let change = Change { old: selected(old.as_ref()), new: selected(new) };
-        if change.old != change.new {
-            self.selected_count =
-                self.selected_count + usize::from(new.is_some()) - usize::from(old.is_some());
-            self.changes.push(change);
-        }
-        if !old.zip(new).is_some_and(|(old, new)| old.exports_like(new)) {
-            let outs = self.peers.iter_mut().filter_map(|peer| peer.out.as_mut());
-            outs.for_each(|out| out.consider(slot, entry, self.distinguisher_taken));
-        }
-        self.table.release(slot);
-        result
+    pub(crate) fn find_peer(&self, address: IpAddr) -> Option<&Peer> {
+        self.search(address).ok().map(|index| &self.peers[index])
     }
 
     /// Tells one of a peer's tables of an event, and does what follows from it.
@@ -294,36 +295,21 @@ impl Speaker {
         afi: Afi,
         event: impl FnOnce(&mut Freshness) -> Option<Step>,
     ) {
-        if let Some(step) = event(&mut self.peers[index].tables[afi as usize]) {
-            self.apply(index, afi, step);
-            self.release_end_of_rib();
+        let Some(step) = event(&mut self.peers[index].tables[afi as usize]) else { return };
+        for origin in self.peers[index].origins() {
+            self.origins.outdate(origin);
         }
-    }
-
-    pub(crate) fn apply(&mut self, index: usize, afi: Afi, step: Step) {
-        let peer = &self.peers[index];
-        let (from, lost) = (Some(peer.address), peer.out.is_none());
-        let (mut held, mut marked) = (peer.held, peer.marked);
-        for slot in self.table.slots() {
-            if held == 0 || (step == Step::Sweep && marked == 0) {
-                break;
-            }
-            let entry = &self.table[slot];
-            let Some(at) =
-                position(&entry.paths, from).filter(|_| Afi::of(entry.key.prefix) == afi)
-            else {
-                continue;
-            };
-            let was_marked = entry.paths[at].marked;
-            if step == Step::Mark {
-                marked += usize::from(!was_marked);
-                self.edit(slot, |paths| (paths[at].marked, paths[at].stale) = (true, lost));
-            } else if step == Step::Flush || was_marked {
-                (held, marked) = (held - 1, marked - usize::from(was_marked));
-                self.edit(slot, |paths| paths.swap_remove(at));
-            }
+        // While the peer still counts as hearing an origin, its stale copies would seem contradicted.
+        if step == Step::Mark {
+            self.review_origins();
         }
-        (self.peers[index].held, self.peers[index].marked) = (held, marked);
+        self.apply(index, afi, step);
+        let peer = &mut self.peers[index];
+        if peer.has_whole_table() {
+            peer.has_given_table = true;
+            peer.awaited = Awaited::NoLonger;
+        }
+        self.release_end_of_rib();
     }
 
     /// Lets our End-of-RIB follow to each peer whose table from us is whole (RFC 4724 §4.1).
@@ -332,7 +318,10 @@ impl Speaker {
             return;
         }
         let missing = |peer: &&Peer| {
-            self.startup_ends.is_some() && peer.table_state() == Some(TableState::Missing)
+            self.startup_ends.is_some()
+                && peer.policy.exchanges_spas
+                && !peer.has_given_table
+                && peer.awaited != Awaited::NoLonger
         };
         let awaited: Vec<_> = self
             .peers
@@ -366,8 +355,4 @@ impl Speaker {
             outs.for_each(|out| out.consider(slot, &self.table[slot], taken));
         }
     }
-}
-
-fn position(paths: &Paths, from: Option<IpAddr>) -> Option<usize> {
-    paths.iter().position(|path| path.shared.from == from)
 }

@@ -27,4 +27,4 @@ pub use policy::{
     BiconeSettings, External, Homing, InterfacePolicy, Method, Policy, Relation, Role, Sources,
 };
 pub use rules::{Advertisement, Clash, LearnedSpa, Rules};
-pub use safety::{Explanation, Hold, Inputs, Safety, SafetyConfig};
+pub use safety::{Completeness, Explanation, Hold, Inputs, Safety, SafetyConfig};

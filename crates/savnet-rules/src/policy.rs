@@ -47,6 +47,18 @@ impl Policy {
             || self.neighbors(Relation::Customer).next().is_some()
     }
 
+    /// Whether any list depends on other routers' SPAs.
+    pub fn needs_spas(&self) -> bool {
+        self.interfaces.iter().any(|entry| entry.role != Role::Edge(Homing::Single(None)))
+    }
+
+    /// Whether the router can have SPAs of its own.
+    pub fn originates_spas(&self) -> bool {
+        !self.local.prefixes.is_empty()
+            || !self.local.shared_prefixes.is_empty()
+            || self.interfaces.iter().any(|entry| entry.external().is_none())
+    }
+
     /// The place in `interfaces` of the entry for `name`: its own, or else the first that matches.
     pub fn position(&self, name: InterfaceName) -> Option<usize> {
         let exact = self.interfaces.iter().position(|entry| entry.name.exact() == Some(name));

@@ -23,6 +23,9 @@ pub struct SessionConfig {
     pub stale_time: Duration,
     /// Wait for the peer to dial.
     pub passive: bool,
+    /// For how long after the session is made this speaker counts as restarting (RFC 4724 §3). It
+    /// is zero for a session that a running speaker adds. The first establishment ends it too.
+    pub restart_period: Duration,
 }
 
 impl SessionConfig {
@@ -38,6 +41,7 @@ impl SessionConfig {
             send_hold_time: None,
             stale_time: Duration::from_secs(24 * 3600),
             passive: false,
+            restart_period: Duration::MAX,
         }
     }
 

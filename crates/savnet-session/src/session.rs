@@ -5,15 +5,15 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use savnet_codec::{ErrorCode, Message, Negotiated, Notification};
+use savnet_codec::{ErrorCode, Message, Negotiated, Notification, Safi};
 
 use crate::connection::{Connection, Phase};
 use crate::{ConnectionId, Direction, Failure, SessionConfig, State, Status};
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
-const LONGEST_RETRY: Duration = Duration::from_secs(32);
-/// Well below the default `tighten_delay`, so that all clients are back at a restarted reflector
-/// before the first one tightens.
+/// Both limits are below the default `tighten_delay`, so that all clients are back at a
+/// restarted reflector before the first one tightens.
+const LONGEST_RETRY: Duration = Duration::from_secs(24);
 const LONGEST_RETRY_IF_ABSENT: Duration = Duration::from_secs(8);
 const DIAL_TIMEOUT: Duration = Duration::from_secs(10);
 /// An error sooner than this after establishment will probably repeat, so the backoff goes on.
@@ -63,6 +63,7 @@ enum Dialler {
 #[derive(Debug)]
 pub struct Session {
     config: SessionConfig,
+    created: Instant,
     /// At most one that is established, and one in each direction that is not.
     connections: Vec<Connection>,
     next_id: u64,
@@ -74,6 +75,7 @@ pub struct Session {
     times_established: u64,
     updates_received: u64,
     last_failure: Option<Failure>,
+    later_failure: Option<Failure>,
 }
 
 impl Session {
@@ -82,6 +84,7 @@ impl Session {
         Self {
             dialler: if config.passive { Dialler::Off } else { Dialler::Waiting { until: now } },
             config,
+            created: now,
             connections: Vec::new(),
             next_id: 0,
             retry: FIRST_RETRY,
@@ -91,7 +94,13 @@ impl Session {
             times_established: 0,
             updates_received: 0,
             last_failure: None,
+            later_failure: None,
         }
+    }
+
+    /// Changes [`SessionConfig::stale_time`]. The peer hears of it in our next OPEN.
+    pub fn set_stale_time(&mut self, stale_time: Duration) {
+        self.config.stale_time = stale_time;
     }
 
     /// Takes over a new TCP connection to the peer, and queues our OPEN on it.
@@ -111,7 +120,9 @@ impl Session {
         }
         self.next_id += 1;
         let id = ConnectionId(self.next_id);
-        let open = self.config.open(self.times_established == 0);
+        let restarting =
+            self.times_established == 0 && now - self.created < self.config.restart_period;
+        let open = self.config.open(restarting);
         let dialect = self.config.dialect();
         self.connections.push(Connection::new(id, direction, local_address, open, &dialect, now));
         id
@@ -119,11 +130,10 @@ impl Session {
 
     pub fn handle_dial_failed(&mut self, cause: String, now: Instant) {
         self.dialler = Dialler::Off;
-        // A refused dial says less than the refused OPEN of a peer that only dials out.
         if !self.last_failure.as_ref().is_some_and(Failure::is_misconfiguration) {
-            self.last_failure = Some(Failure::Transport(cause));
             self.retry = self.retry.min(LONGEST_RETRY_IF_ABSENT);
         }
+        self.note_failed_attempt(Failure::Transport(cause));
         self.schedule_dial(now);
     }
 
@@ -236,6 +246,7 @@ impl Session {
             times_established: self.times_established,
             updates_received: self.updates_received,
             last_failure: self.last_failure.clone(),
+            later_failure: self.later_failure.clone(),
         }
     }
 
@@ -340,19 +351,21 @@ impl Session {
         // What ended the last session stays of interest; what delayed the first does not.
         self.last_failure
             .take_if(|failure| self.times_established == 1 || failure.is_misconfiguration());
+        self.later_failure = None;
         self.events.push_back(Event::Up(terms));
     }
 
     fn close(&mut self, id: ConnectionId, failure: Failure, now: Instant) {
         let Some(index) = self.index(id) else { return };
         let Connection { mut output, phase, .. } = self.connections.remove(index);
-        match self.notification_for(&failure) {
+        let notification = self.notification_for(&failure);
+        let silent = notification.as_ref().is_some_and(|it| would_flush_our_spas(it, phase));
+        match notification.filter(|_| !silent) {
             Some(notification) => notification.encode(&mut output),
             None => output.clear(),
         }
         self.actions.push_back(Action::Close { id, farewell: output.freeze() });
 
-        let established = matches!(phase, Phase::Established(..));
         if let Phase::Established(_, since) = phase {
             let hard_reset =
                 matches!(&failure, Failure::Received(n) if n.code == ErrorCode::HARD_RESET);
@@ -360,19 +373,35 @@ impl Session {
             if failure.code().is_none() || now - since >= STABLE_AFTER {
                 self.retry = FIRST_RETRY;
             }
-        }
-        // The loser of a collision is no news.
-        if established
-            || (self.connections.is_empty() && failure.code() != Some(ErrorCode::COLLISION))
-        {
-            self.last_failure = Some(failure);
+            self.last_failure = Some(match failure {
+                Failure::Sent(notification) if silent => Failure::ClosedSilently(notification),
+                failure => failure,
+            });
+        } else if self.connections.is_empty() && failure.code() != Some(ErrorCode::COLLISION) {
+            // The loser of a collision is no news.
+            self.note_failed_attempt(failure);
         }
         self.schedule_dial(now);
     }
 
+    /// A refused dial or a reset says less than the NOTIFICATION or the bad OPEN before it, and is
+    /// usually its consequence. So it does not take that one's place.
+    fn note_failed_attempt(&mut self, failure: Failure) {
+        let cause_known = self.last_failure.as_ref().is_some_and(|last| !last.is_transport());
+        if cause_known && failure.is_transport() {
+            self.later_failure = Some(failure);
+        } else {
+            self.last_failure = Some(failure);
+            self.later_failure = None;
+        }
+    }
+
     fn notification_for(&self, failure: &Failure) -> Option<Notification> {
         match failure {
-            Failure::Transport(_) | Failure::Closed | Failure::Received(_) => None,
+            Failure::Transport(_)
+            | Failure::Closed
+            | Failure::Received(_)
+            | Failure::ClosedSilently(_) => None,
             Failure::Sent(notification) => Some(notification.clone()),
             Failure::WrongAsn { .. } => Some(ErrorCode::BAD_PEER_AS.into()),
             Failure::BadIdentifier(_) => Some(ErrorCode::BAD_IDENTIFIER.into()),
@@ -405,4 +434,15 @@ impl Session {
             .find(|connection| wanted(connection))
             .map(|connection| connection.id)
     }
+}
+
+/// A peer with graceful restart but without the N bit keeps our routes only if the connection ends
+/// without a NOTIFICATION (RFC 8538 §1). Other routers' lists depend on our SPAs, so we give up
+/// telling it why, unless we are leaving for good.
+fn would_flush_our_spas(notification: &Notification, phase: Phase) -> bool {
+    let Phase::Established(terms, _) = phase else { return false };
+    let families = terms.dialect.families;
+    (families.has(Safi::Savnet) || families.has(Safi::Vpn))
+        && terms.restart.is_some_and(|restart| !restart.notifications)
+        && notification.code != ErrorCode::DECONFIGURED
 }

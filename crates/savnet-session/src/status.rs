@@ -42,6 +42,8 @@ pub enum Failure {
     Received(Notification),
     #[error("we sent: {0}")]
     Sent(Notification),
+    #[error("we closed the connection without a NOTIFICATION, so that the peer keeps our SPAs: {0}")]
+    ClosedSilently(Notification),
     #[error("the peer is in {found}, but is configured as {expected}")]
     WrongAsn { found: Asn, expected: Asn },
     #[error("the peer's router-id is {0}, which is zero or our own")]
@@ -64,6 +66,10 @@ impl Failure {
         matches!(self, Self::WrongAsn { .. } | Self::BadIdentifier(_) | Self::NoCommonFamily(_))
     }
 
+    pub(crate) fn is_transport(&self) -> bool {
+        matches!(self, Self::Transport(_) | Self::Closed)
+    }
+
     pub(crate) fn code(&self) -> Option<ErrorCode> {
         match self {
             Self::Received(notification) | Self::Sent(notification) => Some(notification.code),
@@ -81,4 +87,6 @@ pub struct Status {
     pub times_established: u64,
     pub updates_received: u64,
     pub last_failure: Option<Failure>,
+    /// Why the latest attempt to connect failed, if that says less than `last_failure` does.
+    pub later_failure: Option<Failure>,
 }

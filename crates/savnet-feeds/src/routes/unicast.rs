@@ -45,6 +45,13 @@ impl UnicastTable {
         self.rib
     }
 
+    /// See [`Freshness::set_times`].
+    pub fn set_times(&mut self, stale_time: Duration, loading_limit: Duration) {
+        for table in &mut self.tables {
+            table.set_times(stale_time, loading_limit);
+        }
+    }
+
     /// The worse of its IPv4 and IPv6 tables.
     pub fn state(&self) -> TableState {
         self.tables[0].state().max(self.tables[1].state())

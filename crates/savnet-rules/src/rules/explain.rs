@@ -42,6 +42,18 @@ impl Rules {
         address: IpAddr,
         learned: &[LearnedSpa],
     ) -> Option<Explanation> {
+        self.explain_with_contradicted(name, address, learned, &[])
+    }
+
+    /// As [`explain`](Self::explain). `contradicted` holds those of `learned` that are not blockable
+    /// because newer knowledge contradicts them, and not for want of a community.
+    pub fn explain_with_contradicted(
+        &self,
+        name: InterfaceName,
+        address: IpAddr,
+        learned: &[LearnedSpa],
+        contradicted: &[LearnedSpa],
+    ) -> Option<Explanation> {
         let port = self.ports.get(&name)?;
         if is_link_scope_source(address) {
             let reasons = vec!["link-scope sources are never checked".into()];
@@ -64,7 +76,7 @@ impl Rules {
             });
         }
         if port.policy.external().is_some() {
-            self.explain_set_c(address, learned, &mut reasons);
+            self.explain_set_c(address, learned, contradicted, &mut reasons);
         }
         if port.policy.external().is_some_and(|it| it.block_special_purpose)
             && SPECIAL_PURPOSE.contains(address)
@@ -112,7 +124,7 @@ impl Rules {
         }
     }
 
-    fn explain_set_c(&self, address: IpAddr, learned: &[LearnedSpa], reasons: &mut Vec<String>) {
+    fn explain_set_c(&self, address: IpAddr, learned: &[LearnedSpa], contradicted: &[LearnedSpa], reasons: &mut Vec<String>) {
         let covering = std::iter::successors(Some(IpNet::from(address)), IpNet::supernet);
         let own =
             covering.filter_map(|prefix| self.origination.advertisement(prefix, &self.policy));
@@ -122,6 +134,9 @@ impl Rules {
             let effect = match Effect::of(*learned) {
                 Effect::Adds => "has the source flag set: only our AS sends from it",
                 Effect::Subtracts => "has the source flag clear: other ASes send from it too",
+                Effect::Unmarked if contradicted.contains(learned) => {
+                    "blocks nothing, since a peer that hears that router does not have it"
+                }
                 Effect::Unmarked => "carries none of `block_communities`, so it blocks nothing",
                 Effect::TooShort => "is too short to be blocked at the border",
             };

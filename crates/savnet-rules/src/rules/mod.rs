@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
-use savnet_codec::{Community, Miig, Spa};
+use savnet_codec::{Community, Miig, Spa, Tag};
 
 pub use self::origination::{Advertisement, Clash};
 use self::origination::{Claimant, Origination};
@@ -180,6 +180,14 @@ impl Rules {
 
     pub fn clashes(&self) -> impl ExactSizeIterator<Item = Clash> {
         self.origination.clashes()
+    }
+
+    /// The tag of each multi-homing group that has a filtered interface, with how many it has.
+    pub fn multi_homing_groups(&self) -> impl Iterator<Item = (Tag, usize)> {
+        self.groups.iter().filter_map(|(&miig, group)| match miig {
+            Miig::MultiHoming(tag) if !group.members.is_empty() => Some((tag, group.members.len())),
+            _ => None,
+        })
     }
 
     /// The filtered interfaces, each with its policy and, if it exists, its link.

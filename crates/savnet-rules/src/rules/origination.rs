@@ -6,7 +6,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixSet;
-use savnet_codec::{Community, Miig, Spa, SpaKey};
+use savnet_codec::{Community, Miig, RouterId, Spa, SpaKey};
 use smallvec::SmallVec;
 
 use crate::{InterfaceName, Policy};
@@ -41,8 +41,12 @@ pub(super) struct Origination {
     clashes: BTreeSet<IpNet>,
 }
 
-/// Link-local and multicast prefixes mean nothing on another link.
+/// Link-local and multicast prefixes mean nothing on another link, and a dummy address's key is
+/// taken by the presence SPA.
 fn is_advertisable(prefix: IpNet) -> bool {
+    if (SpaKey { origin: RouterId::from(0), prefix }).is_presence() {
+        return false;
+    }
     match prefix {
         IpNet::V4(net) => {
             let ends = [net.network(), net.broadcast()];

@@ -1,41 +1,73 @@
 //! The safety rules for one interface.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use savnet_codec::Afi;
+use savnet_codec::{Afi, Tag};
 
+use super::pace::{Pace, Phase};
 use super::ratchet::Ratchet;
-use super::{Hold, Inputs, SafetyConfig};
-use crate::{Action, AddrSet, Edit, FeedState, Filter, InterfaceName, ListKind, Settings};
+use super::{Completeness, Hold, Inputs, SafetyConfig};
+use crate::{
+    Action, AddrSet, Edit, FeedState, Filter, Homing, InterfaceName, ListKind, Role, Settings,
+};
 
 /// By AFI: a blocklist that grows by this many addresses at once is suspect. A /8, and a /20.
 const SUDDEN_GROWTH: [u128; 2] = [1 << 24, 1 << 108];
 
+/// What a list needs to hear from other routers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Phase {
-    /// Nothing is tightened.
-    Held(Hold),
-    /// The inputs became whole at this time. Late ones get one `tighten_delay` to follow.
-    Settling(Instant),
-    Running,
+pub(super) enum Needs {
+    Nothing,
+    /// Any router may add to Set B. And an SPA with the source flag clear is a hole in Set C, which
+    /// its loss would close.
+    Spas,
+    /// The customer has another link, so some SPA or local interface must have its tag.
+    SpasAndPartner(Tag),
+}
+
+impl Needs {
+    pub(super) fn of(role: &Role) -> Self {
+        match *role {
+            Role::Edge(Homing::Single(None)) => Self::Nothing,
+            Role::Edge(Homing::Single(Some(_))) | Role::External(_) => Self::Spas,
+            Role::Edge(Homing::Multi(tag)) => Self::SpasAndPartner(tag),
+        }
+    }
+
+    pub(super) fn unmet(self, completeness: &Completeness, afi: Afi) -> Option<Hold> {
+        match self {
+            Self::Nothing => None,
+            _ if completeness.lacks_spas[afi as usize] => Some(Hold::Spas),
+            Self::SpasAndPartner(tag) if completeness.tags_without_partner.contains(&tag) => {
+                Some(Hold::Partner)
+            }
+            Self::Spas | Self::SpasAndPartner(_) => None,
+        }
+    }
+}
+
+/// What all guards are told at each step.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Situation<'a> {
+    pub(super) starting: bool,
+    pub(super) inputs: Inputs,
+    pub(super) completeness: &'a Completeness,
+    pub(super) config: &'a SafetyConfig,
 }
 
 #[derive(Debug)]
 pub(super) struct Guard {
     pub(super) ratchet: Ratchet,
     pub(super) settings: Settings,
-    pub(super) multi_homed: bool,
+    pub(super) needs: Needs,
     /// `None` while the list awaits its first analysis.
     pub(super) feeds: Option<FeedState>,
     /// Whether the data plane has yet to hear of `settings`.
     pub(super) resend: bool,
-    phase: Phase,
+    /// By AFI.
+    paces: [Pace; 2],
     /// Whether the list began as one that an earlier process left, and has not been whole since.
     inherited: bool,
-    /// Since when a sudden growth has been held back.
-    suspect_since: Option<Instant>,
-    /// What began to wait by this time is the operator's wish, however large.
-    growth_expected: Option<Instant>,
     /// The operator has accepted that this many peers' tables are lacking.
     accepted: usize,
     /// And that the feeds are in this state.
@@ -62,13 +94,11 @@ impl Guard {
         let mut guard = Self {
             ratchet: Ratchet::new(permitted),
             settings: Settings { enforced: before.action != Action::Count, ..before },
-            multi_homed: false,
+            needs: Needs::Nothing,
             feeds: None,
             resend: true,
-            phase: Phase::Held(Hold::Startup),
+            paces: [Pace::new(now); 2],
             inherited,
-            suspect_since: None,
-            growth_expected: Some(now),
             accepted: 0,
             accepted_feeds: FeedState::Whole,
         };
@@ -86,107 +116,135 @@ impl Guard {
         self.settings = settings;
     }
 
-    pub(super) fn hold(&self) -> Option<Hold> {
-        match self.phase {
-            Phase::Held(hold) => Some(hold),
-            _ if self.suspect_since.is_some() => Some(Hold::SuddenGrowth),
-            Phase::Settling(_) if !self.settings.enforced => Some(Hold::NewList),
-            Phase::Settling(_) | Phase::Running => None,
-        }
+    pub(super) fn hold(&self, afi: Afi) -> Option<Hold> {
+        self.paces[afi as usize].hold(self.settings.enforced)
     }
 
-    /// Whether the list could be too tight for want of a peer's SPAs.
-    fn lacks_spas(&self, inputs: Inputs) -> bool {
+    /// The hold of either family. A new list ends its wait by itself, so any other says more.
+    pub(super) fn any_hold(&self) -> Option<Hold> {
+        let holds = Afi::ALL.into_iter().filter_map(|afi| self.hold(afi));
+        holds.min_by_key(|&hold| hold == Hold::NewList)
+    }
+
+    /// The rule for callers that count lost tables in [`Inputs`], and give no [`Completeness`].
+    fn lacks_peer_table(&self, inputs: Inputs) -> bool {
         inputs.spa_tables_lacking > self.accepted
             && match self.settings.list {
-                ListKind::Allow => self.multi_homed,
-                // An SPA with the source flag clear is a hole in Set C, which its loss would close.
+                ListKind::Allow => matches!(self.needs, Needs::SpasAndPartner(_)),
                 ListKind::Block => inputs.spas_expired || self.inherited,
             }
     }
 
-    pub(super) fn advance(
-        &mut self,
-        starting: bool,
-        inputs: Inputs,
-        config: &SafetyConfig,
-        now: Instant,
-    ) {
-        self.accepted = self.accepted.min(inputs.spa_tables_lacking);
-        self.accepted_feeds =
-            self.feeds.map_or(self.accepted_feeds, |state| state.min(self.accepted_feeds));
-        let feeds = self.feeds.filter(|&state| state > self.accepted_feeds);
-        self.phase = match self.phase {
-            _ if starting => Phase::Held(Hold::Startup),
-            _ if !inputs.kernel_read => Phase::Held(Hold::KernelTable),
-            _ if self.feeds.is_none() => Phase::Held(Hold::Analysis),
-            _ if feeds == Some(FeedState::Absent) => Phase::Held(Hold::FeedAbsent),
-            _ if feeds.is_some() => Phase::Held(Hold::FeedDoubtful),
-            _ if self.lacks_spas(inputs) => Phase::Held(Hold::PeerTable),
-            Phase::Held(_) => Phase::Settling(now),
-            phase => phase,
-        };
-        match self.phase {
-            Phase::Held(Hold::FeedAbsent) => {
-                self.resend |= std::mem::replace(&mut self.settings.enforced, false)
+    /// Why the inputs of both families are incomplete, if they are.
+    fn common_hold(&self, situation: Situation<'_>) -> Option<Hold> {
+        match self.feeds {
+            _ if situation.starting => Some(Hold::Startup),
+            _ if !situation.inputs.kernel_read => Some(Hold::KernelTable),
+            None => Some(Hold::Analysis),
+            Some(state) if state <= self.accepted_feeds => {
+                self.lacks_peer_table(situation.inputs).then_some(Hold::PeerTable)
             }
-            Phase::Held(_) => {}
-            Phase::Settling(since) if now < since + config.tighten_delay => {
-                // Counting drops nothing, so it need not wait.
-                if self.settings.action == Action::Count {
-                    self.enforce();
-                }
-            }
-            Phase::Settling(_) | Phase::Running => self.tighten(config, now),
+            Some(FeedState::Absent) => Some(Hold::FeedAbsent),
+            Some(_) => Some(Hold::FeedDoubtful),
         }
     }
 
-    fn tighten(&mut self, config: &SafetyConfig, now: Instant) {
-        self.phase = Phase::Running;
-        self.enforce();
-        let sudden = |afi: Afi| self.ratchet.waiting_addresses(afi) >= SUDDEN_GROWTH[afi as usize];
-        let watched = self.settings.list == ListKind::Block && self.growth_expected.is_none();
-        if watched
-            && Afi::ALL.into_iter().any(sudden)
-            && now < *self.suspect_since.get_or_insert(now) + config.hold_back
-        {
+    fn delay(&self, config: &SafetyConfig) -> Duration {
+        match self.needs {
+            Needs::Nothing => config.tighten_delay,
+            _ => config.tighten_delay.max(config.shortest_delay_with_spas),
+        }
+    }
+
+    pub(super) fn advance(&mut self, situation: Situation<'_>, now: Instant) {
+        self.accepted = self.accepted.min(situation.inputs.spa_tables_lacking);
+        if let Some(state) = self.feeds {
+            self.accepted_feeds = self.accepted_feeds.min(state);
+        }
+        let (common, delay) = (self.common_hold(situation), self.delay(situation.config));
+        for afi in Afi::ALL {
+            let hold = common.or(self.needs.unmet(situation.completeness, afi));
+            self.paces[afi as usize].advance(hold, delay, now);
+            if self.paces[afi as usize].phase == Phase::Running {
+                self.tighten(afi, situation.config, now);
+            }
+        }
+        if common == Some(Hold::FeedAbsent) {
+            self.set_enforced(false);
+        } else if !self.settings.enforced && self.may_enforce() {
+            self.enforce(now);
+        }
+    }
+
+    /// The two families usually become complete moments apart, so one waits while the other settles.
+    fn may_enforce(&self) -> bool {
+        let running = self.paces.iter().any(|pace| pace.phase == Phase::Running);
+        let settling = self.paces.iter().any(|pace| matches!(pace.phase, Phase::Settling(_)));
+        let held = self.paces.iter().any(|pace| matches!(pace.phase, Phase::Held(_)));
+        // Counting drops nothing, so it need not wait.
+        (running && !settling) || (self.settings.action == Action::Count && !held)
+    }
+
+    /// The data plane has one action for both families. One that is held has dropped nothing so far,
+    /// and goes on so by permitting everything.
+    fn enforce(&mut self, now: Instant) {
+        for afi in Afi::ALL {
+            let pace = &mut self.paces[afi as usize];
+            if matches!(pace.phase, Phase::Held(_)) {
+                pace.open = true;
+                pace.expect_growth(now);
+                self.ratchet.open(afi, now);
+            }
+        }
+        self.set_enforced(true);
+    }
+
+    fn set_enforced(&mut self, enforced: bool) {
+        if self.settings.enforced != enforced {
+            self.settings.enforced = enforced;
+            self.resend = true;
+        }
+    }
+
+    fn tighten(&mut self, afi: Afi, config: &SafetyConfig, now: Instant) {
+        let cutoff = now.checked_sub(self.delay(config));
+        let sudden = self.settings.list == ListKind::Block
+            && self.ratchet.waiting_addresses(afi) >= SUDDEN_GROWTH[afi as usize];
+        let pace = &mut self.paces[afi as usize];
+        if sudden && pace.holds_back_growth(config.hold_back, now) {
             return;
         }
-        if let Some(cutoff) = now.checked_sub(config.tighten_delay) {
-            self.ratchet.release(cutoff);
-            self.growth_expected.take_if(|since| *since <= cutoff);
+        if let Some(cutoff) = cutoff {
+            self.ratchet.release(afi, cutoff);
+            pace.handle_released(cutoff);
         }
-        (self.inherited, self.suspect_since) = (false, None);
+        self.inherited = false;
     }
 
-    fn enforce(&mut self) {
-        self.resend |= !std::mem::replace(&mut self.settings.enforced, true);
-    }
-
-    /// A new configuration may add any amount to a blocklist, but does not end a hold.
     pub(super) fn expect_growth(&mut self, now: Instant) {
-        if self.suspect_since.is_none() {
-            self.growth_expected = Some(now);
+        for pace in &mut self.paces {
+            pace.expect_growth(now);
         }
     }
 
     /// Ends every hold and delay that is in effect now. A further loss is held again.
     pub(super) fn accept(&mut self, inputs: Inputs, now: Instant) {
-        self.ratchet.release(now);
+        for afi in Afi::ALL {
+            self.ratchet.release(afi, now);
+            self.paces[afi as usize].phase = Phase::Running;
+            self.paces[afi as usize].handle_released(now);
+        }
         self.accepted_feeds = self.feeds.unwrap_or_default();
-        (self.phase, self.accepted, self.suspect_since) =
-            (Phase::Running, inputs.spa_tables_lacking, None);
-        self.enforce();
+        self.accepted = inputs.spa_tables_lacking;
+        self.set_enforced(true);
     }
 
     pub(super) fn deadline(&self, config: &SafetyConfig) -> Option<Instant> {
-        let waiting = self.ratchet.oldest().into_iter().chain(self.growth_expected).min();
-        match (self.phase, self.suspect_since) {
-            (Phase::Held(_), _) => None,
-            (Phase::Settling(since), _) => Some(since + config.tighten_delay),
-            (Phase::Running, Some(since)) => Some(since + config.hold_back),
-            (Phase::Running, None) => waiting.map(|since| since + config.tighten_delay),
-        }
+        let of_family = |afi: Afi| {
+            let oldest = self.ratchet.oldest(afi);
+            self.paces[afi as usize].deadline(oldest, self.delay(config), config.hold_back)
+        };
+        Afi::ALL.into_iter().filter_map(of_family).min()
     }
 
     pub(super) fn take_edit(&mut self, interface: InterfaceName) -> Option<Edit> {

@@ -1,6 +1,7 @@
 //! How fast the data plane may follow the rules. `docs/safety.md` gives the reasons.
 
 mod guard;
+mod pace;
 mod ratchet;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -8,9 +9,11 @@ use std::fmt;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use self::guard::Guard;
+use savnet_codec::{Afi, Tag};
+
+use self::guard::{Guard, Needs, Situation};
 use crate::dataplane::is_link_scope_source;
-use crate::{Action, AddrSet, Edit, Filters, Homing, InterfaceName, ListKind, Role, Rules};
+use crate::{Action, AddrSet, Edit, Filters, InterfaceName, ListKind, Role, Rules};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
@@ -18,6 +21,8 @@ pub struct SafetyConfig {
     pub tighten_delay: Duration,
     pub startup_wait: Duration,
     pub hold_back: Duration,
+    /// A list that depends on other routers' SPAs waits this long even if `tighten_delay` is less.
+    pub shortest_delay_with_spas: Duration,
 }
 
 impl Default for SafetyConfig {
@@ -26,6 +31,7 @@ impl Default for SafetyConfig {
             tighten_delay: Duration::from_secs(30),
             startup_wait: Duration::from_secs(120),
             hold_back: Duration::from_secs(30 * 60),
+            shortest_delay_with_spas: Duration::ZERO,
         }
     }
 }
@@ -38,10 +44,28 @@ pub struct Inputs {
     pub loaded: bool,
     /// The kernel's routes have been read whole at least once.
     pub kernel_read: bool,
-    /// Of how many SAVNET peers we do not hold the present table.
+    /// Of how many SAVNET peers we do not hold the present table. This and `spas_expired` miss
+    /// losses behind a reflector, so prefer [`Safety::set_completeness`].
     pub spa_tables_lacking: usize,
     /// We had to drop some SAVNET peer's table, and have no new one.
     pub spas_expired: bool,
+}
+
+/// Whom we have not heard, of all who could permit a source by an SPA.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Completeness {
+    /// By AFI: whether some router's SPAs may be missing.
+    pub lacks_spas: [bool; 2],
+    /// The multi-homing groups of which we know only one link.
+    pub tags_without_partner: BTreeSet<Tag>,
+}
+
+impl Completeness {
+    /// Why one family of a list with this role is incomplete, if it is.
+    pub fn hold(&self, role: &Role, afi: Afi) -> Option<Hold> {
+        Needs::of(role).unmet(self, afi)
+    }
 }
 
 /// Why an interface's list does not tighten now.
@@ -56,6 +80,8 @@ pub enum Hold {
     FeedDoubtful,
     FeedAbsent,
     SuddenGrowth,
+    Spas,
+    Partner,
 }
 
 impl fmt::Display for Hold {
@@ -65,9 +91,14 @@ impl fmt::Display for Hold {
             Self::NewList => "the list is younger than tighten_delay",
             Self::KernelTable => "only part of the kernel's routes could be read",
             Self::Analysis => "its list is being computed",
-Self::FeedDoubtful => "its route or RPKI feed is stale, or has shrunk sharply",
-Self::FeedAbsent => "its route or RPKI feed is missing, empty or expired, or shows nothing of the neighbour",
-Self::PeerTable => "a SAVNET peer's table is missing, stale or expired",
+            Self::FeedDoubtful => "its route or RPKI feed is stale, or has shrunk sharply",
+            Self::FeedAbsent => {
+                "its route or RPKI feed is missing, empty or expired, or shows nothing of the \
+                 neighbour"
+            }
+            Self::PeerTable => "a SAVNET peer's table is missing, stale or expired",
+            Self::Spas => "some router's SPAs may be missing",
+            Self::Partner => "it is multi-homed, but no other link with its tag has been heard of",
             Self::SuddenGrowth => "the blocklist would grow by a /8's worth (IPv6: /20) at once",
         })
     }
@@ -96,6 +127,7 @@ pub struct Safety {
     awake: BTreeSet<InterfaceName>,
     /// What the guards at rest last saw. `None` if they must all look again.
     inputs: Option<Inputs>,
+    completeness: Completeness,
     removed: BTreeSet<InterfaceName>,
 }
 
@@ -110,6 +142,7 @@ impl Safety {
             guards: BTreeMap::new(),
             awake: BTreeSet::new(),
             inputs: None,
+            completeness: Completeness::default(),
             removed: BTreeSet::new(),
         }
     }
@@ -119,7 +152,18 @@ impl Safety {
         self.config = config;
         let gone = self.guards.extract_if(.., |&name, _| rules.interface(name).is_none());
         self.removed.extend(gone.map(|(name, _)| name));
-        self.wake_all().for_each(|guard| guard.expect_growth(now));
+        for guard in self.wake_all() {
+            guard.expect_growth(now);
+        }
+    }
+
+    /// Takes effect at the next [`step`](Self::step). [`accept`](Self::accept) does not override
+    /// it, since only the caller can tell a loss that was accepted from a later one.
+    pub fn set_completeness(&mut self, completeness: Completeness) {
+        if self.completeness != completeness {
+            self.completeness = completeness;
+            self.inputs = None;
+        }
     }
 
     pub fn step(&mut self, rules: &mut Rules, inputs: Inputs, now: Instant) {
@@ -135,18 +179,20 @@ impl Safety {
             self.follow(rules, name, &windows, now);
         }
         self.history.clear();
+        let situation = Situation {
+            starting: self.startup_ends.is_some(),
+            inputs,
+            completeness: &self.completeness,
+            config: &self.config,
+        };
         for interface in &self.awake {
             let Some(guard) = self.guards.get_mut(interface) else { continue };
-            let before = guard.hold();
-            guard.advance(self.startup_ends.is_some(), inputs, &self.config, now);
-            if let Some(
-                hold @ (Hold::PeerTable
-                | Hold::FeedDoubtful
-                | Hold::FeedAbsent
-                | Hold::SuddenGrowth),
-            ) = guard.hold().filter(|&hold| Some(hold) != before)
-            {
-                tracing::warn!(%interface, "not tightening: {hold}");
+            let before = guard.any_hold();
+            guard.advance(situation, now);
+            match guard.any_hold().filter(|&hold| Some(hold) != before) {
+                // These are part of every start or reload.
+                None | Some(Hold::Startup | Hold::NewList | Hold::KernelTable | Hold::Analysis) => {}
+                Some(hold) => tracing::warn!(%interface, "not tightening: {hold}"),
             }
         }
     }
@@ -170,7 +216,7 @@ impl Safety {
             *guard = Guard::new(settings.clone(), None, now);
         }
         guard.set(settings);
-        guard.multi_homed = matches!(policy.role, Role::Edge(Homing::Multi(_)));
+        guard.needs = Needs::of(&policy.role);
         guard.feeds = rules.feed_state(name);
         if (self.startup_ends.is_some() || guard.feeds.is_none())
             && guard.settings.list == ListKind::Block
@@ -185,7 +231,9 @@ impl Safety {
     /// The operator vouches for the inputs as they are: what is held back or delayed takes effect.
     pub fn accept(&mut self, rules: &mut Rules, inputs: Inputs, now: Instant) {
         self.step(rules, Inputs { loaded: true, ..inputs }, now);
-        self.wake_all().for_each(|guard| guard.accept(inputs, now));
+        for guard in self.wake_all() {
+guard.accept(inputs, now);
+}
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
@@ -208,7 +256,7 @@ impl Safety {
         self.awake.retain(|&name| {
             let Some(guard) = self.guards.get_mut(&name) else { return false };
             edits.extend(guard.take_edit(name));
-            guard.hold().is_some() || guard.deadline(&self.config).is_some()
+            guard.any_hold().is_some() || guard.deadline(&self.config).is_some()
         });
         edits
     }
@@ -217,8 +265,13 @@ impl Safety {
         self.startup_ends.is_some()
     }
 
+    /// Why either family of a list does not tighten.
     pub fn hold(&self, name: InterfaceName) -> Option<Hold> {
-        self.guards.get(&name)?.hold()
+        self.guards.get(&name)?.any_hold()
+    }
+
+    pub fn family_hold(&self, name: InterfaceName, afi: Afi) -> Option<Hold> {
+        self.guards.get(&name)?.hold(afi)
     }
 
     /// How many ranges of addresses pass although the rules deny them.
@@ -230,8 +283,8 @@ impl Safety {
     pub fn amend(&self, name: InterfaceName, address: IpAddr, explanation: &mut Explanation) {
         let Some(guard) = self.guards.get(&name) else { return };
         let permitted = is_link_scope_source(address) || guard.ratchet.permitted.contains(address);
-        let reasons = &mut explanation.reasons;
-        match (std::mem::replace(&mut explanation.permitted, permitted), permitted, guard.hold()) {
+        let (reasons, hold) = (&mut explanation.reasons, guard.hold(Afi::of_address(address)));
+        match (std::mem::replace(&mut explanation.permitted, permitted), permitted, hold) {
             (false, true, Some(hold)) => reasons.push(format!("it still passes, since {hold}")),
             (false, true, None) => {
                 reasons.push("it still passes, until tighten_delay is over".into())
@@ -240,7 +293,7 @@ impl Safety {
                 .push(format!("the rules from before the start deny it, and {}", Hold::Startup)),
             _ => {}
         }
-        match (permitted, guard.settings.action, guard.hold()) {
+        match (permitted, guard.settings.action, hold) {
             (false, Action::Count, _) => {
                 reasons.push(format!("the action of {name} is count, so nothing is dropped"))
             }

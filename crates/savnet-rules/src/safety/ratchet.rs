@@ -15,8 +15,8 @@ pub(super) struct Ratchet {
     pub(super) permitted: AddrSet,
     /// The part of `permitted` that the rules deny, with when they began to.
     waiting: SpanMap<Instant>,
-    /// The same, oldest first. An entry counts only where `waiting` still agrees with it.
-    queue: VecDeque<(Instant, Span)>,
+    /// The same by AFI, oldest first. An entry counts only where `waiting` still agrees with it.
+    queues: [VecDeque<(Instant, Span)>; 2],
     /// Where `permitted` changed since the data plane was last told.
     pub(super) touched: AddrSet,
 }
@@ -40,22 +40,37 @@ impl Ratchet {
         lost.remove_all(
             windows.spans().flat_map(|window| self.waiting.within(window)).map(|(span, _)| span),
         );
-        for span in lost.spans() {
-            self.waiting.insert(span, now);
-            self.queue.push_back((now, span));
-        }
+        self.start_waiting(&lost, now);
         self.loosen(permitted);
-        // A route that flaps while nothing is released would grow the queue without end.
-        if self.queue.len() > 2 * self.waiting_spans() + 64 {
-            self.queue = self.waiting.iter().map(|(span, since)| (since, span)).collect();
-            self.queue.make_contiguous().sort_unstable();
+        // A route that flaps while nothing is released would grow a queue without end.
+        for afi in Afi::ALL {
+            let queue = &mut self.queues[afi as usize];
+            if queue.len() > 2 * self.waiting.span_count(afi) + 64 {
+                let waiting = self.waiting.within(Span::all(afi));
+                *queue = waiting.map(|(span, since)| (since, span)).collect();
+                queue.make_contiguous().sort_unstable();
+            }
         }
     }
 
+    fn start_waiting(&mut self, addresses: &AddrSet, now: Instant) {
+        for span in addresses.spans() {
+            self.waiting.insert(span, now);
+            self.queues[span.afi() as usize].push_back((now, span));
+        }
+    }
+
+    /// Permits a whole family, as if the rules had done so until now.
+    pub(super) fn open(&mut self, afi: Afi, now: Instant) {
+        let denied: AddrSet = self.permitted.gaps(Span::all(afi)).collect();
+        self.loosen(&denied);
+        self.start_waiting(&denied, now);
+    }
+
     /// Denies what the rules have denied since `cutoff` or earlier.
-    pub(super) fn release(&mut self, cutoff: Instant) {
-        let mut due = Vec::new();
-        while let Some((since, span)) = self.queue.pop_front_if(|(since, _)| *since <= cutoff) {
+    pub(super) fn release(&mut self, afi: Afi, cutoff: Instant) {
+        let (queue, mut due) = (&mut self.queues[afi as usize], Vec::new());
+        while let Some((since, span)) = queue.pop_front_if(|(since, _)| *since <= cutoff) {
             due.extend(
                 self.waiting.within(span).filter(|(_, at)| *at == since).map(|(span, _)| span),
             );
@@ -68,8 +83,8 @@ impl Ratchet {
     }
 
     /// When the longest wait began, or a little earlier.
-    pub(super) fn oldest(&self) -> Option<Instant> {
-        self.queue.front().map(|(since, _)| *since)
+    pub(super) fn oldest(&self, afi: Afi) -> Option<Instant> {
+        self.queues[afi as usize].front().map(|(since, _)| *since)
     }
 
     pub(super) fn waiting_spans(&self) -> usize {

@@ -1,7 +1,7 @@
 //! The task that runs one [`Session`] on its sockets.
 
 use std::future::{pending, poll_fn};
-use std::io;
+use std::io::{self, Read};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -53,6 +53,7 @@ pub struct Peer {
     inbound: mpsc::Sender<TcpStream>,
     resets: mpsc::Sender<Notification>,
     stop: oneshot::Sender<Notification>,
+    stale_time: watch::Sender<Duration>,
     status: watch::Receiver<Status>,
 }
 
@@ -71,7 +72,9 @@ impl Peer {
         let (resets, reset_requests) = mpsc::channel(1);
         let (stop, stop_request) = oneshot::channel();
         let (status_sender, status) = watch::channel(Status::default());
+        let (stale_time, stale_time_changes) = watch::channel(config.stale_time);
         let driver = Driver {
+            stale_time: stale_time_changes,
             exclusive: config.families.has(Safi::Vpn) || config.families.has(Safi::Unicast),
             send_hold_time: config.send_hold_time(config.hold_time),
             transport: transport.clone(),
@@ -87,11 +90,16 @@ impl Peer {
             status: status_sender,
         };
         tokio::spawn(driver.run(key, reports, accepted, reset_requests, stop_request));
-        Self { transport, inbound, resets, stop, status }
+        Self { transport, inbound, resets, stop, stale_time, status }
     }
 
     pub fn status(&self) -> Status {
         self.status.borrow().clone()
+    }
+
+    /// See [`Session::set_stale_time`].
+    pub fn set_stale_time(&self, stale_time: Duration) {
+        self.stale_time.send_replace(stale_time);
     }
 
     /// Ends the connection with `notification`, and tries again later.
@@ -120,6 +128,7 @@ struct Driver {
     transport: Transport,
     exclusive: bool,
     send_hold_time: Duration,
+    stale_time: watch::Receiver<Duration>,
     wires: Wires,
     dialling: Option<Dial>,
     outbox: Option<mpsc::Receiver<Bytes>>,
@@ -197,6 +206,7 @@ impl Driver {
         };
         match prepare() {
             Ok(local) => {
+                self.wires.session.set_stale_time(*self.stale_time.borrow());
                 let id = self.wires.session.handle_connected(direction, local.ip(), Instant::now());
                 self.wires.streams.push((id, stream));
             }
@@ -308,12 +318,20 @@ impl Wires {
             }
             let unsent = self.session.unsent(*id);
             if !unsent.is_empty()
-                && let Poll::Ready(result) = Pin::new(stream).poll_write(cx, unsent)
+                && let Poll::Ready(result) = Pin::new(&mut *stream).poll_write(cx, unsent)
             {
                 outcome = Poll::Ready(());
                 match result {
                     Ok(len) => self.session.handle_sent(*id, len, now),
-                    Err(error) => self.session.handle_closed(*id, Some(error.to_string()), now),
+                    Err(error) => {
+                        // The peer's NOTIFICATION may still be unread, and it names the real cause.
+                        // The socket takes in nothing more, so this ends.
+                        let socket = SockRef::from(&*stream);
+                        while let Ok(len @ 1..) = (&*socket).read(&mut self.buffer) {
+                            self.session.handle_received(*id, &self.buffer[..len], now);
+                        }
+                        self.session.handle_closed(*id, Some(error.to_string()), now);
+                    }
                 }
             }
         }

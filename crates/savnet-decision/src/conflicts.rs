@@ -1,0 +1,74 @@
+//! SPAs that one peer gives under our router-id, but that we do not advertise.
+//!
+//! When two clients of a reflector share a router-id, each one's SPAs look to the other like its
+//! own, reflected back. They differ only in that it does not advertise them. Our own SPAs look the
+//! same for a moment after we withdraw them, so a conflict counts only once it has lasted.
+
+use std::time::{Duration, Instant};
+
+use hashbrown::HashMap;
+use ipnet::IpNet;
+
+use crate::path::Fields;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+enum State {
+    #[default]
+    None,
+    Suspected {
+        confirm_at: Instant,
+    },
+    Confirmed,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Conflicts {
+    spas: HashMap<IpNet, Fields>,
+    state: State,
+}
+
+impl Conflicts {
+    pub(crate) fn len(&self) -> usize {
+        self.spas.len()
+    }
+
+    pub(crate) fn is_confirmed(&self) -> bool {
+        self.state == State::Confirmed
+    }
+
+    pub(crate) fn insert(&mut self, prefix: IpNet, fields: Fields, delay: Duration, now: Instant) {
+        self.spas.insert(prefix, fields);
+        if self.state == State::None {
+            self.state = State::Suspected { confirm_at: now + delay };
+        }
+    }
+
+    pub(crate) fn remove(&mut self, prefix: IpNet) {
+        if self.spas.remove(&prefix).is_some() && self.spas.is_empty() {
+            self.state = State::None;
+        }
+    }
+
+    /// We advertise this now, so the peer's copy may be ours after all.
+    pub(crate) fn handle_originated(&mut self, prefix: IpNet, fields: Fields) {
+        if self.state != State::None && self.spas.get(&prefix) == Some(&fields) {
+            self.remove(prefix);
+        }
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Instant> {
+        match self.state {
+            State::Suspected { confirm_at } => Some(confirm_at),
+            State::None | State::Confirmed => None,
+        }
+    }
+
+    /// Returns whether this confirmed the conflict.
+    pub(crate) fn handle_timeout(&mut self, now: Instant) -> bool {
+        let due = self.poll_timeout().is_some_and(|at| at <= now);
+        if due {
+            self.state = State::Confirmed;
+        }
+        due
+    }
+}

@@ -1,0 +1,83 @@
+//! Every reason to think that we lack an SPA.
+
+use std::net::IpAddr;
+
+use savnet_codec::{Afi, RouterId};
+
+use crate::peer::Peer;
+use crate::{Ignored, Presence, Speaker, TableState};
+
+/// A party whose SPAs of one family we may not all have.
+///
+/// Two gaps are equal only if they are the same loss, so an operator who accepts one has accepted
+/// no later one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Gap {
+    /// We lack a peer's table, and cannot tell whose SPAs would be in it.
+    Table { peer: IpAddr, state: TableState },
+    /// The connection to a peer does not carry the family.
+    FamilyNotCarried { peer: IpAddr },
+    /// A peer sent SPAs that we could not read. `serial` grows with each further one.
+    Unreadable { peer: IpAddr, cause: Ignored, serial: u64 },
+    /// A peer passes on SPAs under our router-id that are not ours, and that we must discard.
+    RouterIdConflict { peer: IpAddr },
+    /// We know of this router, and do not hear it now.
+    Origin { origin: RouterId, presence: Presence },
+}
+
+impl Speaker {
+    /// Why the learned SPAs of a family may be incomplete, as of the last
+    /// [`drain_learned`](Self::drain_learned). Without a gap, they are complete.
+    pub fn gaps(&self, afi: Afi) -> impl Iterator<Item = Gap> {
+        let peers = self.peers.iter().filter(|peer| peer.policy.exchanges_spas);
+        let of_peers = peers.flat_map(move |peer| {
+            let unreadable = peer.unreadable[afi as usize].latest();
+            [
+                self.table_gap(peer, afi),
+                unreadable.map(|(cause, serial)| Gap::Unreadable {
+                    peer: peer.address,
+                    cause,
+                    serial,
+                }),
+                peer.conflicts.is_confirmed().then_some(Gap::RouterIdConflict { peer: peer.address }),
+            ]
+        });
+        let lost = self.origins.presences(afi).filter(|&(_, it)| it != Presence::Current);
+        of_peers.flatten().chain(lost.map(|(origin, presence)| Gap::Origin { origin, presence }))
+    }
+
+    /// Whether every peer has given its table in each family that its connection carries, at some
+    /// time since the start.
+    pub fn has_heard_every_peer(&self) -> bool {
+        self.peers.iter().all(|peer| !peer.policy.exchanges_spas || peer.has_given_table)
+    }
+
+    /// A peer is only a path. Where we know all the origins behind it, the loss of its table is a
+    /// gap only for those of them that no other path reaches.
+    fn table_gap(&self, peer: &Peer, afi: Afi) -> Option<Gap> {
+        let state = peer.tables[afi as usize].state();
+        let lacks_family = peer.out.is_some() && !peer.carries(afi);
+        if !lacks_family {
+            let is_gap = state != TableState::Whole && !peer.origins_were_known;
+            return is_gap.then_some(Gap::Table { peer: peer.address, state });
+        }
+        // Many routers are set up with one connection for each family.
+        let has_other_connection = self.peers.iter().any(|other| {
+            other.id == peer.id
+                && other.carries(afi)
+                && other.tables[afi as usize].state() == TableState::Whole
+        });
+        let covered = has_other_connection || (peer.has_whole_table() && self.knows_origins_of(peer));
+        (!covered).then_some(Gap::FamilyNotCarried { peer: peer.address })
+    }
+
+    /// Whether a peer gives SPAs, and only those of routers whose silence we would notice.
+    pub(crate) fn knows_origins_of(&self, peer: &Peer) -> bool {
+        let mut origins = peer.origins().peekable();
+        origins.peek().is_some()
+            && origins.all(|origin| self.origins.contains(origin))
+            && peer.unreadable.iter().all(|unreadable| unreadable.latest().is_none())
+            && !peer.conflicts.is_confirmed()
+    }
+}

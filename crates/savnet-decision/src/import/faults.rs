@@ -1,0 +1,55 @@
+//! Keeps a note of each SPA that could not be read, since the peer's table lacks it.
+
+use savnet_codec::{Afi, Fault, Nlri, SpaKey, UnreadableSpa};
+
+use super::{Ignored, Import};
+use crate::Speaker;
+use crate::edit::position;
+use crate::unreadable::Name;
+
+impl Import<'_> {
+    pub(super) fn note_bad_attributes(&mut self, routes: &Nlri, fault: Fault) {
+        match (routes, self.speaker.config.vpn) {
+            (&Nlri::Spa(afi, ref spas), _) => {
+                for spa in spas {
+                    self.note_unreadable(afi, Name::Spa(spa.key), Some(spa.key), fault);
+                }
+            }
+            (Nlri::Vpn(_, routes), Some(vpn)) => {
+                // The bad attribute may be the one with the route target.
+                for &route in routes {
+                    if vpn.marks_spa(self.attributes) || vpn.key(route).is_some() {
+                        self.note_unreadable_vpn(route, fault);
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn note_bad_tlv(&mut self, UnreadableSpa { afi, key, withdrawal, error, .. }: UnreadableSpa) {
+        match key {
+            // A withdrawal repeats the TLV, so that of an unreadable SPA is unreadable too.
+            Some(key) if withdrawal && !self.holds(key) => self.clear_unreadable(Name::Spa(key), key),
+            _ => self.note_unreadable(afi, key.map_or(Name::Unknown, Name::Spa), key, Fault::Spa(error)),
+        }
+    }
+
+    fn holds(&self, key: SpaKey) -> bool {
+        let Speaker { table, peers, .. } = &*self.speaker;
+        let from = Some(peers[self.peer].address);
+        table.find(key).is_some_and(|slot| position(&table[slot].paths, from).is_some())
+    }
+
+    pub(super) fn note_unreadable(&mut self, afi: Afi, name: Name, key: Option<SpaKey>, fault: Fault) {
+        // The origin must stay missed when the reflector withdraws what we could not read.
+        if let Some(presence) = key.filter(SpaKey::is_presence) {
+            self.speaker.expect_origin(presence.origin);
+        }
+        self.sender().unreadable[afi as usize].insert(name, Ignored::Fault(fault));
+    }
+
+    pub(super) fn clear_unreadable(&mut self, name: Name, key: SpaKey) {
+        self.sender().unreadable[Afi::of(key.prefix) as usize].remove(name);
+    }
+}

@@ -1,0 +1,212 @@
+//! Takes the SPAs of an UPDATE into the table.
+
+mod faults;
+mod vpn;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use savnet_codec::{
+Afi, Attributes, Community, Fault, Negotiated, Nlri, Spa, SpaKey, Update,
+};
+
+use crate::path::{Fields, Path, Shared};
+use crate::peer::{Peer, carrier};
+use crate::unreadable::Name;
+use crate::{MAX_ORIGINS, Speaker, Step};
+
+/// Why something in a peer's UPDATE was not used.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
+#[non_exhaustive]
+pub enum Ignored {
+    #[error(transparent)]
+    Fault(Fault),
+    #[error("an SPA was ignored: it has our router-id, which another router must be using")]
+    RouterIdConflict,
+    #[error("an SPA was ignored: it lies outside accept_prefixes")]
+    NotAccepted,
+}
+
+/// A peer sent more than its `max_prefixes`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("the peer sent more prefixes than max_prefixes allows")]
+pub struct TooManyPrefixes;
+
+/// One UPDATE on its way in.
+struct Import<'a> {
+    speaker: &'a mut Speaker,
+    peer: usize,
+    terms: &'a Negotiated,
+    attributes: &'a Attributes,
+    now: Instant,
+    ignored: BTreeMap<Ignored, u64>,
+}
+
+impl Speaker {
+    pub(crate) fn import(
+        &mut self,
+        peer: usize,
+        terms: &Negotiated,
+        update: &Update,
+        now: Instant,
+    ) -> Result<(), TooManyPrefixes> {
+        let attributes = &update.attributes;
+        let mut import =
+            Import { speaker: self, peer, terms, attributes, now, ignored: BTreeMap::new() };
+        let result = import.run(update);
+        for (cause, count) in import.ignored {
+            let peer = &mut self.peers[peer];
+            // A peer can name 16 million families, which must not become as many counters.
+            let counted_as = match cause {
+                Ignored::Fault(Fault::Family(..)) => Ignored::Fault(Fault::Family(0, 0)),
+                cause => cause,
+            };
+            *peer.ignored.entry(counted_as).or_default() += count;
+            // A reflector that strips a community does so on every route, and once says it all.
+            if peer.logged.insert(counted_as) {
+                tracing::warn!(peer = %peer.address, count, "{cause}");
+            }
+        }
+        result
+    }
+}
+
+impl Import<'_> {
+    fn run(&mut self, update: &Update) -> Result<(), TooManyPrefixes> {
+        for &fault in &update.faults {
+            self.ignore(Ignored::Fault(fault));
+        }
+        // These come first, so that a good SPA with the same key in this UPDATE replaces them.
+        for &unreadable in &update.unreadable_spas {
+            self.note_bad_tlv(unreadable);
+        }
+        let (terms, vpn) = (self.terms, self.speaker.config.vpn);
+        let carried = |routes: &&Nlri| carrier(terms, routes.family().afi) == Some(routes.family());
+        for routes in update.withdrawn.iter().filter(carried) {
+            match (routes, vpn) {
+                (Nlri::Spa(_, spas), _) => {
+                    for spa in spas {
+                        self.clear_unreadable(Name::Spa(spa.key), spa.key);
+                        self.withdraw(spa.key);
+                    }
+                }
+                (Nlri::Vpn(_, routes), Some(vpn)) => {
+                    for &route in routes {
+                        self.withdraw_vpn(&vpn, route);
+                    }
+                }
+                _ => {}
+            }
+        }
+        if let Some(&fault) = update.faults.iter().find(|fault| fault.withdraws(&terms.dialect)) {
+            for routes in update.treated_as_withdrawn.iter().filter(carried) {
+                self.note_bad_attributes(routes, fault);
+            }
+        }
+        for routes in update.announced.iter().filter(carried) {
+            match (routes, vpn) {
+                (Nlri::Spa(_, spas), _) => {
+                    let shared = self.share(self.attributes.clone());
+                    for spa in spas {
+                        self.clear_unreadable(Name::Spa(spa.key), spa.key);
+                        self.announce(spa, shared.as_ref())?;
+                    }
+                }
+                (Nlri::Vpn(_, routes), Some(vpn)) => self.announce_vpn(&vpn, routes)?,
+                _ => {}
+            }
+        }
+        self.check_limit()
+    }
+
+    fn sender(&mut self) -> &mut Peer {
+        &mut self.speaker.peers[self.peer]
+    }
+
+    fn ignore(&mut self, cause: Ignored) {
+        *self.ignored.entry(cause).or_default() += 1;
+    }
+
+    /// `None` for routes that have been here before (RFC 4456 §8).
+    fn share(&mut self, mut attributes: Attributes) -> Option<Arc<Shared>> {
+        let config = &self.speaker.config;
+        let originator = *attributes.originator_id.get_or_insert(self.terms.peer_id);
+        let looped =
+            originator == config.router_id || attributes.cluster_list.contains(&config.cluster_id);
+        (!looped).then(|| self.speaker.share(attributes, Some(self.peer)))
+    }
+
+    fn announce(&mut self, spa: &Spa, shared: Option<&Arc<Shared>>) -> Result<(), TooManyPrefixes> {
+        let key = spa.key;
+        if key.origin == self.speaker.config.router_id {
+            self.discard_under_our_id(spa);
+            return Ok(());
+        }
+        let accepted = key.is_presence() || self.sender().accepts(key.prefix);
+        if !accepted {
+            self.ignore(Ignored::NotAccepted);
+        }
+        // The announcement still replaces the peer's earlier one. Otherwise two reflectors would
+        // keep each other's copy of a withdrawn SPA for ever.
+        let Some(shared) = shared.filter(|_| accepted) else {
+            self.withdraw(key);
+            return Ok(());
+        };
+        if key.is_presence() {
+            self.speaker.expect_origin(key.origin);
+        }
+        let replaced = self.speaker.insert(Path::new(shared.clone(), spa), key);
+        self.sender().count_added(key);
+        if let Some(path) = &replaced {
+            self.sender().count_removed(key, path);
+        }
+        let outcome = self.check_limit();
+        if outcome.is_err() && replaced.is_none() {
+            self.withdraw(key);
+        }
+        outcome
+    }
+
+    /// §5.1.1. Our own SPA, reflected back, is no conflict.
+    fn discard_under_our_id(&mut self, spa: &Spa) {
+        let Speaker { config, table, .. } = &*self.speaker;
+        let (fields, delay, now) = (Fields::of(spa), config.conflict_delay, self.now);
+        let is_reflected = self.attributes.originator_id == Some(config.router_id);
+        let own = table.find(spa.key).and_then(|slot| table[slot].paths.first());
+        // A reflector that has lost us keeps SPAs that we may have withdrawn since.
+        let is_ours = own.is_some_and(|path| path.fields == fields)
+            || self.attributes.communities.contains(&Community::LLGR_STALE);
+        if !is_reflected {
+            self.ignore(Ignored::RouterIdConflict);
+        }
+        if is_reflected && is_ours {
+            self.sender().conflicts.remove(spa.key.prefix);
+        } else {
+            self.sender().conflicts.insert(spa.key.prefix, fields, delay, now);
+        }
+    }
+
+    fn withdraw(&mut self, key: SpaKey) {
+        if key.origin == self.speaker.config.router_id {
+            self.sender().conflicts.remove(key.prefix);
+        } else {
+            self.speaker.remove_learned(self.peer, key);
+        }
+    }
+
+    /// Stale SPAs have an allowance of their own, and give way rather than lock out a new table.
+    fn check_limit(&mut self) -> Result<(), TooManyPrefixes> {
+        let peer = self.sender();
+        let (held, limit) = (peer.spas.held + peer.unusable(), peer.policy.max_prefixes);
+        if held > limit.saturating_add(peer.spas.marked) || peer.presences.held > 2 * MAX_ORIGINS {
+            return Err(TooManyPrefixes);
+        }
+        if held > limit.saturating_mul(2) {
+            for afi in Afi::ALL {
+                self.speaker.apply(self.peer, afi, Step::Sweep);
+            }
+        }
+        Ok(())
+    }
+}

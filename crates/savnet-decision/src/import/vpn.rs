@@ -1,0 +1,80 @@
+//! Tells SPAs from other VPN routes, and from SPAs that were damaged on the way.
+
+use savnet_codec::{Afi, Fault, SpaError, SpaKey, VpnConvention, VpnRoute};
+
+use super::{Ignored, Import, TooManyPrefixes};
+
+impl Import<'_> {
+    pub(super) fn announce_vpn(
+        &mut self,
+        vpn: &VpnConvention,
+        routes: &[VpnRoute],
+    ) -> Result<(), TooManyPrefixes> {
+        if !vpn.marks_spa(self.attributes) {
+            for &route in routes {
+                self.announce_without_route_target(vpn, route);
+            }
+            return Ok(());
+        }
+        let shared = self.share(vpn.strip(self.attributes));
+        for &route in routes {
+            let Some(key) = vpn.key(route) else {
+                self.ignore_vpn(route, SpaError::VpnDistinguisher);
+                continue;
+            };
+            self.remove_squatter(key);
+            match vpn.spa(key, self.attributes) {
+                Ok(spa) => {
+                    self.clear_unreadable(route.into(), key);
+                    self.announce(&spa, shared.as_ref())?;
+                }
+                Err(error) => self.ignore_vpn(route, error),
+            }
+        }
+        Ok(())
+    }
+
+    /// This is a route of a real VPN, or an SPA whose route target was changed on the way.
+    fn announce_without_route_target(&mut self, vpn: &VpnConvention, route: VpnRoute) {
+        self.withdraw_vpn(vpn, route);
+        let router_id = self.speaker.config.router_id;
+        let under_our_distinguisher = vpn.key(route).is_some_and(|key| key.origin == router_id);
+        let is_ours = under_our_distinguisher && self.attributes.originator_id == Some(router_id);
+        if is_ours || self.has_shape_of_spa(vpn, route) {
+            self.ignore_vpn(route, SpaError::VpnRouteTarget);
+        } else if under_our_distinguisher && self.sender().squatters.insert(route.prefix) {
+            self.speaker.review_distinguisher();
+        }
+    }
+
+    fn has_shape_of_spa(&self, vpn: &VpnConvention, route: VpnRoute) -> bool {
+        let key = VpnConvention::key_under_any_number(route);
+        key.is_some_and(|key| key.is_presence() || vpn.has_spa_fields(self.attributes))
+    }
+
+    pub(super) fn withdraw_vpn(&mut self, vpn: &VpnConvention, route: VpnRoute) {
+        self.sender().unreadable[Afi::of(route.prefix) as usize].remove(route.into());
+        if let Some(key) = vpn.key(route) {
+            self.withdraw(key);
+            self.remove_squatter(key);
+        }
+    }
+
+    fn remove_squatter(&mut self, key: SpaKey) {
+        if key.origin == self.speaker.config.router_id
+            && self.sender().squatters.remove(&key.prefix)
+        {
+            self.speaker.review_distinguisher();
+        }
+    }
+
+    fn ignore_vpn(&mut self, route: VpnRoute, error: SpaError) {
+        self.ignore(Ignored::Fault(Fault::Spa(error)));
+        self.note_unreadable_vpn(route, Fault::Spa(error));
+    }
+
+    pub(super) fn note_unreadable_vpn(&mut self, route: VpnRoute, fault: Fault) {
+        let key = VpnConvention::key_under_any_number(route);
+        self.note_unreadable(Afi::of(route.prefix), route.into(), key, fault);
+    }
+}
