@@ -9,10 +9,8 @@ mod cache;
 mod daemon;
 mod data;
 pub mod faults;
-mod layout;
 mod peer;
 mod sandbox;
-mod simulation;
 
 use std::fmt::Debug;
 use std::path::{Path, PathBuf};
@@ -22,10 +20,8 @@ pub use bench_network::{Bench, Injector, Tunnel, udp};
 pub use cache::{Cache, replace_file};
 pub use daemon::{daemon, figure_1, prefixes_of, rules_of, spas_of, unstarted};
 pub use data::{data, full_table, tcp_streams, uncompressed};
-pub use layout::Layout;
 pub use peer::ScriptedPeer;
 pub use sandbox::{has_root, ip_batch, isolated, isolated_without_privilege, sh};
-pub use simulation::Simulation;
 
 /// The `savnet` that was built beside this program.
 pub fn savnet() -> PathBuf {

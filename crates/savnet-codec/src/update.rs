@@ -7,7 +7,10 @@ use nom::number::complete::{be_u8, be_u16};
 use crate::attributes::{RawAttribute, Reader, code};
 use crate::spa::BadTlv;
 use crate::wire::Parsed;
-use crate::{Afi, SpaKey, Attributes, Dialect, ErrorCode, Family, Message, Nlri, Notification, Safi, SpaError};
+use crate::{
+    Afi, Attributes, Dialect, ErrorCode, Family, Message, Nlri, Notification, Safi, SpaError,
+    SpaKey,
+};
 
 /// An UPDATE. Apply `withdrawn` first, then `announced`, each in order: the last duplicate of a
 /// route then wins, as §6.1 of the draft asks.

@@ -14,14 +14,14 @@ use bytes::BytesMut;
 use fixedbitset::FixedBitSet;
 use hashbrown::HashMap;
 use savnet_codec::{
-    Afi, AttributesTooLong, Community, Family, Negotiated, Nlri, Packer, RefreshKind, RouteRefresh, Safi,
-    Spa,
+    Afi, AttributesTooLong, Community, Family, Negotiated, Nlri, Packer, RefreshKind, RouteRefresh,
+    Safi, Spa,
 };
 
-use crate::{PeerPolicy, SpeakerConfig};
 use crate::path::{Path, Shared};
 use crate::peer::carrier;
 use crate::table::{Entry, Slot, Table};
+use crate::{PeerPolicy, SpeakerConfig};
 
 /// How many queued slots one call takes. Only the last UPDATE of each kind in it is not full.
 const BATCH: usize = 8192;
@@ -296,7 +296,7 @@ impl AdjRibOut {
                 Some((same, at)) if same == key => at,
                 _ => *index.entry(key).or_insert_with(|| {
                     groups.push(Group {
- turn,
+                        turn,
                         family,
                         shared: path.map(|path| path.shared.clone()),
                         stale,
@@ -353,8 +353,8 @@ impl AdjRibOut {
             let was_advertised = self.advertised.contains(slot as usize);
             self.advertised.set(slot as usize, announced);
             if table[slot].key.is_presence() {
-                self.presences_advertised =
-                    self.presences_advertised + usize::from(announced) - usize::from(was_advertised);
+                self.presences_advertised = self.presences_advertised + usize::from(announced)
+                    - usize::from(was_advertised);
             }
             table[slot].holders =
                 table[slot].holders + u32::from(announced) - u32::from(was_advertised);

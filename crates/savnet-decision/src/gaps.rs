@@ -40,7 +40,9 @@ impl Speaker {
                     cause,
                     serial,
                 }),
-                peer.conflicts.is_confirmed().then_some(Gap::RouterIdConflict { peer: peer.address }),
+                peer.conflicts
+                    .is_confirmed()
+                    .then_some(Gap::RouterIdConflict { peer: peer.address }),
             ]
         });
         let lost = self.origins.presences(afi).filter(|&(_, it)| it != Presence::Current);
@@ -68,7 +70,8 @@ impl Speaker {
                 && other.carries(afi)
                 && other.tables[afi as usize].state() == TableState::Whole
         });
-        let covered = has_other_connection || (peer.has_whole_table() && self.knows_origins_of(peer));
+        let covered =
+            has_other_connection || (peer.has_whole_table() && self.knows_origins_of(peer));
         (!covered).then_some(Gap::FamilyNotCarried { peer: peer.address })
     }
 

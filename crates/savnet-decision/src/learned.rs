@@ -88,8 +88,10 @@ impl Speaker {
         // A stock reflector does not mark what it keeps for a lost client. So when two peers both
         // seem to hear the origin and only one has the SPA, we cannot tell which is right.
         let lacks_it = |&address: &IpAddr| {
-            let has_live_copy =
-                entry.paths.iter().any(|path| path.shared.from == Some(address) && !path.is_stale());
+            let has_live_copy = entry
+                .paths
+                .iter()
+                .any(|path| path.shared.from == Some(address) && !path.is_stale());
             !has_live_copy && self.find_peer(address).is_some_and(|peer| peer.accepts(prefix))
         };
         // The second test also serves for origins that send no presence SPA.

@@ -50,7 +50,9 @@ pub(crate) struct Peer {
 pub(crate) enum Awaited {
     UntilEndOfRib,
     /// The peer is restarting too, and its End-of-RIB may be waiting for ours (RFC 4724 §4.1).
-    WhileSending { until: Instant },
+    WhileSending {
+        until: Instant,
+    },
     NoLonger,
 }
 
@@ -67,6 +69,8 @@ pub(crate) struct Tally {
 pub struct PeerSummary {
     /// The worse of its IPv4 and IPv6 tables; `None` if it exchanges no SPAs.
     pub table: Option<TableState>,
+    /// Whether its present connection has given a complete table in each family that it carries.
+    pub has_whole_table: bool,
     pub received: usize,
     pub advertised: usize,
     pub ignored: BTreeMap<Ignored, u64>,
@@ -169,6 +173,7 @@ impl Peer {
     pub(crate) fn summary(&self) -> PeerSummary {
         PeerSummary {
             table: self.table_state(),
+            has_whole_table: self.has_whole_table(),
             received: self.spas.held,
             advertised: self.out.as_ref().map_or(0, AdjRibOut::advertised),
             ignored: self.ignored.clone(),

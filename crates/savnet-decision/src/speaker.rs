@@ -143,7 +143,13 @@ impl Speaker {
     pub fn handle_up(&mut self, address: IpAddr, terms: &Negotiated, now: Instant) {
         let Ok(index) = self.search(address) else { return };
         let peer = &mut self.peers[index];
-        peer.out = Some(AdjRibOut::new(*terms, address, &peer.policy, &self.table, self.distinguisher_taken));
+        peer.out = Some(AdjRibOut::new(
+            *terms,
+            address,
+            &peer.policy,
+            &self.table,
+            self.distinguisher_taken,
+        ));
         peer.id = Some(terms.peer_id);
         peer.logged.clear();
         if terms.restart.is_some_and(|restart| restart.restarting) && !peer.has_given_table {
@@ -200,7 +206,9 @@ impl Speaker {
         // Part of a table can add to the origins behind a peer, but cannot show that they are all.
         let origins_were_known = match peer.out {
             Some(_) if peer.has_whole_table() => self.knows_origins_of(peer),
-            Some(_) => peer.origins_were_known && peer.origins().all(|it| self.origins.contains(it)),
+            Some(_) => {
+                peer.origins_were_known && peer.origins().all(|it| self.origins.contains(it))
+            }
             None => peer.origins_were_known,
         };
         let peer = &mut self.peers[index];

@@ -42,7 +42,9 @@ pub enum Failure {
     Received(Notification),
     #[error("we sent: {0}")]
     Sent(Notification),
-    #[error("we closed the connection without a NOTIFICATION, so that the peer keeps our SPAs: {0}")]
+    #[error(
+        "we closed the connection without a NOTIFICATION, so that the peer keeps our SPAs: {0}"
+    )]
     ClosedSilently(Notification),
     #[error("the peer is in {found}, but is configured as {expected}")]
     WrongAsn { found: Asn, expected: Asn },

@@ -20,21 +20,21 @@ pub(crate) fn warnings(config: &Config, rules: &Rules) -> Vec<String> {
 
 fn configuration_warnings(config: &Config) -> Vec<String> {
     let mut warnings = Vec::new();
-    for interface in &config.policy.interfaces {
+    for interface in &config.engine.policy.interfaces {
         let (name, Some(external)) = (interface.name.text(), interface.external()) else {
             continue;
         };
-        if interface.action != Action::Count && config.policy.own_prefixes.is_empty() {
+        if interface.action != Action::Count && config.engine.policy.own_prefixes.is_empty() {
             warnings.push(format!(
                 "{name} drops whatever any router of ours claims, a mislabelled uplink included; \
                  set `own_prefixes` to bound that"
             ));
         }
         let method = external.method;
-        if method.uses_routes() && !config.has_route_feed() {
+        if method.uses_routes() && !config.engine.has_route_feed() {
             warnings.push(format!("{name} uses {method}, but there is no route feed; add one under [routes], or a unicast peer"));
         }
-        if method.uses_rpki() && !config.feeds.has_rpki() {
+        if method.uses_rpki() && !config.engine.has_rpki() {
             warnings.push(format!(
                 "{name} uses {method}, but there is no RPKI data; add some under [rpki]"
             ));
@@ -46,7 +46,7 @@ fn configuration_warnings(config: &Config) -> Vec<String> {
                 "{name} has no `neighbor_as`, so what its neighbour announces cannot be spared"
             ));
         }
-        if external.relation == Relation::Customer && !config.has_route_feed() {
+        if external.relation == Relation::Customer && !config.engine.has_route_feed() {
             warnings.push(format!(
                 "{name} faces a customer, but there is no route feed: what it announces from our \
                  address space cannot be spared"
@@ -67,7 +67,9 @@ fn link_warnings(config: &Config, name: InterfaceName, link: &Link) -> Vec<Strin
              that savnet permits; set it to 0"
         ));
     }
-    for child in link.children.iter().filter(|&&child| config.policy.position(child).is_none()) {
+    for child in
+        link.children.iter().filter(|&&child| config.engine.policy.position(child).is_none())
+    {
         warnings.push(format!("packets that arrive on {child}, a child of {name}, are not covered; give it an [[interface]]"));
     }
     if let Some(master) = link.master {

@@ -7,6 +7,7 @@ mod config;
 mod control;
 mod daemon;
 mod export;
+mod files;
 mod host;
 mod log;
 mod metrics;

@@ -6,8 +6,9 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
-
-use crate::report::{InterfaceStatus, Packets, Peer, Peers, Source, Status};
+use savnet_engine::report::{
+    ByFamily, InterfaceStatus, Packets, Peer, Peers, Source, SourceState, Status,
+};
 
 pub(crate) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -60,6 +61,10 @@ const DAEMON: Table<Status> = &[
         it.reload_error.is_some().into()
     }),
     (Gauge, "spas", "Selected SPAs", |it| it.spas as u64),
+    (Gauge, "origins", "Other routers that are known to originate SPAs", |it| it.origins as u64),
+    (Gauge, "origins_lost", "Those of them that our lists need and we do not hear", |it| {
+        it.origins_lost as u64
+    }),
     (Gauge, "prefix_clashes", "Prefixes that interfaces of different groups hold", |it| {
         it.clash_count as u64
     }),
@@ -85,10 +90,10 @@ const DAEMON: Table<Status> = &[
 
 const SOURCE: Table<Source> = &[
     (Gauge, "source_whole", "1 if the source is whole and current", |it| {
-        (it.state == "whole").into()
+        (it.state == SourceState::Whole).into()
     }),
     (Gauge, "source_held_back", "1 while its sharp shrinking is held back", |it| {
-        (it.state == "held back").into()
+        (it.state == SourceState::HeldBack).into()
     }),
     (Gauge, "source_entries", "Its SPAs, routes or records", |it| it.entries as u64),
 ];
@@ -126,6 +131,12 @@ const PEER: Table<Peer> = &[
         it.uptime_seconds.is_some().into()
     }),
     (Gauge, "peer_spas_advertised", "SPAs that the peer was sent", |it| it.spas_advertised as u64),
+    (
+        Gauge,
+        "peer_spas_unreadable",
+        "Its SPAs that could not be read and were not replaced",
+        |it| it.spas_unreadable as u64,
+    ),
     (Counter, "peer_sessions", "Times that the session came up", |it| it.times_established),
     (Counter, "peer_updates_received", "UPDATEs from the peer", |it| it.updates_received),
 ];
@@ -149,10 +160,15 @@ impl Collector for Scrape {
         out.add(Gauge, "build_info", "Always 1", [(vec![("version", status.version.clone())], 1)])?;
         out.add_table(DAEMON, &[(Labels::new(), status)])?;
 
+        let ByFamily { ipv4, ipv6 } = status.spas_complete;
+        let complete = [("ipv4", ipv4), ("ipv6", ipv6)]
+            .map(|(family, complete)| (vec![("family", family.into())], complete.into()));
+        out.add(Gauge, "spas_complete", "1 if no router's SPAs may be missing", complete)?;
+
         let sources: Vec<_> = status
             .sources
             .iter()
-            .map(|it| (vec![("kind", it.kind.clone()), ("source", it.name.clone())], it))
+            .map(|it| (vec![("kind", it.kind.to_string()), ("source", it.name.clone())], it))
             .collect();
         out.add_table(SOURCE, &sources)?;
         let ages =

@@ -4,10 +4,11 @@ use std::fmt::Display;
 use std::io::{self, BufWriter, Write};
 use std::time::Duration;
 
+use savnet_engine::report::{Lists, Peers, Plan, Spas, Status, Verdict};
 use serde::Serialize;
 use tabwriter::TabWriter;
 
-use crate::report::{Check, Done, Drops, Lists, Peers, Plan, Spas, Status, Verdict};
+use crate::report::{Check, Done, Drops};
 
 /// Tabs in the text separate the columns of a table.
 pub(crate) trait Render: Serialize {

@@ -14,5 +14,4 @@ mod live_feeds;
 mod operation;
 mod real_data;
 mod sessions;
-mod simulation;
 mod vectors;

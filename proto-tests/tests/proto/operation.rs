@@ -13,7 +13,7 @@ use savnet_lab::{Process, Router};
 use serde_json::{Value, json};
 
 use crate::commands::{EDGE, FAST, passes, tables};
-use crate::sessions::{connect, passive, peer_of, spa_update};
+use crate::sessions::{connect, expect_table, passive, peer_of, spa_update};
 
 fn edit(router: &Router, from: &str, to: &str) {
     let text = std::fs::read_to_string(router.config()).unwrap();
@@ -39,7 +39,7 @@ fn a_reload_applies_only_the_difference_and_a_bad_file_changes_nothing() {
             ScriptedPeer::connect("127.0.0.3", "127.0.0.1:1790").establish(3, ScriptedPeer::SAVNET);
         removed.send(&spa_update(1));
         eventually(2, || spas_of(&router).len());
-        (0..3).for_each(|_| _ = kept.receive());
+        expect_table(&mut kept);
 
         edit(&router, third, "");
         edit(&router, "\"198.51.100.0/24\"", "\"198.51.100.0/24\", \"203.0.113.0/24\"");

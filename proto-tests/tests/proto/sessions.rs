@@ -30,13 +30,20 @@ pub(crate) fn spa_update(n: u8) -> Vec<u8> {
     update(&[(0x80, 14, &format!("0001 fb 00 00  01 0e c0000202 18 0a00{n:02x} 02 01 00000007"))])
 }
 
-fn our_update() -> Vec<u8> {
-    let reach = "0001 fb 00 00  01 0e c0000201 18 c63364 00 01 00000000";
-    update(&[(0x80, 14, reach), (0x40, 1, "00"), (0x40, 2, ""), (0x40, 5, "00000064")])
+fn our_update(reach: &str) -> Option<Vec<u8>> {
+    Some(update(&[(0x80, 14, reach), (0x40, 1, "00"), (0x40, 2, ""), (0x40, 5, "00000064")]))
 }
 
-fn expect_table(peer: &mut ScriptedPeer) {
-    assert_eq!(peer.receive_bytes(), Some(our_update()));
+const OUR_SPA: &str = "0001 fb 00 00  01 0e c0000201 18 c63364 00 01 00000000";
+const OUR_PRESENCE: [&str; 2] = [
+    "0001 fb 00 00  01 0f c0000201 20 c0000008 00 00 00000000",
+    "0002 fb 00 00  01 13 c0000201 40 0100000000000001 00 00 00000000",
+];
+
+pub(crate) fn expect_table(peer: &mut ScriptedPeer) {
+    for reach in [OUR_SPA, OUR_PRESENCE[0], OUR_PRESENCE[1]] {
+        assert_eq!(peer.receive_bytes(), our_update(reach));
+    }
     for afi in Afi::ALL {
         assert_eq!(peer.receive(), Some(Message::EndOfRib(Family::new(afi, Safi::Savnet))));
     }
@@ -49,7 +56,7 @@ fn a_peer_gets_our_table_then_end_of_rib_and_again_on_a_refresh() {
         let mut peer = connect().establish(2, ScriptedPeer::SAVNET);
         expect_table(&mut peer);
         peer.send(&framed(5, &hex("0001 00 fb")));
-        assert_eq!(peer.receive_bytes(), Some(our_update()));
+        assert_eq!(peer.receive_bytes(), our_update(OUR_SPA));
         eventually(json!(["established", ["savnet"]]), || {
             json!([peer_of(&router)["state"], peer_of(&router)["families"]])
         });

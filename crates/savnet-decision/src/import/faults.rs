@@ -27,11 +27,21 @@ impl Import<'_> {
         }
     }
 
-    pub(super) fn note_bad_tlv(&mut self, UnreadableSpa { afi, key, withdrawal, error, .. }: UnreadableSpa) {
+    pub(super) fn note_bad_tlv(
+        &mut self,
+        UnreadableSpa { afi, key, withdrawal, error, .. }: UnreadableSpa,
+    ) {
         match key {
             // A withdrawal repeats the TLV, so that of an unreadable SPA is unreadable too.
-            Some(key) if withdrawal && !self.holds(key) => self.clear_unreadable(Name::Spa(key), key),
-            _ => self.note_unreadable(afi, key.map_or(Name::Unknown, Name::Spa), key, Fault::Spa(error)),
+            Some(key) if withdrawal && !self.holds(key) => {
+                self.clear_unreadable(Name::Spa(key), key)
+            }
+            _ => self.note_unreadable(
+                afi,
+                key.map_or(Name::Unknown, Name::Spa),
+                key,
+                Fault::Spa(error),
+            ),
         }
     }
 
@@ -41,7 +51,13 @@ impl Import<'_> {
         table.find(key).is_some_and(|slot| position(&table[slot].paths, from).is_some())
     }
 
-    pub(super) fn note_unreadable(&mut self, afi: Afi, name: Name, key: Option<SpaKey>, fault: Fault) {
+    pub(super) fn note_unreadable(
+        &mut self,
+        afi: Afi,
+        name: Name,
+        key: Option<SpaKey>,
+        fault: Fault,
+    ) {
         // The origin must stay missed when the reflector withdraws what we could not read.
         if let Some(presence) = key.filter(SpaKey::is_presence) {
             self.speaker.expect_origin(presence.origin);

@@ -7,9 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use savnet_codec::{
-Afi, Attributes, Community, Fault, Negotiated, Nlri, Spa, SpaKey, Update,
-};
+use savnet_codec::{Afi, Attributes, Community, Fault, Negotiated, Nlri, Spa, SpaKey, Update};
 
 use crate::path::{Fields, Path, Shared};
 use crate::peer::{Peer, carrier};

@@ -124,7 +124,13 @@ impl Rules {
         }
     }
 
-    fn explain_set_c(&self, address: IpAddr, learned: &[LearnedSpa], contradicted: &[LearnedSpa], reasons: &mut Vec<String>) {
+    fn explain_set_c(
+        &self,
+        address: IpAddr,
+        learned: &[LearnedSpa],
+        contradicted: &[LearnedSpa],
+        reasons: &mut Vec<String>,
+    ) {
         let covering = std::iter::successors(Some(IpNet::from(address)), IpNet::supernet);
         let own =
             covering.filter_map(|prefix| self.origination.advertisement(prefix, &self.policy));

@@ -228,15 +228,20 @@ impl Guard {
     }
 
     /// Ends every hold and delay that is in effect now. A further loss is held again.
-    pub(super) fn accept(&mut self, inputs: Inputs, now: Instant) {
+    pub(super) fn accept(&mut self, inputs: Inputs, completeness: &Completeness, now: Instant) {
         for afi in Afi::ALL {
+            if self.needs.unmet(completeness, afi).is_some() {
+                continue;
+            }
             self.ratchet.release(afi, now);
             self.paces[afi as usize].phase = Phase::Running;
             self.paces[afi as usize].handle_released(now);
         }
         self.accepted_feeds = self.feeds.unwrap_or_default();
         self.accepted = inputs.spa_tables_lacking;
-        self.set_enforced(true);
+        if !self.settings.enforced && self.may_enforce() {
+            self.enforce(now);
+        }
     }
 
     pub(super) fn deadline(&self, config: &SafetyConfig) -> Option<Instant> {

@@ -191,7 +191,8 @@ impl Safety {
             guard.advance(situation, now);
             match guard.any_hold().filter(|&hold| Some(hold) != before) {
                 // These are part of every start or reload.
-                None | Some(Hold::Startup | Hold::NewList | Hold::KernelTable | Hold::Analysis) => {}
+                None | Some(Hold::Startup | Hold::NewList | Hold::KernelTable | Hold::Analysis) => {
+                }
                 Some(hold) => tracing::warn!(%interface, "not tightening: {hold}"),
             }
         }
@@ -231,9 +232,10 @@ impl Safety {
     /// The operator vouches for the inputs as they are: what is held back or delayed takes effect.
     pub fn accept(&mut self, rules: &mut Rules, inputs: Inputs, now: Instant) {
         self.step(rules, Inputs { loaded: true, ..inputs }, now);
+        let completeness = self.completeness.clone();
         for guard in self.wake_all() {
-guard.accept(inputs, now);
-}
+            guard.accept(inputs, &completeness, now);
+        }
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {

@@ -9,8 +9,10 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use anyhow::Context;
+use savnet_engine::Setup;
+use savnet_engine::report::{Lists, Peers, Plan, Spas, Status, Verdict};
 use savnet_feeds::kernel::Watcher;
-use savnet_rules::{InterfaceName, Rules};
+use savnet_rules::InterfaceName;
 use serde::de::DeserializeOwned;
 
 use self::offline::Offline;
@@ -18,7 +20,7 @@ use crate::cli::{Cli, Command, Common, Topic};
 use crate::config::{self, Backend, Config};
 use crate::control::{self, NoDaemon, Request};
 use crate::render::{self, Render};
-use crate::report::{Check, Done, Drops, Lists, Peers, Plan, Spas, Status, Verdict};
+use crate::report::{Check, Done, Drops};
 use crate::{backend, daemon, export, host, log};
 
 pub(crate) fn run(Cli { common, command }: Cli) -> anyhow::Result<()> {
@@ -36,12 +38,12 @@ pub(crate) fn run(Cli { common, command }: Cli) -> anyhow::Result<()> {
         Command::Explain { interface, address, offline } => {
             explain(&common, interface, address, offline)
         }
-        Command::Plan => render::print(&plan(&common, true)?, common.json),
+        Command::Plan => render::print(&plan(&common, Offline::plan)?, common.json),
         Command::Export { format, offline: true } => {
-            export::print(&plan(&common, false)?.lists, format)
+            export::print(plan(&common, Offline::lists)?.lists, format)
         }
         Command::Export { format, offline: false } => {
-            export::print(&common.ask(&Request::Rules)?, format)
+            export::print(common.ask(&Request::Rules)?, format)
         }
         Command::Reload => common.show::<Done>(&Request::Reload),
         Command::Flush => flush(&common),
@@ -72,19 +74,14 @@ impl Common {
     }
 }
 
-pub(crate) fn not_filtered(interface: InterfaceName) -> String {
-    format!(
-        "{interface} is not filtered: no [[interface]] table names it, or it matches a pattern but does not exist"
-    )
-}
-
 fn check(common: &Common) -> anyhow::Result<()> {
     let config = Config::load(&common.config)?;
-    let mut rules = Rules::new(config.policy.clone());
-    let mut watcher =
-        Watcher::open(config.policy.clone()).context("cannot read this host's interfaces")?;
-    watcher.poll(Duration::ZERO).into_iter().for_each(|change| change.apply(&mut rules));
-    let warnings = [host::warnings(&config, &rules), Offline::read(&config)?.warnings].concat();
+    let mut watcher = Watcher::open(config.engine.policy.clone())
+        .context("cannot read this host's interfaces")?;
+    let mut setup = Setup::new(config.engine.clone());
+    setup.handle_kernel(watcher.poll(Duration::ZERO), watcher.health());
+    let warnings =
+        [host::warnings(&config, setup.rules()), Offline::read(&config)?.warnings()].concat();
     warn(&warnings);
     render::print(&Check { valid: true, warnings }, common.json)
 }
@@ -115,9 +112,9 @@ fn warn(warnings: &[String]) {
     warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
 }
 
-fn plan(common: &Common, summarize: bool) -> anyhow::Result<Plan> {
+fn plan(common: &Common, compute: fn(Offline) -> Plan) -> anyhow::Result<Plan> {
     let config = Config::load(&common.config)?;
-    let plan = Offline::read(&config)?.plan(&config, summarize);
+    let plan = compute(Offline::read(&config)?);
     warn(&plan.warnings);
     Ok(plan)
 }
@@ -129,7 +126,7 @@ fn explain(
     address: IpAddr,
     offline: bool,
 ) -> anyhow::Result<()> {
-    let has_files = || Config::load(&common.config).is_ok_and(|config| config.feeds.has_files());
+    let has_files = || Config::load(&common.config).is_ok_and(|config| config.has_files());
     if !offline {
         match common.ask::<Verdict>(&Request::Explain { interface: interface.to_string(), address })
         {
@@ -141,6 +138,6 @@ fn explain(
     }
     let config = Config::load(&common.config)?;
     let files = Offline::read(&config)?;
-    warn(&files.warnings);
-    render::print(&files.explain(&config, interface, address)?, common.json)
+    warn(&files.warnings());
+    render::print(&files.explain(interface, address)?, common.json)
 }

@@ -1,37 +1,17 @@
 //! Checks the `[routes]`, `[rpki]` and `[bicone]` tables.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
+use savnet_engine::SourceId;
 use savnet_rules::BiconeSettings;
 
 use super::error::Mistake;
 use super::schema::{self, AddressSource};
 use super::values::plain;
 
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub(crate) struct FeedsConfig {
-    pub(crate) route_files: Vec<PathBuf>,
-    pub(crate) bmp_listen: Option<SocketAddr>,
-    pub(crate) bmp_routers: Vec<IpAddr>,
-    /// Each a host or an address, with a port.
-    pub(crate) rtr: Vec<String>,
-    pub(crate) rpki_files: Vec<PathBuf>,
-    pub(crate) slurm_files: Vec<PathBuf>,
-}
-
-impl FeedsConfig {
-    pub(crate) fn has_files(&self) -> bool {
-        !self.route_files.is_empty() || !self.rpki_files.is_empty() || !self.slurm_files.is_empty()
-    }
-
-    pub(crate) fn has_rpki(&self) -> bool {
-        !self.rtr.is_empty() || !self.rpki_files.is_empty() || !self.slurm_files.is_empty()
-    }
-}
-
-pub(super) fn check(file: &schema::File, path: &Path) -> Result<FeedsConfig, Mistake> {
-    let paths = |names: &[String]| names.iter().map(|name| super::beside(path, name)).collect();
+pub(super) fn sources(file: &schema::File, path: &Path) -> Result<Vec<SourceId>, Mistake> {
+    let beside = |name: &String| super::beside(path, name);
     let cache = |text: &toml::Spanned<String>| {
         let (host, port) = text.get_ref().trim().rsplit_once(':').unwrap_or_default();
         let is_name = !host.is_empty()
@@ -46,15 +26,24 @@ pub(super) fn check(file: &schema::File, path: &Path) -> Result<FeedsConfig, Mis
         };
         valid.then(|| text.get_ref().trim().to_owned()).ok_or_else(mistake)
     };
-    let this_host = || vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
-    Ok(FeedsConfig {
-        route_files: paths(&file.routes.files),
-        bmp_listen: file.routes.bmp_listen.map(|address| address.0),
-        bmp_routers: file.routes.bmp_routers.as_deref().map_or_else(this_host, plain),
-        rtr: file.rpki.rtr.iter().map(cache).collect::<Result<_, _>>()?,
-        rpki_files: paths(&file.rpki.files),
-        slurm_files: paths(&file.rpki.slurm),
-    })
+    let mut sources = Vec::new();
+    if !file.routes.files.is_empty() {
+        sources.push(SourceId::RouteFiles(file.routes.files.iter().map(beside).collect()));
+    }
+    sources.extend(file.rpki.files.iter().map(beside).map(SourceId::RpkiFile));
+    sources.extend(file.rpki.slurm.iter().map(beside).map(SourceId::SlurmFile));
+    for address in &file.rpki.rtr {
+        sources.push(SourceId::Cache(cache(address)?));
+    }
+    Ok(sources)
+}
+
+pub(super) fn bmp_routers(table: &schema::Routes) -> Vec<IpAddr> {
+    match (&table.bmp_listen, &table.bmp_routers) {
+        (None, _) => Vec::new(),
+        (Some(_), Some(routers)) => plain(routers),
+        (Some(_), None) => vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()],
+    }
 }
 
 pub(super) fn bicone(table: &schema::Bicone) -> Result<BiconeSettings, Mistake> {

@@ -15,15 +15,13 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
-use savnet_codec::{Asn, Safi, VpnConvention};
+use savnet_codec::VpnConvention;
 use savnet_decision::SpeakerConfig;
 use savnet_rules::{Policy, SafetyConfig};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, Deserializer};
 
 use self::error::Mistake;
-pub(crate) use self::feeds::FeedsConfig;
-pub(crate) use self::peers::PeerConfig;
 pub(crate) use self::schema::{Backend, EbpfHook};
 use self::values::plain;
 
@@ -35,17 +33,14 @@ const DEFAULT_RD_NUMBER: u16 = 65251;
 /// A configuration that has passed every check which needs only its own files.
 #[derive(Debug, Clone)]
 pub(crate) struct Config {
-    pub(crate) asn: Asn,
+    pub(crate) engine: savnet_engine::Config,
     pub(crate) control_socket: PathBuf,
-    /// Empty if there is no peer.
-    pub(crate) listen: Vec<SocketAddr>,
-    pub(crate) peers: Vec<PeerConfig>,
-    pub(crate) speaker: SpeakerConfig,
+    pub(crate) state_file: Option<PathBuf>,
     pub(crate) backend: Backend,
     pub(crate) ebpf_hook: EbpfHook,
-    pub(crate) safety: SafetyConfig,
-    pub(crate) policy: Policy,
-    pub(crate) feeds: FeedsConfig,
+    /// For BGP. Empty if there is no peer.
+    pub(crate) listen: Vec<SocketAddr>,
+    pub(crate) bmp_listen: Option<SocketAddr>,
     pub(crate) metrics_listen: Option<SocketAddr>,
 }
 
@@ -54,9 +49,8 @@ impl Config {
         Self::parse(&read_text(path)?, path)
     }
 
-    pub(crate) fn has_route_feed(&self) -> bool {
-        let unicast = self.peers.iter().any(|peer| peer.session.families.has(Safi::Unicast));
-        unicast || self.feeds.bmp_listen.is_some() || !self.feeds.route_files.is_empty()
+    pub(crate) fn has_files(&self) -> bool {
+        self.engine.sources.iter().any(|source| !source.paths().is_empty())
     }
 
     /// Only where the daemon listens, so that a command reaches it whatever else is wrong in the
@@ -101,7 +95,6 @@ impl Config {
         speaker.cluster_id = bgp.cluster_id.map_or(router_id, |id| id.0);
         speaker.block_communities = plain(&bgp.block_communities);
         speaker.stale_time = bgp.stale_time.map_or(speaker.stale_time, |value| value.0);
-        speaker.startup_wait = safety.startup_wait;
         let rd_number = bgp.vpn_rd_number.unwrap_or(DEFAULT_RD_NUMBER);
         speaker.vpn = bgp.vpn_route_target.map(|target| VpnConvention {
             asn,
@@ -121,21 +114,23 @@ impl Config {
 
         policy.bicone = feeds::bicone(&file.bicone)?;
 
-        let peers = peers::check(&file, &speaker, path)?;
+        let mut engine = savnet_engine::Config::new(policy);
+        engine.peers = peers::check(&file, &speaker, path)?;
+        engine.speaker = speaker;
+        engine.safety = safety;
+        engine.sources = feeds::sources(&file, path)?;
+        engine.bmp_routers = feeds::bmp_routers(&file.routes);
         Ok(Self {
-            asn,
             control_socket: beside(
                 path,
                 file.control_socket.as_deref().unwrap_or(DEFAULT_CONTROL_SOCKET),
             ),
-            listen: if peers.is_empty() { Vec::new() } else { peers::listen(bgp) },
-            peers,
-            speaker,
+            state_file: file.state_file.as_deref().map(|name| beside(path, name)),
             backend: file.dataplane.backend.map_or(Backend::Nftables, |backend| backend.0),
             ebpf_hook: file.dataplane.ebpf_hook.map_or(EbpfHook::Tc, |hook| hook.0),
-            safety,
-            policy,
-            feeds: feeds::check(&file, path)?,
+            listen: if engine.peers.is_empty() { Vec::new() } else { peers::listen(bgp) },
+            bmp_listen: file.routes.bmp_listen.map(|address| address.0),
+            engine,
             metrics_listen: file.metrics.listen.map(|address| address.0),
         })
     }

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use savnet_codec::{FamilySet, Safi};
 use savnet_decision::{PeerPolicy, SpeakerConfig};
+use savnet_engine::PeerConfig;
 use savnet_session::SessionConfig;
 use savnet_session::net::{Password, Transport};
 use toml::Spanned;
@@ -20,19 +21,6 @@ use super::values::plain;
 /// Ours, so that we never race the router's own daemon for 179.
 const SAVNET_PORT: u16 = 1790;
 const BGP_PORT: u16 = 179;
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct PeerConfig {
-    pub(crate) session: SessionConfig,
-    pub(crate) transport: Transport,
-    pub(crate) policy: PeerPolicy,
-}
-
-impl PeerConfig {
-    pub(crate) fn address(&self) -> IpAddr {
-        self.transport.remote.ip()
-    }
-}
 
 pub(super) fn listen(bgp: &schema::Bgp) -> Vec<SocketAddr> {
     let everywhere = || {
@@ -50,7 +38,6 @@ pub(super) fn check(
     path: &Path,
 ) -> Result<Vec<PeerConfig>, Mistake> {
     let mut base = SessionConfig::new(file.asn.0, speaker.router_id);
-    base.stale_time = speaker.stale_time;
     if let Some(safi) = &file.bgp.savnet_safi {
         base.savnet_safi = *safi.get_ref();
         if matches!(base.savnet_safi, 0 | 1 | 128 | 255) {
@@ -70,16 +57,12 @@ pub(super) fn check(
         }
         let session = session(peer, base.clone(), speaker)?;
         let mut policy = PeerPolicy::default();
-        policy.exchanges_spas =
-            session.families.has(Safi::Savnet) || session.families.has(Safi::Vpn);
         policy.reflector_client = peer.reflector_client;
         policy.max_prefixes = peer.max_prefixes.map_or(policy.max_prefixes, Into::into);
         policy.accept_prefixes = plain(&peer.accept_prefixes);
-        Ok(PeerConfig {
-            transport: transport(peer, session.families, &listen, path)?,
-            session,
-            policy,
-        })
+        policy.send_next_hop = peer.send_next_hop;
+        let transport = transport(peer, session.families, &listen, path)?;
+        Ok(PeerConfig::new(session, transport, policy))
     };
     file.peer.iter().map(check_one).collect()
 }

@@ -28,6 +28,7 @@ pub(super) struct File {
     pub(super) asn: Value<Asn>,
     pub(super) router_id: Value<RouterId>,
     pub(super) control_socket: Option<String>,
+    pub(super) state_file: Option<String>,
     #[serde(default)]
     pub(super) own_prefixes: List<IpNet>,
     #[serde(default)]
@@ -74,6 +75,8 @@ pub(super) struct Peer {
     pub(super) passive: bool,
     #[serde(default)]
     pub(super) reflector_client: bool,
+    #[serde(default)]
+    pub(super) send_next_hop: bool,
     pub(super) hold_time: Placed<Value<Duration>>,
     pub(super) send_hold_time: Placed<Value<Duration>>,
     pub(super) max_prefixes: Option<NonZeroUsize>,

@@ -12,7 +12,7 @@ fn two_keys_suffice_and_nothing_listens_without_a_peer() {
     assert_eq!((config.listen.len(), config.backend), (0, Backend::Nftables));
     let config = parse("control_socket = \"run/s\"\n[[peer]]\naddress = \"192.0.2.2\"").unwrap();
     assert_eq!(config.control_socket, Path::new("/etc/savnet/run/s"));
-    assert_eq!((config.listen.len(), config.peers[0].transport.remote.port()), (2, 1790));
+    assert_eq!((config.listen.len(), config.engine.peers[0].transport.remote.port()), (2, 1790));
 }
 
 #[test]
@@ -67,7 +67,7 @@ fn other_encodings_and_spellings_mean_the_same() {
     let load = |bytes: &[u8]| {
         let path = directory.path().join("savnet.toml");
         std::fs::write(&path, bytes).unwrap();
-        Config::load(&path).map(|config| (config.asn, config.policy)).unwrap()
+        Config::load(&path).map(|config| config.engine.policy).unwrap()
     };
     let marked = format!("\u{FEFF}{odd}");
     for bytes in [odd.into(), marked.clone().into_bytes(), utf16(marked), utf16(odd.into())] {

@@ -1,5 +1,6 @@
 //! A plain TCP listener that a reload can move.
 
+use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
@@ -7,7 +8,19 @@ use socket2::Socket;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::AbortHandle;
 
-use super::bgp::cannot_listen;
+pub(super) fn cannot_listen(address: SocketAddr, error: &io::Error) -> anyhow::Error {
+    let remedy = match error.kind() {
+        io::ErrorKind::AddrInUse => {
+            "; another program or another of our own addresses has that port, so choose another"
+        }
+        io::ErrorKind::AddrNotAvailable => "; this host does not have that address",
+        io::ErrorKind::PermissionDenied => {
+            "; a port below 1024 takes the capability CAP_NET_BIND_SERVICE"
+        }
+        _ => "",
+    };
+    anyhow::anyhow!("cannot listen on {address}: {error}{remedy}")
+}
 
 /// Listens until it is dropped.
 #[derive(Debug)]
@@ -41,7 +54,7 @@ impl Acceptor {
     fn bind(
         address: SocketAddr,
         accept: impl Fn(TcpStream, IpAddr) + Send + 'static,
-    ) -> std::io::Result<Self> {
+    ) -> io::Result<Self> {
         let listener = std::net::TcpListener::bind(address)?;
         listener.set_nonblocking(true)?;
         let (socket, listener) = (listener.try_clone()?.into(), TcpListener::from_std(listener)?);

@@ -1,206 +1,261 @@
-//! The one owner of the SPA table, the rules and the safety stage.
+//! The loop that drives the engine: it hands over what happens, and carries out what follows.
 
-use std::path::PathBuf;
 use std::time::Instant;
 
-use anyhow::Context;
-use savnet_decision::{Selected, Speaker, TableState};
-use savnet_feeds::kernel::Health;
-use savnet_rules::{Filters, Inputs, LearnedSpa, Routes, Rules, Safety};
+use anyhow::{Context, ensure};
+use savnet_engine::report::Status;
+use savnet_engine::{Action, AnalysisResult, Command, Engine, Event, Refusal, Ticket};
 use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
 
-use super::analyst::Analyst;
-use super::bgp::{self, Bgp, Listeners};
-use super::feeds::{Feeds, Snapshot};
-use super::handle::{Handle, Job};
+use super::bgp::Bgp;
+use super::bmp::Bmp;
 use super::http::Http;
-use super::installer::Installer;
-use super::kernel;
-use super::neighbor::Tables;
-use super::reload::Loaded;
+use super::installer::{Installer, Reply, Request};
+use super::kernel::{self, Loaded};
+use super::query::Query;
+use super::readers::Readers;
+use super::state_file;
 use crate::config::Config;
+
+/// The sockets, threads and files through which the engine reaches the world.
+#[derive(Debug)]
+pub(super) struct Parts {
+    pub(super) bgp: Bgp,
+    pub(super) bmp: Bmp,
+    pub(super) readers: Readers,
+    pub(super) http: Http,
+    pub(super) kernel: kernel::Updates,
+    pub(super) installer: Installer,
+    pub(super) state_file: state_file::Writer,
+    pub(super) queries: mpsc::Receiver<Query>,
+}
 
 #[derive(Debug)]
 pub(super) struct Core {
-    pub(super) config: Config,
-    pub(super) started: Instant,
-    pub(super) tables: Tables,
-    pub(super) rules: Rules,
-    pub(super) safety: Safety,
-    pub(super) bgp: Bgp,
-    pub(super) feeds: Feeds,
-    pub(super) http: Http,
-    pub(super) analyst: Analyst,
-    pub(super) kernel: kernel::Updates,
-    pub(super) kernel_health: Health,
-    pub(super) reload_error: Option<String>,
-    /// Whether some dump was whole. After that, a partial one removes nothing.
-    kernel_read: bool,
-    installer: Installer,
-    /// The edits that the installer is working on. Further ones add up in the safety stage.
+    engine: Engine,
+    config: Config,
+    parts: Parts,
+    analyses: JoinSet<AnalysisResult>,
+    /// The edits that the installer is working on. Further ones add up in the engine.
     installing: Option<oneshot::Receiver<()>>,
-    peer_events: bgp::Events,
-    jobs: mpsc::Receiver<Job>,
-}
-
-/// Our own SPAs reach the rules directly.
-pub(super) fn learned(selected: Selected) -> Option<LearnedSpa> {
-    selected.from.map(|_| LearnedSpa { spa: selected.spa, blockable: selected.blockable })
+    /// The clients whose commands have yet to take effect.
+    waiting: Vec<(Ticket, Reply<anyhow::Result<()>>)>,
+    reload_error: Option<String>,
 }
 
 impl Core {
-    pub(super) fn start(
-        loaded: Loaded,
-        path: PathBuf,
-        listeners: Listeners,
-        mut feeds: Feeds,
-        installer: Installer,
-        history: Filters,
-    ) -> anyhow::Result<(Self, Handle)> {
-        let Loaded { config, rules, kernel, kernel_health } = loaded;
-        let (handle, jobs) = Handle::new(path, installer.clone());
-        let mut http = Http::new(handle.clone());
-        http.listen(config.metrics_listen)?;
-        let now = Instant::now();
-        let speaker = Speaker::new(config.speaker.clone(), now);
-        let mut tables = Tables { speaker, routes: Routes::default(), routes_changed: true };
-        let (mut bgp, peer_events) = Bgp::new(listeners);
-        bgp.set_peers(&config.peers, false, &mut tables, now)?;
-        feeds.configure(&config);
-        tracing::info!(router_id = %config.policy.router_id, backend = %config.backend, "savnet {} started", env!("CARGO_PKG_VERSION"));
+    pub(super) fn start(engine: Engine, config: Config, parts: Parts) -> anyhow::Result<Self> {
         let mut core = Self {
-            safety: Safety::new(config.safety, history, now),
+            engine,
             config,
-            started: now,
-            tables,
-            rules,
-            bgp,
-            feeds,
-            http,
-            analyst: Analyst::default(),
-            kernel,
-            kernel_health,
-            reload_error: None,
-            kernel_read: false,
-            installer,
+            parts,
+            analyses: JoinSet::new(),
             installing: None,
-            peer_events,
-            jobs,
+            waiting: Vec::new(),
+            reload_error: None,
         };
-        core.log_warnings();
-        core.propagate(now);
+        core.take_up_config()?;
         // Even with no edit, for an earlier process may have left filters that we do not want.
-        core.install(true);
-        Ok((core, handle))
+        core.installing = Some(core.parts.installer.edit(core.engine.take_edits()));
+        Ok(core)
     }
 
     pub(super) async fn run(mut self) -> anyhow::Result<()> {
-        let room = self.bgp.reports.room.clone();
         loop {
-            let timeout = [
-                self.bgp.poll_timeout(&self.tables),
-                self.feeds.poll_timeout(),
-                self.analyst.poll_timeout(),
-                self.safety.poll_timeout(),
-            ]
-            .into_iter()
-            .flatten()
-            .min();
-            tokio::select! {
-                Some((key, events)) = self.peer_events.recv() => {
-                    self.bgp.handle(key, events, &mut self.tables, Instant::now());
-                }
-                update = self.kernel.recv() => {
-                    let (changes, health) = update.context("the thread that reads the kernel has died")?;
-                    changes.into_iter().for_each(|change| change.apply(&mut self.rules));
-                    self.kernel_health = health;
-                }
-                Some(done) = async { Some(self.installing.as_mut()?.await) } => {
-                    done.context("the thread that writes the kernel has died")?;
-                    self.installing = None;
-                }
-                () = self.feeds.receive() => self.analyst.outdated = true,
-                lists = self.analyst.finished() => self.rules.handle_lists(lists?),
-                Some(job) = self.jobs.recv() => job(&mut self),
-                () = room.notified() => {}
-                () = tokio::time::sleep_until(timeout.unwrap_or(self.started).into()), if timeout.is_some() => {
-                    self.bgp.handle_timeout(&mut self.tables, Instant::now());
-                    self.analyst.outdated |= self.feeds.handle_timeout(Instant::now());
-                }
+            if let Some(event) = self.next_event().await? {
+                self.engine.handle(event, Instant::now());
             }
-            self.propagate(Instant::now());
+            self.carry_out_actions();
+            self.parts.bgp.transmit(&mut self.engine);
             if self.installing.is_none() {
-                self.install(false);
+                self.install();
+            }
+            let done = self.waiting.extract_if(.., |(it, _)| self.engine.has_taken_effect(*it));
+            for (_, reply) in done {
+                _ = reply.send(Ok(()));
             }
         }
     }
 
-    /// Passes every change downstream: rules to peers, peers to rules, rules to the safety stage.
-    pub(super) fn propagate(&mut self, now: Instant) {
-        for (prefix, advertisement) in self.rules.drain_advertisements() {
-            match advertisement {
-                Some(own) => self.tables.speaker.originate(own.spa, own.communities),
-                None => self.tables.speaker.retract(prefix),
+    /// Waits until there is work. Some kinds of it are no event for the engine.
+    async fn next_event(&mut self) -> anyhow::Result<Option<Event>> {
+        let timeout = self.engine.poll_timeout();
+        let Parts { bgp, bmp, readers, kernel, queries, .. } = &mut self.parts;
+        Ok(tokio::select! {
+            event = bgp.next() => event,
+            event = bmp.next() => event,
+            event = readers.next() => event,
+            update = kernel.recv() => {
+                let (changes, health) = update.context("the thread that reads the kernel has died")?;
+                Some(Event::Kernel(changes, health))
+            }
+            Some(result) = self.analyses.join_next() => {
+                Some(Event::Analysed(result.context("the analysis of routes and RPKI data failed")?))
+            }
+            Some(done) = async { Some(self.installing.as_mut()?.await) } => {
+                done.context("the thread that writes the kernel has died")?;
+                self.installing = None;
+                None
+            }
+            Some(query) = queries.recv() => {
+                self.answer(query);
+                None
+            }
+            () = sleep_until(timeout) => Some(Event::Timeout),
+        })
+    }
+
+    fn carry_out_actions(&mut self) {
+        let Parts { bgp, bmp, state_file, .. } = &mut self.parts;
+        while let Some(action) = self.engine.poll_action() {
+            match action {
+                Action::StartPeer(config) => bgp.start(*config),
+                Action::StopPeer(address, reason) => bgp.stop(address, reason),
+                Action::ResetPeer(address, reason) => bgp.reset(address, reason),
+                Action::SetStaleTime(stale_time) => bgp.set_stale_time(stale_time),
+                Action::CloseBmp(address) => bmp.close(address),
+                Action::Analyse(job) => _ = self.analyses.spawn_blocking(|| job.run()),
+                Action::RememberOrigins(origins) => state_file.store(origins),
+                action => {
+                    unreachable!("the engine is built with the daemon, yet asks for {action:?}")
+                }
             }
         }
-        if self.kernel_health.whole {
-            self.kernel_read = true;
-            self.tables.speaker.handle_local_table_whole();
+    }
+
+    fn install(&mut self) {
+        let edits = self.engine.take_edits();
+        if !edits.is_empty() {
+            self.installing = Some(self.parts.installer.edit(edits));
         }
-        self.bgp.transmit(&mut self.tables.speaker);
-        for change in self.tables.speaker.drain_changes() {
-            let (old, new) = (change.old.and_then(learned), change.new.and_then(learned));
-            if old != new {
-                new.into_iter().for_each(|spa| self.rules.handle_spa(spa, true));
-                old.into_iter().for_each(|spa| self.rules.handle_spa(spa, false));
+    }
+
+    /// A client that has left needs no reply, so a failure to send one is ignored.
+    fn answer(&mut self, query: Query) {
+        let now = Instant::now();
+        match query {
+            Query::Status(reply) => _ = reply.send(self.status(now)),
+            Query::Peers(reply) => {
+                _ = reply.send(self.engine.peers(&self.parts.bgp.statuses(), now));
+            }
+            Query::Spas(reply) => _ = reply.send(self.engine.selected_spas()),
+            Query::Explain(interface, address, reply) => {
+                _ = reply.send(self.engine.explain(interface, address));
+            }
+            Query::Reload(loaded, reply) => {
+                let outcome = self.reload(loaded);
+                self.reply_when_done(outcome, reply);
+            }
+            Query::Accept(reply) => {
+                let outcome = self.engine.execute(Command::Accept, now);
+                self.reply_when_done(outcome.map_err(Into::into), reply);
+            }
+            Query::Installer(request) => self.ask_installer(request),
+        }
+    }
+
+    fn reply_when_done(
+        &mut self,
+        outcome: anyhow::Result<Ticket>,
+        reply: Reply<anyhow::Result<()>>,
+    ) {
+        match outcome {
+            Ok(ticket) => self.waiting.push((ticket, reply)),
+            Err(error) => _ = reply.send(Err(error)),
+        }
+    }
+
+    /// Each client waits for its reply, which bounds the installer's queue.
+    fn ask_installer(&mut self, request: Request) {
+        self.install();
+        self.parts.installer.send(request);
+    }
+
+    fn status(&self, now: Instant) -> Status {
+        let mut status = self.engine.status(&self.parts.bgp.statuses(), now);
+        status.problems.extend(
+            self.reload_error.iter().map(|it| format!("the last reload was refused: {it}")),
+        );
+        status.problems.extend(self.parts.state_file.error());
+        status.warnings.splice(..0, crate::host::warnings(&self.config, self.engine.rules()));
+        status.reload_error = self.reload_error.clone();
+        status.log_lines_suppressed = crate::log::suppressed();
+        status
+    }
+
+    fn reload(&mut self, loaded: anyhow::Result<Box<Loaded>>) -> anyhow::Result<Ticket> {
+        let outcome = loaded
+            .and_then(|loaded| self.reconfigure(*loaded))
+            .map_err(|error| (error, "the running configuration stays in force"))
+            .and_then(|ticket| match self.take_up_config() {
+                Ok(()) => Ok(ticket),
+                Err(error) => {
+                    Err((error, "the configuration is in force, but peers cannot dial in"))
+                }
+            });
+        match outcome {
+            Ok(ticket) => {
+                tracing::info!("reloaded the configuration");
+                self.reload_error = None;
+                Ok(ticket)
+            }
+            Err((error, consequence)) => {
+                let one_line = format!("{error:#}").replace("\n   ", ":");
+                tracing::error!("{consequence}: {one_line}");
+                self.reload_error = Some(one_line);
+                Err(error.context(consequence))
             }
         }
-        self.analyst.outdated |= std::mem::take(&mut self.tables.routes_changed);
-        if self.analyst.is_due(now) {
-            let snapshot = self.snapshot(now);
-            self.analyst.begin(&self.config.policy, snapshot, now);
+    }
+
+    /// On an error nothing has changed.
+    fn reconfigure(&mut self, Loaded { config, setup, updates }: Loaded) -> anyhow::Result<Ticket> {
+        self.engine.check(&setup)?;
+        let old = &self.config;
+        for (key, same) in [
+            ("control_socket", old.control_socket == config.control_socket),
+            ("state_file", old.state_file == config.state_file),
+            ("backend", old.backend == config.backend),
+            ("ebpf_hook", old.ebpf_hook == config.ebpf_hook),
+        ] {
+            ensure!(same, Refusal::NeedsRestart(key));
         }
-        let inputs = self.inputs();
-        self.safety.step(&mut self.rules, inputs, now);
-    }
-
-    pub(super) fn snapshot(&mut self, now: Instant) -> Snapshot {
-        let routes = &self.tables.routes;
-        self.feeds.snapshot(
-            self.bgp.neighbors.values().filter_map(|neighbor| neighbor.live_table(routes)),
-            routes,
-            now,
-        )
-    }
-
-    pub(super) fn inputs(&self) -> Inputs {
-        let tables = || self.tables.speaker.tables().map(|(_, state)| state);
-        let mut inputs = Inputs::default();
-        inputs.loaded = self.kernel_read
-            && self.analyst.loaded
-            && tables().all(|state| state != TableState::Missing);
-        inputs.kernel_read = self.kernel_read;
-        inputs.spa_tables_lacking = tables().filter(|&state| state != TableState::Whole).count();
-        inputs.spas_expired = tables().any(|state| state == TableState::Expired);
-        inputs
-    }
-
-    fn install(&mut self, even_if_empty: bool) {
-        let edits = self.safety.take_edits();
-        if even_if_empty || !edits.is_empty() {
-            self.installing = Some(self.installer.run(|installation| installation.edit(edits)));
+        if let Err(error) = self.parts.listen(&config) {
+            return Err(match self.parts.listen(old) {
+                Ok(()) => error,
+                Err(lost) => error.context(format!("an old address was lost too ({lost:#})")),
+            });
         }
+        let ticket = self.engine.execute(Command::Reconfigure(Box::new(setup)), Instant::now())?;
+        self.parts.kernel = updates;
+        self.config = config;
+        Ok(ticket)
     }
 
-    /// Queues all that is pending now, so that a job queued after this sees it installed.
-    pub(super) fn install_now(&mut self) {
-        self.propagate(Instant::now());
-        self.install(false);
-    }
-
-    pub(super) fn log_warnings(&self) {
-        for warning in crate::host::warnings(&self.config, &self.rules) {
+    /// Starts what the engine's new configuration needs, and lets its peers in.
+    fn take_up_config(&mut self) -> anyhow::Result<()> {
+        self.parts.readers.configure(&self.config.engine.sources);
+        self.parts.bmp.admit(&self.config.engine.bmp_routers);
+        self.carry_out_actions();
+        for warning in crate::host::warnings(&self.config, self.engine.rules()) {
             tracing::warn!("{warning}");
         }
+        self.parts.bgp.admit()
+    }
+}
+
+impl Parts {
+    fn listen(&mut self, config: &Config) -> anyhow::Result<()> {
+        self.bmp.listen(config.bmp_listen)?;
+        self.http.listen(config.metrics_listen)?;
+        self.bgp.listen(&config.listen)
+    }
+}
+
+async fn sleep_until(deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
+        None => std::future::pending().await,
     }
 }

@@ -9,8 +9,8 @@ use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::Handle;
 use super::acceptor::Acceptor;
+use super::handle::Handle;
 use crate::metrics;
 
 const MAX_CLIENTS: usize = 8;

@@ -4,37 +4,53 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use savnet_engine::report::{DataplaneStatus, Lists};
 use savnet_rules::{Dataplane, DataplaneError, Edit, Filters, Touched};
 use tokio::sync::oneshot;
 
+use super::installed::{self, State};
 use crate::config::Backend;
-use crate::report::DataplaneStatus;
+use crate::report::Drops;
 
 /// How often the rules are checked for outside changes, and a failed update is retried.
 const PATROL: Duration = Duration::from_secs(1);
 /// More than the core and all control clients can have waiting.
 const QUEUE: usize = 64;
 
-type Job = Box<dyn FnOnce(&mut Installation) + Send>;
+pub(super) type Reply<T> = oneshot::Sender<T>;
 
-#[derive(Debug, Clone)]
-pub(super) struct Installer(mpsc::SyncSender<Job>);
+/// They are answered in order, and carry only plain data.
+#[derive(Debug)]
+pub(super) enum Request {
+    Edit(Vec<Edit>, Reply<()>),
+    State(Reply<State>),
+    Lists(Reply<Lists>),
+    Drops(Reply<Result<Drops, DataplaneError>>),
+    IsFlushed(Reply<bool>),
+    /// Removes the rules, and keeps them out until `Resume`.
+    Flush(Reply<Result<(), DataplaneError>>),
+    Resume(Reply<()>),
+}
 
 #[derive(Debug)]
-pub(super) struct Installation {
-    pub(super) dataplane: Box<dyn Dataplane>,
-    pub(super) filters: Filters,
-    pub(super) status: DataplaneStatus,
+pub(super) struct Installer(mpsc::SyncSender<Request>);
+
+#[derive(Debug)]
+struct Installation {
+    dataplane: Box<dyn Dataplane>,
+    filters: Filters,
+    status: DataplaneStatus,
     touched: Touched,
     /// Whether the data plane lags behind `filters`.
     behind: bool,
 }
 
 impl Installer {
-    /// It changes nothing until the first [`Installation::edit`].
+    /// It changes nothing until the first [`edit`](Self::edit).
     pub(super) fn spawn(dataplane: Box<dyn Dataplane>, backend: Backend) -> anyhow::Result<Self> {
-        let (jobs, queue) = mpsc::sync_channel::<Job>(QUEUE);
-        let status = DataplaneStatus { backend: backend.to_string(), ..DataplaneStatus::default() };
+        let (requests, queue) = mpsc::sync_channel(QUEUE);
+        let mut status = DataplaneStatus::default();
+        status.backend = backend.to_string();
         let mut installation = Installation {
             dataplane,
             filters: Filters::new(),
@@ -46,7 +62,7 @@ impl Installer {
             let mut next_patrol = Instant::now() + PATROL;
             loop {
                 match queue.recv_timeout(next_patrol.saturating_duration_since(Instant::now())) {
-                    Ok(job) => job(&mut installation),
+                    Ok(request) => installation.answer(request),
                     Err(RecvTimeoutError::Timeout) => {}
                     Err(RecvTimeoutError::Disconnected) => return,
                 }
@@ -60,23 +76,62 @@ impl Installer {
             .name("dataplane".into())
             .spawn(work)
             .context("cannot start a thread")?;
-        Ok(Self(jobs))
+        Ok(Self(requests))
     }
 
-    /// Queues a job. If the thread has died or is swamped, the result is an error.
-    pub(super) fn run<T: Send + 'static>(
-        &self,
-        job: impl FnOnce(&mut Installation) -> T + Send + 'static,
-    ) -> oneshot::Receiver<T> {
-        let (reply, result) = oneshot::channel();
-        _ = self.0.try_send(Box::new(move |installation| _ = reply.send(job(installation))));
-        result
+    /// If the thread has died or is swamped, the request is dropped and its reply fails.
+    pub(super) fn send(&self, request: Request) {
+        _ = self.0.try_send(request);
+    }
+
+    /// The result tells when the edits have been tried.
+    pub(super) fn edit(&self, edits: Vec<Edit>) -> oneshot::Receiver<()> {
+        let (reply, done) = oneshot::channel();
+        self.send(Request::Edit(edits, reply));
+        done
     }
 }
 
 impl Installation {
-    pub(super) fn edit(&mut self, edits: Vec<Edit>) {
-        edits.into_iter().for_each(|edit| edit.apply(&mut self.filters, &mut self.touched));
+    /// A client that has left needs no reply, so a failure to send one is ignored.
+    fn answer(&mut self, request: Request) {
+        match request {
+            Request::Edit(edits, reply) => {
+                self.edit(edits);
+                _ = reply.send(());
+            }
+            Request::State(reply) => {
+                let counters = self.dataplane.counters();
+                _ = reply.send(State::new(self.status.clone(), &self.filters, counters));
+            }
+            Request::Lists(reply) => _ = reply.send(self.lists()),
+            Request::Drops(reply) => _ = reply.send(self.drops()),
+            Request::IsFlushed(reply) => _ = reply.send(self.status.flushed),
+            Request::Flush(reply) => _ = reply.send(self.flush()),
+            Request::Resume(reply) => {
+                self.resume();
+                _ = reply.send(());
+            }
+        }
+    }
+
+    fn lists(&self) -> Lists {
+        let mut lists = Lists::from(&self.filters);
+        for list in &mut lists.interfaces {
+            list.enforced &= !self.status.flushed;
+        }
+        lists
+    }
+
+    fn drops(&mut self) -> Result<Drops, DataplaneError> {
+        let (counters, samples) = (self.dataplane.counters()?, self.dataplane.samples()?);
+        Ok(installed::drops(&self.filters, &counters, samples))
+    }
+
+    fn edit(&mut self, edits: Vec<Edit>) {
+        for edit in edits {
+            edit.apply(&mut self.filters, &mut self.touched);
+        }
         self.behind = true;
         // After a failure the patrol retries, so that churn cannot turn it into a busy loop.
         if self.status.error.is_none() {
@@ -84,15 +139,14 @@ impl Installation {
         }
     }
 
-    /// Removes the rules, and keeps them out until [`resume`](Self::resume).
-    pub(super) fn flush(&mut self) -> Result<(), DataplaneError> {
+    fn flush(&mut self) -> Result<(), DataplaneError> {
         self.dataplane.flush()?;
         (self.status.flushed, self.status.error) = (true, None);
         tracing::warn!("flushed: nothing is filtered until the next reload");
         Ok(())
     }
 
-    pub(super) fn resume(&mut self) {
+    fn resume(&mut self) {
         self.behind |= std::mem::take(&mut self.status.flushed);
         self.install();
     }

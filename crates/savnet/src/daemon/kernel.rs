@@ -1,19 +1,46 @@
-//! The thread that follows the kernel's routes.
+//! Reads the kernel's routes for a configuration, and then follows them on a thread of their own.
 
 use std::time::Duration;
 
 use anyhow::Context;
+use savnet_engine::Setup;
 use savnet_feeds::kernel::{Change, Health, Watcher};
 use tokio::sync::mpsc;
 
+use crate::config::Config;
+
 /// How soon the thread notices that nobody listens any more.
 const IDLE: Duration = Duration::from_secs(1);
+/// A change of links or addresses interrupts a dump, and the next one usually gets through.
+const FIRST_DUMPS: u64 = 4;
 
 pub(super) type Updates = mpsc::Receiver<(Vec<Change>, Health)>;
 
+/// A configuration that is ready to be taken up.
+#[derive(Debug)]
+pub(super) struct Loaded {
+    pub(super) config: Config,
+    pub(super) setup: Setup,
+    /// What changed in the kernel since `setup` was filled.
+    pub(super) updates: Updates,
+}
+
+impl Loaded {
+    /// Blocks for as long as a dump of the kernel's routes takes.
+    pub(super) fn read(config: Config) -> anyhow::Result<Self> {
+        let mut watcher = Watcher::open(config.engine.policy.clone())
+            .context("cannot follow the kernel's routes")?;
+        let mut setup = Setup::new(config.engine.clone());
+        while !watcher.health().whole && watcher.health().dumps < FIRST_DUMPS {
+            setup.handle_kernel(watcher.poll(IDLE), watcher.health());
+        }
+        Ok(Self { config, setup, updates: follow(watcher)? })
+    }
+}
+
 /// The thread ends once the result is dropped. While the queue is full it reads nothing; if the
 /// socket then overruns, the watcher dumps again.
-pub(super) fn spawn(mut watcher: Watcher) -> anyhow::Result<Updates> {
+fn follow(mut watcher: Watcher) -> anyhow::Result<Updates> {
     let (sender, updates) = mpsc::channel(8);
     let follow = move || {
         while !sender.is_closed() {

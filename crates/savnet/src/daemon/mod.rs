@@ -1,34 +1,41 @@
 //! The daemon: it starts the parts, and joins them by bounded queues.
 //!
-//! The main thread runs the [`core`], which owns the tables and the rules. BGP sessions run on the
-//! runtime's workers, and the kernel is read and written on threads of their own, so none of the
-//! slow work can delay a keepalive.
+//! The main thread runs the [`core`], which drives the engine. BGP sessions run on the runtime's
+//! workers, and the kernel is read and written on threads of their own, so none of the slow work
+//! can delay a keepalive. Nothing here decides what is enforced.
 
 mod acceptor;
-mod analyst;
 mod bgp;
+mod bmp;
+mod control;
 mod core;
-mod feeds;
 mod handle;
 mod http;
+mod installed;
 mod installer;
 mod kernel;
-mod neighbor;
-mod reload;
-mod status;
+mod query;
+mod readers;
+mod state_file;
 
 use std::path::PathBuf;
+use std::time::Instant;
 
 use anyhow::Context;
+use savnet_engine::{Engine, Inheritance};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 
-use self::bgp::Listeners;
-use self::core::Core;
-pub(crate) use self::handle::Handle;
+use self::bgp::Bgp;
+use self::bmp::Bmp;
+use self::core::{Core, Parts};
+use self::handle::Handle;
+use self::http::Http;
 use self::installer::Installer;
+use self::kernel::Loaded;
+use self::readers::Readers;
+use crate::backend;
 use crate::config::Config;
-use crate::{backend, control};
 
 /// Runs until SIGTERM or SIGINT. `control_socket` overrides the file's.
 pub(crate) fn run(path: PathBuf, control_socket: Option<PathBuf>) -> anyhow::Result<()> {
@@ -53,16 +60,39 @@ async fn serve(
 
     // All that can be refused comes before the first change to the kernel.
     let mut dataplane = backend::open(&config)?;
-    let server = control::Server::bind(control_socket.as_ref().unwrap_or(&config.control_socket))?;
-    let listeners = Listeners::bind(&config.listen)?;
-    let mut feeds = feeds::Feeds::new();
-    feeds.listen(&config)?;
+    let control_socket = control_socket.unwrap_or_else(|| config.control_socket.clone());
+    let server = control::Server::bind(&control_socket)?;
+    let (handle, queries) = Handle::new(path);
+    let (bgp, mut bmp, mut http) =
+        (Bgp::bind(&config.listen)?, Bmp::new(), Http::new(handle.clone()));
+    bmp.listen(config.bmp_listen)?;
     let _claim = backend::claim(&config)?;
-    let history = dataplane.read_back()?;
-    let inputs = reload::Loaded::read(config)?;
+    http.listen(config.metrics_listen)?;
 
-    let installer = Installer::spawn(dataplane, inputs.config.backend)?;
-    let (core, handle) = Core::start(inputs, path, listeners, feeds, installer, history)?;
+    let state_path =
+        config.state_file.clone().unwrap_or_else(|| state_file::default_path(&control_socket));
+    let mut inheritance = Inheritance::default();
+    inheritance.filters = dataplane.read_back()?;
+    inheritance.origins = state_file::read(&state_path).inspect_err(|it| tracing::error!("{it}"));
+    let Loaded { config, setup, updates } = Loaded::read(config)?;
+
+    tracing::info!(
+        router_id = %config.engine.policy.router_id,
+        backend = %config.backend,
+        "savnet {} started",
+        env!("CARGO_PKG_VERSION")
+    );
+    let parts = Parts {
+        bgp,
+        bmp,
+        readers: Readers::new(),
+        http,
+        kernel: updates,
+        installer: Installer::spawn(dataplane, config.backend)?,
+        state_file: state_file::Writer::spawn(state_path),
+        queries,
+    };
+    let core = Core::start(Engine::new(setup, inheritance, Instant::now()), config, parts)?;
     server.start(handle.clone());
     // Without systemd there is nobody to tell.
     _ = sd_notify::notify(&[NotifyState::Ready]);

@@ -4,8 +4,7 @@ use std::io::{self, Write};
 
 use savnet_codec::Afi;
 
-use super::{Fate, link_scope};
-use crate::report::List;
+use super::{Fate, List, link_scope};
 
 pub(super) fn write(lists: &[List], out: &mut dyn Write) -> io::Result<()> {
     writeln!(

@@ -4,8 +4,7 @@ use std::io::{self, Write};
 
 use savnet_codec::Afi;
 
-use super::{Fate, link_scope};
-use crate::report::List;
+use super::{Fate, List, link_scope};
 
 const FAMILIES: [(Afi, &str); 2] = [(Afi::Ipv4, "inet"), (Afi::Ipv6, "inet6")];
 

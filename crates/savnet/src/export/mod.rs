@@ -7,12 +7,13 @@ mod prefix_lists;
 
 use std::fmt::Write as _;
 use std::io::{self, Write};
+use std::ops::Deref;
 
 use ipnet::IpNet;
 use savnet_codec::Afi;
+use savnet_engine::report::{self, Lists};
 
 use crate::render;
-use crate::report::{List, Lists};
 
 #[derive(Debug, Clone, Copy, clap::ValueEnum)]
 pub(crate) enum Format {
@@ -32,9 +33,9 @@ pub(crate) enum Format {
     Text,
 }
 
-pub(crate) fn print(lists: &Lists, format: Format) -> anyhow::Result<()> {
+pub(crate) fn print(lists: Lists, format: Format) -> anyhow::Result<()> {
     let write = match format {
-        Format::Json => return render::print(lists, true),
+        Format::Json => return render::print(&lists, true),
         Format::Nftables => {
             lists.interfaces.iter().try_for_each(nftables::check_name)?;
             nftables::write
@@ -45,7 +46,8 @@ pub(crate) fn print(lists: &Lists, format: Format) -> anyhow::Result<()> {
         Format::Iosxr => ios_xr::write,
         Format::Text => prefix_lists::text,
     };
-    render::to_stdout(|out| write(&lists.interfaces, out))
+    let lists: Vec<_> = lists.interfaces.into_iter().map(List).collect();
+    render::to_stdout(|out| write(&lists, out))
 }
 
 /// What an export does with a denied packet.
@@ -54,6 +56,18 @@ enum Fate {
     Count,
     Drop,
     Limit(u32),
+}
+
+/// One interface's list, with what the formats have in common.
+#[derive(Debug)]
+struct List(report::List);
+
+impl Deref for List {
+    type Target = report::List;
+
+    fn deref(&self) -> &report::List {
+        &self.0
+    }
 }
 
 impl List {

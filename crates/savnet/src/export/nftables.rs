@@ -5,15 +5,14 @@ use std::io::{self, Write};
 use anyhow::ensure;
 use savnet_codec::Afi;
 
-use super::{Fate, joined, link_scope};
-use crate::report::List;
+use super::{Fate, List, joined, link_scope};
 
 /// Not the daemon's table, which a daemon on the same host would restore.
 const TABLE: &str = "inet savnet_export";
 const PROTOCOLS: [(Afi, &str); 2] = [(Afi::Ipv4, "ip"), (Afi::Ipv6, "ip6")];
 
 /// A string of nft has no escapes, and its only wildcard is a final star.
-pub(super) fn check_name(list: &List) -> anyhow::Result<()> {
+pub(super) fn check_name(list: &savnet_engine::report::List) -> anyhow::Result<()> {
     let stem = list.name.strip_suffix('*').unwrap_or(&list.name);
     ensure!(
         !stem.is_empty() && !stem.contains(['"', '\\', '*', '?']),

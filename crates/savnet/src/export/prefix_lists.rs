@@ -4,8 +4,7 @@ use std::io::{self, Write};
 
 use savnet_codec::Afi;
 
-use super::joined;
-use crate::report::List;
+use super::{List, joined};
 
 pub(super) fn text(lists: &[List], out: &mut dyn Write) -> io::Result<()> {
     for list in lists {

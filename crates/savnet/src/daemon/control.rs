@@ -13,8 +13,8 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::{PATIENCE, Request};
-use crate::daemon::Handle;
+use super::handle::Handle;
+use crate::control::{PATIENCE, Request};
 
 const MAX_CLIENTS: usize = 16;
 const MAX_REQUEST: u64 = 4096;
@@ -22,13 +22,13 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A bound control socket. Dropping it removes the file.
 #[derive(Debug)]
-pub(crate) struct Server {
+pub(super) struct Server {
     path: PathBuf,
     listener: Arc<UnixListener>,
 }
 
 impl Server {
-    pub(crate) fn bind(path: &Path) -> anyhow::Result<Self> {
+    pub(super) fn bind(path: &Path) -> anyhow::Result<Self> {
         let place = path.display();
         if let Ok(existing) = fs::symlink_metadata(path) {
             ensure!(
@@ -58,7 +58,7 @@ impl Server {
         Ok(Self { path: path.into(), listener: listener.into() })
     }
 
-    pub(crate) fn start(&self, daemon: Handle) {
+    pub(super) fn start(&self, daemon: Handle) {
         let (listener, clients) = (self.listener.clone(), Arc::new(Semaphore::new(MAX_CLIENTS)));
         tokio::spawn(async move {
             while let Ok(permit) = clients.clone().acquire_owned().await {

@@ -1,19 +1,18 @@
 //! The threads that read files again when they change, and that talk to RPKI caches.
 
+use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use savnet_feeds::FileError;
-use savnet_feeds::routes::RouteFiles;
-use savnet_feeds::rpki::{Export, RtrClient, RtrError, Slurm};
+use savnet_engine::{Data, Delivery, Event, SourceId};
+use savnet_feeds::rpki::{RtrClient, RtrError};
 use tokio::sync::mpsc;
 
-use super::Event;
-use super::source::{Data, Delivery, SourceId};
+use crate::files;
 
 /// How often a thread looks at its files, and whether it is still wanted.
 const TICK: Duration = Duration::from_millis(500);
@@ -22,43 +21,65 @@ const CACHE_TIMEOUT: Duration = Duration::from_secs(30);
 /// A cache's own retry interval is often ten minutes, which is long to go without data.
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
 
-pub(super) struct Reader {
-    pub(super) id: SourceId,
-    pub(super) alive: Weak<()>,
-    pub(super) events: mpsc::Sender<Event>,
+#[derive(Debug)]
+pub(super) struct Readers {
+    /// A thread ends when its token goes.
+    tokens: BTreeMap<SourceId, Arc<()>>,
+    sender: mpsc::Sender<Event>,
+    events: mpsc::Receiver<Event>,
+    /// For the sources whose thread could not be started.
+    failures: Vec<Event>,
+}
+
+impl Readers {
+    pub(super) fn new() -> Self {
+        let (sender, events) = mpsc::channel(16);
+        Self { tokens: BTreeMap::new(), sender, events, failures: Vec::new() }
+    }
+
+    /// Starts and stops only the threads that differ.
+    pub(super) fn configure(&mut self, sources: &[SourceId]) {
+        self.tokens.retain(|id, _| sources.contains(id));
+        for id in sources {
+            if self.tokens.contains_key(id) {
+                continue;
+            }
+            let token = Arc::new(());
+            let reader = Reader {
+                id: id.clone(),
+                alive: Arc::downgrade(&token),
+                events: self.sender.clone(),
+            };
+            match std::thread::Builder::new().name("feed".into()).spawn(|| reader.run()) {
+                Ok(_) => _ = self.tokens.insert(id.clone(), token),
+                Err(error) => {
+                    let error = format!("cannot start a thread: {error}");
+                    self.failures.push(Event::Source(id.clone(), Err(error)));
+                }
+            }
+        }
+    }
+
+    /// Waits until a source delivers something. Safe to cancel.
+    pub(super) async fn next(&mut self) -> Option<Event> {
+        match self.failures.pop() {
+            Some(failure) => Some(failure),
+            None => self.events.recv().await,
+        }
+    }
+}
+
+struct Reader {
+    id: SourceId,
+    alive: Weak<()>,
+    events: mpsc::Sender<Event>,
 }
 
 impl Reader {
-    pub(super) fn run(self) {
+    fn run(self) {
         match &self.id {
-            SourceId::RouteFiles(paths) => self.watch(paths, |as_of| {
-                let mut files = RouteFiles::default();
-                paths.iter().try_for_each(|path| files.read_file(path, &|_| {}).map(drop))?;
-                Ok(Delivery {
-                    data: Some(Data::Routes(files.into_routes())),
-                    as_of,
-                    lifetime: None,
-                    note: None,
-                })
-            }),
-            SourceId::RpkiFile(path) => self.watch(std::slice::from_ref(path), |modified| {
-                let export = Export::read_file(path, &|_| {})?;
-                let lifetime = export
-                    .expires
-                    .map(|at| at.duration_since(SystemTime::now()).unwrap_or_default());
-                let as_of = export.built.unwrap_or(modified);
-                Ok(Delivery {
-                    data: Some(Data::Rpki(export.rpki.into())),
-                    as_of,
-                    lifetime,
-                    note: export.warning,
-                })
-            }),
-            SourceId::SlurmFile(path) => self.watch(std::slice::from_ref(path), |as_of| {
-                let slurm = Arc::new(Slurm::read_file(path, &|_| {})?);
-                Ok(Delivery { data: Some(Data::Slurm(slurm)), as_of, lifetime: None, note: None })
-            }),
             SourceId::Cache(address) => self.follow_cache(address),
+            _ => self.watch_files(),
         }
     }
 
@@ -72,25 +93,17 @@ impl Reader {
         }
     }
 
-    /// `read` is given the time of the newest change.
-    fn watch(&self, paths: &[PathBuf], read: impl Fn(SystemTime) -> Result<Delivery, FileError>) {
+    fn watch_files(&self) {
         let stamp = |path: &PathBuf| {
             let file = path.metadata().ok()?;
             Some((file.modified().ok()?, file.ctime(), file.ctime_nsec(), file.ino(), file.len()))
         };
-        let stamps = || paths.iter().map(stamp).collect::<Vec<_>>();
+        let stamps = || self.id.paths().iter().map(stamp).collect::<Vec<_>>();
         let mut known = None;
         while self.is_wanted() {
             let before = stamps();
             if known.as_ref() != Some(&before) {
-                let outcome = read(
-                    before
-                        .iter()
-                        .flatten()
-                        .map(|stamp| stamp.0)
-                        .max()
-                        .unwrap_or(SystemTime::UNIX_EPOCH),
-                );
+                let outcome = files::read(&self.id, &|_| {}).map(|(delivery, _)| delivery);
                 // A file that changed meanwhile was being written, and may have been read in part.
                 if stamps() == before {
                     self.deliver(outcome.map_err(|error| error.to_string()));
@@ -163,12 +176,13 @@ impl Reader {
                 Err(error) => return Err(error),
             };
             let deliver = |client: &RtrClient, rpki: Option<_>| {
-                let note = (!client.has_aspas()).then(|| {
+                let mut delivery = Delivery::default();
+                delivery.data = rpki.map(|rpki| Data::Rpki(Arc::new(rpki)));
+                delivery.lifetime = Some(client.timers().expire);
+                delivery.note = (!client.has_aspas()).then(|| {
                     "ASPAs are unavailable: the cache does not speak RTR version 2".into()
                 });
-                let (data, lifetime) =
-                    (rpki.map(|rpki| Data::Rpki(Arc::new(rpki))), Some(client.timers().expire));
-                self.deliver(Ok(Delivery { data, as_of: SystemTime::now(), lifetime, note }));
+                self.deliver(Ok(delivery));
                 confirmed = Instant::now();
                 succeeded();
             };

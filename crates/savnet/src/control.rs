@@ -1,8 +1,6 @@
 //! The control socket. A client sends one line of JSON; the daemon answers with `ok` or `error` on
 //! a line, then the report as JSON or the message as text.
 
-mod server;
-
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::IpAddr;
 use std::os::unix::net::UnixStream;
@@ -13,10 +11,8 @@ use anyhow::{Context, bail};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::server::Server;
-
 /// Longer than the first installation of the largest list.
-const PATIENCE: Duration = Duration::from_secs(120);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", tag = "command")]

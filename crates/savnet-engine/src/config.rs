@@ -1,0 +1,72 @@
+//! What the engine is told by the operator.
+
+use std::net::IpAddr;
+
+use savnet_codec::Safi;
+use savnet_decision::{PeerPolicy, SpeakerConfig};
+use savnet_rules::{Policy, SafetyConfig};
+use savnet_session::SessionConfig;
+use savnet_session::net::Transport;
+
+use crate::SourceId;
+
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Config {
+    pub policy: Policy,
+    pub speaker: SpeakerConfig,
+    pub safety: SafetyConfig,
+    pub peers: Vec<PeerConfig>,
+    /// The files and caches that the driver reads.
+    pub sources: Vec<SourceId>,
+    /// Who may report by BMP. Empty if the driver does not listen for it.
+    pub bmp_routers: Vec<IpAddr>,
+}
+
+impl Config {
+    /// A router with the default timers, and no peer or feed.
+    pub fn new(policy: Policy) -> Self {
+        let mut speaker = SpeakerConfig::new(policy.router_id);
+        speaker.block_communities = policy.block_communities.clone();
+        Self {
+            policy,
+            speaker,
+            safety: SafetyConfig::default(),
+            peers: Vec::new(),
+            sources: Vec::new(),
+            bmp_routers: Vec::new(),
+        }
+    }
+
+    pub fn has_route_feed(&self) -> bool {
+        self.peers.iter().any(|peer| peer.session.families.has(Safi::Unicast))
+            || !self.bmp_routers.is_empty()
+            || self.sources.iter().any(|source| matches!(source, SourceId::RouteFiles(_)))
+    }
+
+    pub fn has_rpki(&self) -> bool {
+        self.sources.iter().any(|source| !matches!(source, SourceId::RouteFiles(_)))
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PeerConfig {
+    /// The engine sets its `stale_time` and `restart_period` when it starts the session.
+    pub session: SessionConfig,
+    pub transport: Transport,
+    pub policy: PeerPolicy,
+}
+
+impl PeerConfig {
+    /// Sets `policy.exchanges_spas` by the session's families.
+    pub fn new(session: SessionConfig, transport: Transport, mut policy: PeerPolicy) -> Self {
+        let families = session.families;
+        policy.exchanges_spas = families.has(Safi::Savnet) || families.has(Safi::Vpn);
+        Self { session, transport, policy }
+    }
+
+    pub fn address(&self) -> IpAddr {
+        self.transport.remote.ip()
+    }
+}

@@ -1,0 +1,340 @@
+//! The one owner of a router's state, and the order in which a change passes through it.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::net::IpAddr;
+use std::time::Instant;
+
+use bytes::BytesMut;
+use savnet_codec::{Afi, RouterId, Spa};
+use savnet_decision::{Gap, Learned, LearnedChange, Standing};
+use savnet_feeds::kernel::{Change, Health};
+use savnet_rules::{Edit, Inputs, LearnedSpa, Rules, Safety};
+
+use crate::analyst::Analyst;
+use crate::feeds::Feeds;
+use crate::knowledge::Knowledge;
+use crate::peers::Peers;
+use crate::{Action, Command, Config, Event, Inheritance, Refusal, Setup, Ticket};
+
+/// One router's decisions.
+///
+/// Tell it what happened with [`handle`], and what the operator wants with [`execute`]. After
+/// [`new`] and after each of those:
+///
+/// 1. Drain [`poll_action`].
+/// 2. Call [`poll_transmit`] for each peer that has room.
+/// 3. Call [`take_edits`] if the data plane is ready for more. Changes add up until then.
+/// 4. Give it [`Event::Timeout`] at [`poll_timeout`].
+///
+/// [`new`]: Self::new
+/// [`handle`]: Self::handle
+/// [`execute`]: Self::execute
+/// [`poll_action`]: Self::poll_action
+/// [`poll_transmit`]: Self::poll_transmit
+/// [`take_edits`]: Self::take_edits
+/// [`poll_timeout`]: Self::poll_timeout
+#[derive(Debug)]
+pub struct Engine {
+    pub(crate) config: Config,
+    pub(crate) started: Instant,
+    pub(crate) peers: Peers,
+    pub(crate) feeds: Feeds,
+    pub(crate) knowledge: Knowledge,
+    pub(crate) rules: Rules,
+    pub(crate) safety: Safety,
+    pub(crate) kernel: Health,
+    /// Whether some dump of the kernel was complete. After that, a partial one removes nothing.
+    kernel_read: bool,
+    advertises_presence: bool,
+    analyst: Analyst,
+    /// The operator's acceptance reaches the lists once this analysis has ended.
+    accept_after: Option<u64>,
+    /// The origins whose loss the log has named.
+    lost_origins: BTreeSet<RouterId>,
+    actions: VecDeque<Action>,
+}
+
+pub(crate) fn for_rules(Learned { spa, standing, .. }: Learned) -> LearnedSpa {
+    LearnedSpa { spa, blockable: standing == Standing::MayBlock }
+}
+
+impl Engine {
+    pub fn new(setup: Setup, inheritance: Inheritance, now: Instant) -> Self {
+        let Setup { config, rules, kernel } = setup;
+        let mut actions = VecDeque::new();
+        let mut peers = Peers::new(&config, &mut actions, now);
+        let mut knowledge = Knowledge::default();
+        knowledge.reconfigure(&config.policy);
+        match inheritance.origins {
+            Ok(origins) => {
+                for origin in origins {
+                    peers.speaker.expect_origin(origin);
+                }
+                peers.speaker.take_origins_changed();
+            }
+            Err(error) => knowledge.memory_error = Some(error),
+        }
+        let mut feeds = Feeds::default();
+        feeds.configure(&config);
+        let mut engine = Self {
+            safety: Safety::new(config.safety, inheritance.filters, now),
+            config,
+            started: now,
+            peers,
+            feeds,
+            knowledge,
+            rules,
+            kernel,
+            kernel_read: false,
+            advertises_presence: false,
+            analyst: Analyst::default(),
+            accept_after: None,
+            lost_origins: BTreeSet::new(),
+            actions,
+        };
+        engine.propagate(now);
+        engine
+    }
+
+    pub fn handle(&mut self, event: Event, now: Instant) {
+        match event {
+            Event::Peer(address, events) => {
+                for event in events {
+                    self.peers.handle(address, event, &mut self.actions, now);
+                }
+            }
+            Event::Kernel(changes, health) => {
+                for change in changes {
+                    if matches!(change, Change::Link(..)) {
+                        self.knowledge.handle_links_changed();
+                    }
+                    change.apply(&mut self.rules);
+                }
+                self.kernel = health;
+            }
+            Event::Source(id, delivery) => {
+                self.feeds.handle_delivery(&id, delivery, now);
+                self.analyst.handle_input_changed();
+            }
+            Event::Bmp(address, news) => {
+                self.actions.extend(self.feeds.handle_bmp(address, news, now));
+                self.analyst.handle_input_changed();
+            }
+            Event::Analysed(result) => {
+                if let Some(lists) = self.analyst.finish(result, now) {
+                    self.rules.handle_lists(lists);
+                }
+            }
+            Event::Timeout => {
+                self.peers.handle_timeout(now);
+                if self.feeds.handle_timeout(now) {
+                    self.analyst.handle_input_changed();
+                }
+            }
+        }
+        self.propagate(now);
+    }
+
+    /// A command that is refused changes nothing.
+    pub fn execute(&mut self, command: Command, now: Instant) -> Result<Ticket, Refusal> {
+        match command {
+            Command::Reconfigure(setup) => {
+                self.check(&setup)?;
+                self.reconfigure(*setup, now);
+                let ticket = Ticket(self.analyst.restart());
+                self.propagate(now);
+                Ok(ticket)
+            }
+            Command::Accept => {
+                self.accept();
+                let ticket = Ticket(*self.accept_after.insert(self.analyst.restart()));
+                self.propagate(now);
+                Ok(ticket)
+            }
+        }
+    }
+
+    /// Whether [`Command::Reconfigure`] would take this setup.
+    pub fn check(&self, setup: &Setup) -> Result<(), Refusal> {
+        let (old, new) = (&self.config.policy, &setup.config.policy);
+        if old.asn != new.asn {
+            Err(Refusal::NeedsRestart("asn"))
+        } else if old.router_id != new.router_id {
+            Err(Refusal::NeedsRestart("router_id"))
+        } else if !setup.kernel.whole {
+            Err(Refusal::KernelUnread)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Whether the next [`take_edits`](Self::take_edits) has all that follows from a command.
+    pub fn has_taken_effect(&self, Ticket(analysis): Ticket) -> bool {
+        self.analyst.has_ended(analysis)
+    }
+
+    pub fn poll_action(&mut self) -> Option<Action> {
+        self.actions.pop_front()
+    }
+
+    /// Appends a bounded share of the messages that a peer is owed. It appends none only if none is.
+    pub fn poll_transmit(&mut self, peer: IpAddr, messages: &mut BytesMut) {
+        self.peers.speaker.poll_transmit(peer, messages);
+    }
+
+    /// The first edits describe every filter in full. The data plane keeps no other.
+    pub fn take_edits(&mut self) -> Vec<Edit> {
+        self.safety.take_edits()
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        let timeouts = [
+            self.peers.poll_timeout(),
+            self.feeds.poll_timeout(),
+            self.analyst.poll_timeout(),
+            self.safety.poll_timeout(),
+        ];
+        timeouts.into_iter().flatten().min()
+    }
+
+    /// What the interfaces should permit now, before any hold or delay.
+    pub fn rules(&self) -> &Rules {
+        &self.rules
+    }
+
+    fn reconfigure(&mut self, Setup { config, rules, kernel }: Setup, now: Instant) {
+        self.feeds.configure(&config);
+        self.peers.reconfigure(&config, &mut self.actions, now);
+        let speaker = &mut self.peers.speaker;
+
+        // The new rules announce all their SPAs, and the speaker passes on only those that differ.
+        let kept: BTreeSet<_> = rules.advertised().collect();
+        let gone: BTreeSet<_> = self.rules.advertised().filter(|it| !kept.contains(it)).collect();
+        for prefix in gone {
+            speaker.retract(prefix);
+        }
+
+        self.rules = rules;
+        self.knowledge.reconfigure(&config.policy);
+        drop(speaker.drain_learned());
+        for learned in speaker.learned() {
+            self.rules.handle_spa(for_rules(learned), true);
+            self.knowledge.add_spa(&learned.spa);
+        }
+        self.safety.reconfigure(config.safety, &self.rules, now);
+        self.config = config;
+        self.kernel = kernel;
+    }
+
+    fn accept(&mut self) {
+        tracing::warn!("the operator accepted what was held back");
+        let speaker = &mut self.peers.speaker;
+        for origin in speaker.forget_absent_origins() {
+            tracing::warn!(%origin, "no longer waiting for this router's SPAs");
+        }
+        if self.knowledge.memory_error.is_some() {
+            self.actions.push_back(Action::RememberOrigins(speaker.known_origins().collect()));
+        }
+        self.knowledge.review(speaker, &self.rules);
+        self.knowledge.accept();
+        self.safety.set_completeness(self.knowledge.completeness());
+        self.feeds.accept();
+    }
+
+    /// Passes every change downstream: rules to peers, peers to rules, rules to the safety stage.
+    fn propagate(&mut self, now: Instant) {
+        self.advertise();
+        self.learn();
+        self.analyse(now);
+
+        let mut inputs = Inputs::default();
+        inputs.kernel_read = self.kernel_read;
+        inputs.loaded = self.kernel_read
+            && self.analyst.saw_every_source()
+            && self.peers.speaker.has_heard_every_peer();
+        if self.accept_after.take_if(|&mut serial| self.analyst.has_ended(serial)).is_some() {
+            self.safety.accept(&mut self.rules, inputs, now);
+        }
+        self.safety.step(&mut self.rules, inputs, now);
+        self.log_origins();
+    }
+
+    fn advertise(&mut self) {
+        let speaker = &mut self.peers.speaker;
+        for (prefix, advertisement) in self.rules.drain_advertisements() {
+            match advertisement {
+                Some(own) => speaker.originate(own.spa, own.communities),
+                None => speaker.retract(prefix),
+            }
+        }
+        if !self.kernel.whole {
+            return;
+        }
+        // The presence SPAs vouch for the others, so they wait for the kernel's full table. They
+        // stay when a reload removes the last edge, which is an answer and not a loss.
+        if !self.advertises_presence && self.config.policy.originates_spas() {
+            self.advertises_presence = true;
+            for afi in Afi::ALL {
+                speaker.originate(Spa::presence(self.config.policy.router_id, afi), Vec::new());
+            }
+        }
+        self.kernel_read = true;
+        speaker.handle_local_table_whole();
+    }
+
+    fn learn(&mut self) {
+        let speaker = &mut self.peers.speaker;
+        for change in speaker.drain_learned() {
+            match change {
+                LearnedChange::Added(learned) => {
+                    self.rules.handle_spa(for_rules(learned), true);
+                    self.knowledge.add_spa(&learned.spa);
+                }
+                LearnedChange::Removed(learned) => {
+                    self.rules.handle_spa(for_rules(learned), false);
+                    self.knowledge.remove_spa(&learned.spa);
+                }
+            }
+        }
+        // A record that could not be read stays until the operator has seen it. Written over, it
+        // would pass for complete at the next start.
+        if speaker.take_origins_changed() && self.knowledge.memory_error.is_none() {
+            self.actions.push_back(Action::RememberOrigins(speaker.known_origins().collect()));
+        }
+        if self.knowledge.review(speaker, &self.rules) {
+            self.safety.set_completeness(self.knowledge.completeness());
+        }
+    }
+
+    fn analyse(&mut self, now: Instant) {
+        if self.peers.take_routes_changed() {
+            self.analyst.handle_input_changed();
+        }
+        if self.analyst.is_due(now) {
+            self.feeds.observe(self.peers.unicast_tables(), now);
+            let snapshot = self.feeds.snapshot(self.peers.unicast_tables(), &self.peers.routes);
+            let job = self.analyst.begin(&self.config.policy, snapshot, now);
+            self.actions.extend(job.map(|job| Action::Analyse(Box::new(job))));
+        }
+    }
+
+    /// At a start every remembered origin is still to be heard, which is no news.
+    fn log_origins(&mut self) {
+        if self.safety.is_starting() || !self.config.policy.needs_spas() {
+            return;
+        }
+        let origin_of = |(gap, ..): (Gap, Afi, bool)| match gap {
+            Gap::Origin { origin, .. } => Some(origin),
+            _ => None,
+        };
+        let lost: BTreeSet<_> = self.knowledge.gaps().filter_map(origin_of).collect();
+        for origin in lost.difference(&self.lost_origins) {
+            tracing::warn!(%origin, "this router's SPAs no longer reach us");
+        }
+        let mut found = self.lost_origins.difference(&lost);
+        while let Some(origin) = found.find(|&&origin| self.peers.speaker.would_miss(origin)) {
+            tracing::info!(%origin, "this router's SPAs reach us again");
+        }
+        self.lost_origins = lost;
+    }
+}

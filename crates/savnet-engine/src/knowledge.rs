@@ -1,0 +1,123 @@
+//! Whether we have heard from everyone whose SPAs could permit a source.
+//!
+//! The speaker finds the gaps in what the peers give. This adds the partners of multi-homed links,
+//! and takes away the losses that the operator has accepted.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use savnet_codec::{Afi, Miig, RouterId, Spa, Tag};
+use savnet_decision::{Gap, Speaker};
+use savnet_rules::{Completeness, Homing, Policy, Role, Rules};
+
+#[derive(Debug, Default)]
+pub(crate) struct Knowledge {
+    /// By AFI.
+    gaps: [BTreeSet<Gap>; 2],
+    /// By AFI: those of `gaps` that the operator has accepted.
+    accepted_gaps: [BTreeSet<Gap>; 2],
+    /// For each of our multi-homing tags, the routers that have advertised it, and in how many SPAs
+    /// they do so now.
+    partners: BTreeMap<Tag, BTreeMap<RouterId, usize>>,
+    tags_without_partner: BTreeSet<Tag>,
+    accepted_tags: BTreeSet<Tag>,
+    partners_outdated: bool,
+    /// Why we cannot tell which origins an earlier process knew.
+    pub(crate) memory_error: Option<String>,
+}
+
+impl Knowledge {
+    /// Takes a new policy. The caller then adds every learned SPA again.
+    pub(crate) fn reconfigure(&mut self, policy: &Policy) {
+        let mut old = std::mem::take(&mut self.partners);
+        for entry in &policy.interfaces {
+            if let Role::Edge(Homing::Multi(tag)) = entry.role {
+                let heard = old.remove(&tag).into_iter().flatten();
+                self.partners.entry(tag).or_default().extend(heard.map(|(origin, _)| (origin, 0)));
+            }
+        }
+        self.partners_outdated = true;
+    }
+
+    pub(crate) fn handle_links_changed(&mut self) {
+        self.partners_outdated = true;
+    }
+
+    pub(crate) fn add_spa(&mut self, spa: &Spa) {
+        if let Some(count) = self.partner_count(spa) {
+            *count += 1;
+            self.partners_outdated |= *count == 1;
+        }
+    }
+
+    pub(crate) fn remove_spa(&mut self, spa: &Spa) {
+        if let Some(count) = self.partner_count(spa) {
+            *count -= 1;
+            self.partners_outdated |= *count == 0;
+        }
+    }
+
+    fn partner_count(&mut self, spa: &Spa) -> Option<&mut usize> {
+        let Miig::MultiHoming(tag) = spa.miig else { return None };
+        Some(self.partners.get_mut(&tag)?.entry(spa.key.origin).or_default())
+    }
+
+    /// Returns whether [`completeness`](Self::completeness) may have changed.
+    pub(crate) fn review(&mut self, speaker: &Speaker, rules: &Rules) -> bool {
+        let mut changed = false;
+        for afi in Afi::ALL {
+            let gaps: BTreeSet<_> = speaker.gaps(afi).collect();
+            if gaps != self.gaps[afi as usize] {
+                self.accepted_gaps[afi as usize].retain(|gap| gaps.contains(gap));
+                self.gaps[afi as usize] = gaps;
+                changed = true;
+            }
+        }
+        if std::mem::take(&mut self.partners_outdated) || changed {
+            self.review_partners(speaker, rules);
+            changed = true;
+        }
+        changed
+    }
+
+    fn review_partners(&mut self, speaker: &Speaker, rules: &Rules) {
+        // A partner whose link is down advertises nothing. That is an answer only if we would also
+        // notice the loss of the partner itself.
+        for heard in self.partners.values_mut() {
+            heard.retain(|&origin, count| *count > 0 || speaker.would_miss(origin));
+        }
+        let is_alone = |&(tag, links): &(Tag, usize)| {
+            links == 1 && self.partners.get(&tag).is_none_or(BTreeMap::is_empty)
+        };
+        let alone = rules.multi_homing_groups().filter(is_alone);
+        self.tags_without_partner = alone.map(|(tag, _)| tag).collect();
+        self.accepted_tags.retain(|tag| self.tags_without_partner.contains(tag));
+    }
+
+    /// Accepts what the last [`review`](Self::review) found.
+    pub(crate) fn accept(&mut self) {
+        self.accepted_gaps = self.gaps.clone();
+        self.accepted_tags = self.tags_without_partner.clone();
+        self.memory_error = None;
+    }
+
+    pub(crate) fn completeness(&self) -> Completeness {
+        let mut completeness = Completeness::default();
+        completeness.lacks_spas =
+            Afi::ALL.map(|afi| self.memory_error.is_some() || self.open_gaps(afi).next().is_some());
+        completeness.tags_without_partner = &self.tags_without_partner - &self.accepted_tags;
+        completeness
+    }
+
+    /// The gaps of a family that the operator has not accepted.
+    pub(crate) fn open_gaps(&self, afi: Afi) -> impl Iterator<Item = Gap> {
+        self.gaps[afi as usize].difference(&self.accepted_gaps[afi as usize]).copied()
+    }
+
+    /// Every gap, with its family and whether the operator has accepted it.
+    pub(crate) fn gaps(&self) -> impl Iterator<Item = (Gap, Afi, bool)> {
+        Afi::ALL.into_iter().flat_map(move |afi| {
+            let accepted = &self.accepted_gaps[afi as usize];
+            self.gaps[afi as usize].iter().map(move |gap| (*gap, afi, accepted.contains(gap)))
+        })
+    }
+}

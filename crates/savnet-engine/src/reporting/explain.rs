@@ -1,0 +1,79 @@
+//! The verdict for one source address, and why.
+
+use std::net::IpAddr;
+
+use savnet_codec::Afi;
+use savnet_decision::Standing;
+use savnet_rules::{Analysis, Explanation, Hold, InterfaceName, Policy};
+
+use crate::Engine;
+use crate::engine::for_rules;
+use crate::feeds::Snapshot;
+use crate::report::Verdict;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "{0} is not filtered: no [[interface]] table names it, or it matches a pattern but does not exist"
+)]
+pub struct NotFiltered(InterfaceName);
+
+/// An explanation whose slow part, the inter-domain methods' reasons, is still to be worked out.
+#[derive(Debug)]
+pub struct Inquiry {
+    interface: InterfaceName,
+    address: IpAddr,
+    explanation: Explanation,
+    policy: Policy,
+    snapshot: Snapshot,
+}
+
+impl Inquiry {
+    pub fn finish(mut self) -> Verdict {
+        let evidence = self.snapshot.into_evidence();
+        let reasons = Analysis::new(&self.policy, &evidence).explain(self.interface, self.address);
+        self.explanation.reasons.splice(..0, reasons);
+        self.explanation.into()
+    }
+}
+
+impl Engine {
+    /// What the data plane was told to do with a source, after holds and delays.
+    pub fn explain(
+        &self,
+        interface: InterfaceName,
+        address: IpAddr,
+    ) -> Result<Inquiry, NotFiltered> {
+        let mut explanation = self.explain_rules(interface, address)?;
+        self.safety.amend(interface, address, &mut explanation);
+        let afi = Afi::of_address(address);
+        if let Some(hold @ (Hold::Spas | Hold::Partner)) = self.safety.family_hold(interface, afi) {
+            let words = self.describe_hold(hold, afi);
+            explanation.reasons.push(format!("the list is incomplete, since {words}"));
+        }
+        let (policy, snapshot) = (self.config.policy.clone(), self.snapshot());
+        Ok(Inquiry { interface, address, explanation, policy, snapshot })
+    }
+
+    pub(super) fn explain_rules(
+        &self,
+        interface: InterfaceName,
+        address: IpAddr,
+    ) -> Result<Explanation, NotFiltered> {
+        let (mut covering, mut contradicted) = (Vec::new(), Vec::new());
+        for learned in self.peers.speaker.learned() {
+            if learned.spa.key.prefix.contains(&address) {
+                covering.push(for_rules(learned));
+                if learned.standing == Standing::Contradicted {
+                    contradicted.push(for_rules(learned));
+                }
+            }
+        }
+        let explanation =
+            self.rules.explain_with_contradicted(interface, address, &covering, &contradicted);
+        explanation.ok_or(NotFiltered(interface))
+    }
+
+    pub(super) fn snapshot(&self) -> Snapshot {
+        self.feeds.snapshot(self.peers.unicast_tables(), &self.peers.routes)
+    }
+}

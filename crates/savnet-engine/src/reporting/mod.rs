@@ -1,0 +1,23 @@
+//! Builds the reports from the engine's state. Nothing here changes what is enforced.
+
+mod explain;
+mod gaps;
+mod peers;
+mod plan;
+mod status;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+pub use self::explain::{Inquiry, NotFiltered};
+
+/// The state of each peer's session, which the driver has and the engine does not.
+pub type Sessions = BTreeMap<IpAddr, savnet_session::Status>;
+
+/// How many of a kind one screen has room for.
+const FEW: usize = 5;
+
+fn few(items: &[String], separator: &str) -> String {
+    let shown = items[..items.len().min(FEW)].join(separator);
+    if items.len() > FEW { format!("{shown} and {} more", items.len() - FEW) } else { shown }
+}

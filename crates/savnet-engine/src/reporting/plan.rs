@@ -1,0 +1,124 @@
+//! The lists that the inputs give as they are now, with no history and no delay.
+//!
+//! These run the inter-domain methods on the caller's thread, and use the engine up. They are for a
+//! driver that gives it some files and has no data plane.
+
+use std::net::IpAddr;
+use std::time::Instant;
+
+use savnet_codec::Afi;
+use savnet_rules::{Analysis, External, Filters, InterfaceName};
+
+use super::NotFiltered;
+use crate::Engine;
+use crate::report::{Extent, Lists, Plan, SourceKind, Summary, Verdict};
+
+impl Engine {
+    /// What is wrong with the files that were delivered.
+    pub fn file_warnings(&self, now: Instant) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for source in self.feeds.reports(now) {
+            if !matches!(source.kind, SourceKind::Rtr | SourceKind::Bmp) {
+                let words = source.note.iter().chain(&source.problem);
+                warnings.extend(words.map(|words| format!("{}: {words}", source.name)));
+            }
+        }
+        warnings
+    }
+
+    /// A list that a daemon with these inputs would not enforce only counts here too.
+    pub fn into_lists(mut self, now: Instant) -> Plan {
+        let (policy, evidence) = (self.config.policy.clone(), self.snapshot().into_evidence());
+        self.plan(&Analysis::new(&policy, &evidence), now)
+    }
+
+    /// As [`into_lists`](Self::into_lists), with a summary of each external interface.
+    pub fn into_plan(mut self, now: Instant) -> Plan {
+        let (policy, evidence) = (self.config.policy.clone(), self.snapshot().into_evidence());
+        let analysis = Analysis::new(&policy, &evidence);
+        let mut plan = self.plan(&analysis, now);
+
+        let externals = || self.rules.interfaces().map(|(_, entry, _)| entry.external());
+        let mut summaries = analysis.summaries(externals().flatten()).into_iter();
+        for (list, external) in plan.lists.interfaces.iter_mut().zip(externals()) {
+            list.summary = external.and_then(|it| Some(summary(it, summaries.next()?)));
+        }
+        plan
+    }
+
+    /// The verdict of the list that [`into_lists`](Self::into_lists) gives.
+    pub fn into_verdict(
+        mut self,
+        interface: InterfaceName,
+        address: IpAddr,
+    ) -> Result<Verdict, NotFiltered> {
+        let (policy, evidence) = (self.config.policy.clone(), self.snapshot().into_evidence());
+        let analysis = Analysis::new(&policy, &evidence);
+        let (_, mut only_counting) = self.planned_filters(&analysis);
+        let mut explanation = self.explain_rules(interface, address)?;
+        explanation.reasons.splice(..0, analysis.explain(interface, address));
+        only_counting.retain(|&(name, _)| name == interface && !explanation.permitted);
+        explanation.reasons.extend(only_counting.into_iter().map(|(_, words)| words));
+        Ok(explanation.into())
+    }
+
+    fn plan(&mut self, analysis: &Analysis<'_>, now: Instant) -> Plan {
+        let (filters, only_counting) = self.planned_filters(analysis);
+        let mut warnings = self.file_warnings(now);
+        let config = &self.config;
+        if !config.peers.is_empty()
+            || !config.bmp_routers.is_empty()
+            || config.sources.iter().any(|source| source.paths().is_empty())
+        {
+            warnings.push("what peers, BMP routers and RPKI caches would add is left out".into());
+        }
+        warnings.extend(only_counting.into_iter().map(|(_, words)| words));
+        Plan {
+            lists: Lists::from(&filters),
+            provider_cone: analysis.provider_cone().into_iter().map(|asn| asn.0).collect(),
+            files: Vec::new(),
+            warnings,
+        }
+    }
+
+    /// Also returns why each list that only counts does so.
+    fn planned_filters(
+        &mut self,
+        analysis: &Analysis<'_>,
+    ) -> (Filters, Vec<(InterfaceName, String)>) {
+        self.rules.handle_lists(analysis.lists());
+        let (mut filters, mut only_counting) = (self.rules.filters(), Vec::new());
+        let completeness = self.knowledge.completeness();
+        for ((name, policy, _), filter) in self.rules.interfaces().zip(filters.values_mut()) {
+            let reason = if filter.settings.enforced {
+                self.describe_holds(Afi::ALL.map(|afi| completeness.hold(&policy.role, afi)))
+            } else {
+                Some("its method lacks routes from its neighbour, or current RPKI data".into())
+            };
+            if let Some(reason) = reason {
+                filter.settings.enforced = false;
+                only_counting.push((name, format!("{name} would only count: {reason}")));
+            }
+        }
+        (filters, only_counting)
+    }
+}
+
+fn summary(external: &External, summary: savnet_rules::Summary) -> Summary {
+    let extent = |savnet_rules::Extent { prefixes, ipv4_addresses, ipv6_slash_48s, .. }| Extent {
+        prefixes,
+        ipv4_addresses,
+        ipv6_slash_48s,
+    };
+    let uses_routes = external.method.uses_routes();
+    Summary {
+        method: external.method.to_string(),
+        prefixes_before_aggregation: uses_routes.then_some(summary.prefixes_before_aggregation),
+        spared_by_guards: summary.spared.map(|spared| spared.map(extent)),
+        cone_ases: summary.cone_ases,
+        cone_ases_with_roas: summary.cone_ases_with_roas,
+        cone_ases_with_aspas: summary.cone_ases_with_aspas,
+        announced: summary.announced,
+        announced_with_roas: summary.announced_with_roas,
+    }
+}

@@ -1,0 +1,181 @@
+//! The status: every source, every hold, and whether all is well.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Instant;
+
+use savnet_codec::Afi;
+use savnet_decision::{Gap, Presence};
+use savnet_rules::Hold;
+
+use super::gaps::Loss;
+use super::{FEW, Sessions, few};
+use crate::Engine;
+use crate::report::{
+    Clash, DataplaneStatus, InterfaceStatus, Packets, Source, SourceKind, SourceState, Status,
+};
+
+/// When a reflector is lost, so is every router behind it. The status counts all, and names this many.
+const ORIGINS_SHOWN: usize = 20;
+
+impl Engine {
+    /// All but what only the driver knows: the data plane's state, the counters, and whether the
+    /// last reload was refused. The driver adds those, and sets `healthy` anew.
+    pub fn status(&self, sessions: &Sessions, now: Instant) -> Status {
+        let losses = self.losses();
+        let mut sources = vec![self.kernel_source()];
+        sources.extend(self.peer_sources(sessions, &losses, now));
+        let mut lost_origins = self.origin_sources(&losses);
+        let origins_lost = lost_origins.len();
+        lost_origins.truncate(ORIGINS_SHOWN);
+        sources.extend(lost_origins);
+        sources.extend(self.feeds.reports(now));
+
+        let (mut problems, mut warnings) = (Vec::new(), Vec::new());
+        for Source { kind, name, state, problem, note, .. } in &sources {
+            problems
+                .extend(problem.iter().map(|it| format!("{kind} source {name} is {state}: {it}")));
+            warnings.extend(note.iter().map(|it| format!("{kind} source {name}: {it}")));
+        }
+        if let Some(error) = &self.knowledge.memory_error {
+            problems.push(format!(
+                "{error}, so we cannot tell which routers to wait for; once all of them are \
+                 running, run `savnet accept`"
+            ));
+        }
+        warnings.extend(shared_router_ids(sessions));
+        let interfaces = self.interfaces(&mut problems, &mut warnings);
+        let clashes = self.clashes(&mut warnings);
+
+        Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            asn: self.config.policy.asn.0,
+            router_id: self.config.policy.router_id.0,
+            uptime_seconds: (now - self.started).as_secs(),
+            healthy: problems.is_empty(),
+            starting: self.safety.is_starting(),
+            problems,
+            warnings,
+            reload_error: None,
+            spas: self.peers.speaker.selected_count(),
+            spas_complete: self.knowledge.completeness().lacks_spas.map(|lacks| !lacks).into(),
+            origins: self.peers.speaker.known_origins().count(),
+            origins_lost,
+            sources,
+            interfaces,
+            clashes,
+            clash_count: self.rules.clashes().len(),
+            dataplane: DataplaneStatus::default(),
+            kernel_dumps: self.kernel.dumps,
+            kernel_overruns: self.kernel.overruns,
+            log_lines_suppressed: 0,
+        }
+    }
+
+    fn kernel_source(&self) -> Source {
+        let whole = self.kernel.whole;
+        Source {
+            kind: SourceKind::Kernel,
+            name: "routes".into(),
+            state: if whole { SourceState::Whole } else { SourceState::Partial },
+            entries: self.rules.advertised().len(),
+            age_seconds: whole.then_some(0),
+            problem: (!whole).then(|| "only part of the routing table could be read".into()),
+            note: None,
+        }
+    }
+
+    /// The origins that we do not hear. A router whose lists need no SPAs misses none.
+    fn origin_sources(&self, losses: &[Loss]) -> Vec<Source> {
+        let mut seen = BTreeSet::new();
+        let mut sources = Vec::new();
+        for loss in losses.iter().filter(|_| self.config.policy.needs_spas()) {
+            let Gap::Origin { origin, presence } = loss.gap else { continue };
+            if !seen.insert(origin) {
+                continue;
+            }
+            let words = loss.describe();
+            sources.push(Source {
+                kind: SourceKind::Origin,
+                name: origin.to_string(),
+                state: match presence {
+                    Presence::Stale => SourceState::Stale,
+                    _ if loss.families.len() == 1 => SourceState::Partial,
+                    _ => SourceState::Missing,
+                },
+                entries: 0,
+                age_seconds: None,
+                note: loss.accepted.then(|| format!("{words} (accepted)")),
+                problem: (!loss.accepted).then_some(words),
+            });
+        }
+        sources
+    }
+
+    fn interfaces(
+        &self,
+        problems: &mut Vec<String>,
+        warnings: &mut Vec<String>,
+    ) -> Vec<InterfaceStatus> {
+        // Most interfaces are held for the same reason, which is put into words once.
+        let mut by_holds = BTreeMap::<_, (Option<String>, Vec<String>)>::new();
+        let mut interfaces = Vec::new();
+        for (name, policy, link) in self.rules.interfaces() {
+            let holds = Afi::ALL.map(|afi| self.safety.family_hold(name, afi));
+            let (words, names) =
+                by_holds.entry(holds).or_insert_with(|| (self.describe_holds(holds), Vec::new()));
+            names.push(name.to_string());
+            interfaces.push(InterfaceStatus {
+                name: name.to_string(),
+                present: link.is_some(),
+                list: policy.list().to_string(),
+                action: policy.action.to_string(),
+                enforced: false,
+                ranges: 0,
+                held_back: words.clone(),
+                held_families: holds.map(|hold| hold.is_some()).into(),
+                ranges_waiting: self.safety.waiting(name),
+                ipv4: Packets::default(),
+                ipv6: Packets::default(),
+            });
+        }
+        for (holds, (words, names)) in by_holds {
+            let Some(words) = words else { continue };
+            // A new list is in order, and ends its wait by itself.
+            let in_order = holds.iter().flatten().all(|&hold| hold == Hold::NewList);
+            let list = if in_order { &mut *warnings } else { &mut *problems };
+            let names = few(&names, ", ");
+            list.push(format!(
+                "not tightening on {names}: {words} (`savnet accept` overrides this)"
+            ));
+        }
+        interfaces
+    }
+
+    fn clashes(&self, warnings: &mut Vec<String>) -> Vec<Clash> {
+        let mut clashes = Vec::new();
+        for savnet_rules::Clash { prefix, interfaces } in self.rules.clashes().take(FEW) {
+            let interfaces: Vec<_> = interfaces.iter().map(ToString::to_string).collect();
+            warnings.push(format!(
+                "{prefix} lies behind {}, whose groups clash: its SPA can name only one",
+                few(&interfaces, ", ")
+            ));
+            clashes.push(Clash { prefix, interfaces });
+        }
+        clashes
+    }
+}
+
+/// Two sessions with one router are in order, so this is only a warning. The two routers see the
+/// conflict for themselves, unless they are of the first release.
+fn shared_router_ids(sessions: &Sessions) -> impl Iterator<Item = String> {
+    let mut peers = BTreeMap::<_, Vec<String>>::new();
+    for (address, session) in sessions {
+        if let Some((terms, _)) = session.established.filter(|(terms, _)| terms.dialect.internal) {
+            peers.entry((terms.peer_id, address.is_ipv4())).or_default().push(address.to_string());
+        }
+    }
+    peers.into_iter().filter(|(_, peers)| peers.len() > 1).map(|((id, _), peers)| {
+        let peers = few(&peers, ", ");
+        format!("peers {peers} share the router-id {id}; unless they are one router, change that")
+    })
+}

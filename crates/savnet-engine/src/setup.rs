@@ -1,0 +1,68 @@
+//! What an engine starts from.
+
+use std::time::Duration;
+
+use savnet_codec::RouterId;
+use savnet_decision::Reporting;
+use savnet_feeds::kernel::{Change, Health};
+use savnet_rules::{Filters, Rules};
+
+use crate::Config;
+
+/// A reflector withdraws a lost router's SPAs in several UPDATEs. Its presence SPA may be in the
+/// last of them, so a list must not follow the first at once.
+const SHORTEST_DELAY_WITH_SPAS: Duration = Duration::from_secs(1);
+
+/// A configuration, with rules that already know the kernel's routes.
+///
+/// Filling it takes as long as the routing table is large. That can be done on another thread while
+/// an engine runs on under its old configuration.
+#[derive(Debug)]
+pub struct Setup {
+    pub(crate) config: Config,
+    pub(crate) rules: Rules,
+    pub(crate) kernel: Health,
+}
+
+impl Setup {
+    pub fn new(mut config: Config) -> Self {
+        let Config { policy, speaker, safety, peers, .. } = &mut config;
+        if peers.iter().any(|peer| peer.policy.exchanges_spas) {
+            safety.shortest_delay_with_spas = SHORTEST_DELAY_WITH_SPAS;
+        }
+        // A conflict must be confirmed before a list can tighten for want of the discarded SPAs.
+        let delay = safety.tighten_delay.max(SHORTEST_DELAY_WITH_SPAS);
+        speaker.conflict_delay = speaker.conflict_delay.min(delay / 2);
+        speaker.startup_wait = safety.startup_wait;
+        speaker.reporting =
+            if policy.needs_spas() { Reporting::Learned } else { Reporting::Nothing };
+        Self { rules: Rules::new(config.policy.clone()), config, kernel: Health::default() }
+    }
+
+    pub fn handle_kernel(&mut self, changes: Vec<Change>, health: Health) {
+        for change in changes {
+            change.apply(&mut self.rules);
+        }
+        self.kernel = health;
+    }
+
+    pub fn rules(&self) -> &Rules {
+        &self.rules
+    }
+}
+
+/// What an earlier process left behind.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Inheritance {
+    /// What the data plane holds.
+    pub filters: Filters,
+    /// The last [`Action::RememberOrigins`](crate::Action::RememberOrigins), or why it cannot be read.
+    pub origins: Result<Vec<RouterId>, String>,
+}
+
+impl Default for Inheritance {
+    fn default() -> Self {
+        Self { filters: Filters::new(), origins: Ok(Vec::new()) }
+    }
+}

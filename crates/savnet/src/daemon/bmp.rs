@@ -1,0 +1,114 @@
+//! The BMP listener, and one task for each router's connection.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use savnet_engine::{BmpNews, Event};
+use savnet_feeds::routes::BmpDecoder;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::AsyncReadExt;
+use tokio::net::TcpStream;
+use tokio::sync::mpsc;
+use tokio::task::AbortHandle;
+
+use super::acceptor::Acceptor;
+
+#[derive(Debug)]
+enum Message {
+    Accepted(IpAddr, TcpStream),
+    /// It names its connection by a serial number, so that the news of an old one can be dropped.
+    News(IpAddr, u64, BmpNews),
+}
+
+/// Dropping it closes the connection.
+#[derive(Debug)]
+struct Connection {
+    serial: u64,
+    task: AbortHandle,
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Bmp {
+    acceptor: Option<Acceptor>,
+    admitted: Vec<IpAddr>,
+    connections: BTreeMap<IpAddr, Connection>,
+    serial: u64,
+    sender: mpsc::Sender<Message>,
+    messages: mpsc::Receiver<Message>,
+}
+
+impl Bmp {
+    pub(super) fn new() -> Self {
+        let (sender, messages) = mpsc::channel(16);
+        let (admitted, connections) = Default::default();
+        Self { acceptor: None, admitted, connections, serial: 0, sender, messages }
+    }
+
+    /// Changes nothing if it fails.
+    pub(super) fn listen(&mut self, address: Option<SocketAddr>) -> anyhow::Result<()> {
+        let sender = self.sender.clone();
+        Acceptor::replace(&mut self.acceptor, address, move |stream, from| {
+            _ = sender.try_send(Message::Accepted(from, stream));
+        })
+    }
+
+    pub(super) fn admit(&mut self, addresses: &[IpAddr]) {
+        self.connections.retain(|address, _| addresses.contains(address));
+        self.admitted = addresses.into();
+    }
+
+    pub(super) fn close(&mut self, address: IpAddr) {
+        self.connections.remove(&address);
+    }
+
+    /// Waits until a router connects or reports. Safe to cancel.
+    pub(super) async fn next(&mut self) -> Option<Event> {
+        match self.messages.recv().await? {
+            Message::Accepted(from, _) if !self.admitted.contains(&from) => {
+                tracing::warn!(%from, "refused a BMP connection: it is not in `bmp_routers`");
+                None
+            }
+            Message::Accepted(from, stream) => {
+                self.serial += 1;
+                let task = tokio::spawn(read(stream, from, self.serial, self.sender.clone()));
+                let connection = Connection { serial: self.serial, task: task.abort_handle() };
+                self.connections.insert(from, connection);
+                Some(Event::Bmp(from, BmpNews::Connected))
+            }
+            Message::News(from, serial, news) => {
+                (self.connections.get(&from)?.serial == serial).then_some(Event::Bmp(from, news))
+            }
+        }
+    }
+}
+
+async fn read(mut stream: TcpStream, from: IpAddr, serial: u64, sender: mpsc::Sender<Message>) {
+    // BMP has no keepalive of its own.
+    let keepalive = TcpKeepalive::new()
+        .with_time(Duration::from_secs(30))
+        .with_interval(Duration::from_secs(10));
+    _ = SockRef::from(&stream).set_tcp_keepalive(&keepalive);
+    let (mut decoder, mut buffer) = (BmpDecoder::default(), vec![0; 64 * 1024]);
+    let cause = loop {
+        let reports = match stream.read(&mut buffer).await {
+            Ok(0) => break "the router closed the connection".into(),
+            Ok(len) => decoder.push(&buffer[..len]),
+            Err(error) => break error.to_string(),
+        };
+        match reports {
+            Ok(reports) if reports.is_empty() => {}
+            Ok(reports) => {
+                _ = sender.send(Message::News(from, serial, BmpNews::Reports(reports))).await
+            }
+            Err(error) => break error.to_string(),
+        }
+    };
+    _ = sender.send(Message::News(from, serial, BmpNews::Closed { cause })).await;
+}

@@ -1,0 +1,25 @@
+//! What the control socket, the web server and the signals can ask of the core.
+
+use std::net::IpAddr;
+
+use savnet_decision::Selected;
+use savnet_engine::report::{Peers, Status};
+use savnet_engine::{Inquiry, NotFiltered};
+use savnet_rules::InterfaceName;
+
+use super::installer::{self, Reply};
+use super::kernel::Loaded;
+
+#[derive(Debug)]
+pub(super) enum Query {
+    Status(Reply<Status>),
+    Peers(Reply<Peers>),
+    Spas(Reply<Vec<Selected>>),
+    Explain(InterfaceName, IpAddr, Reply<Result<Inquiry, NotFiltered>>),
+    /// A file that could not be loaded comes too, since the status shows that. The reply to this
+    /// and to `Accept` comes once the lists reflect the change.
+    Reload(anyhow::Result<Box<Loaded>>, Reply<anyhow::Result<()>>),
+    Accept(Reply<anyhow::Result<()>>),
+    /// It is passed on behind all that the core has decided.
+    Installer(installer::Request),
+}

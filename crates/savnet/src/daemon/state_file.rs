@@ -1,0 +1,110 @@
+//! The routers that we have heard SPAs from, kept across a restart.
+//!
+//! A reflector forgets a router whose daemon has stopped. Without this file, a daemon that starts
+//! after that would take the reflector's table for complete, and deny that router's sources.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::net::Ipv4Addr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use savnet_codec::RouterId;
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+const VERSION: u32 = 1;
+/// Several times what the most origins that the engine follows would take.
+const MAX_SIZE: u64 = 8 << 20;
+const RETRY: Duration = Duration::from_secs(5);
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Contents {
+    version: u32,
+    origins: Vec<Ipv4Addr>,
+}
+
+/// systemd names a directory that lasts across a reboot. Otherwise the control socket's place is the
+/// one that we know to be writable, and to belong to this daemon alone.
+pub(super) fn default_path(control_socket: &Path) -> PathBuf {
+    let directories = std::env::var_os("STATE_DIRECTORY").filter(|it| !it.is_empty());
+    match directories.and_then(|list| std::env::split_paths(&list).next()) {
+        Some(directory) => directory.join("state.json"),
+        None => control_socket.with_added_extension("state.json"),
+    }
+}
+
+/// A file that does not exist is a first start.
+pub(super) fn read(path: &Path) -> Result<Vec<RouterId>, String> {
+    let read = || {
+        let file = match File::open(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+            file => file?,
+        };
+        let mut bytes = Vec::new();
+        file.take(MAX_SIZE + 1).read_to_end(&mut bytes)?;
+        ensure!(bytes.len() as u64 <= MAX_SIZE, "it is larger than the limit of 8 MiB");
+        let contents: Contents = serde_json::from_str(&savnet_feeds::decode_text(&bytes))?;
+        ensure!(contents.version == VERSION, "its version, {}, is unknown", contents.version);
+        anyhow::Ok(contents.origins.into_iter().map(RouterId).collect())
+    };
+    let context = || format!("cannot read the state file {}", path.display());
+    read().with_context(context).map_err(|error| format!("{error:#}"))
+}
+
+/// A crash leaves the old file or the new one, and never a part of either.
+fn write(path: &Path, origins: &[RouterId]) -> io::Result<()> {
+    let directory = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    fs::create_dir_all(directory)?;
+    let contents = Contents { version: VERSION, origins: origins.iter().map(|id| id.0).collect() };
+    let mut file = tempfile::NamedTempFile::new_in(directory)?;
+    file.write_all((serde_json::to_string_pretty(&contents)? + "\n").as_bytes())?;
+    file.as_file().sync_all()?;
+    file.persist(path)?;
+    File::open(directory)?.sync_all()
+}
+
+/// Writes the file beside the core, so that a slow disk delays nothing.
+#[derive(Debug)]
+pub(super) struct Writer {
+    origins: watch::Sender<Vec<RouterId>>,
+    error: watch::Receiver<Option<String>>,
+}
+
+impl Writer {
+    pub(super) fn spawn(path: PathBuf) -> Self {
+        let (origins, mut changes) = watch::channel(Vec::new());
+        let (errors, error) = watch::channel(None);
+        tokio::spawn(async move {
+            while changes.changed().await.is_ok() {
+                let (file, origins) = (path.clone(), changes.borrow_and_update().clone());
+                let outcome = tokio::task::spawn_blocking(move || write(&file, &origins)).await;
+                let Ok(Err(error)) = outcome else {
+                    errors.send_replace(None);
+                    continue;
+                };
+                let words = format!(
+                    "cannot write the state file {}: {error}; after a restart we would not wait \
+                     for a router that is down (see `state_file`)",
+                    path.display()
+                );
+                if errors.send_replace(Some(words.clone())).is_none() {
+                    tracing::error!("{words}");
+                }
+                tokio::time::sleep(RETRY).await;
+                changes.mark_changed();
+            }
+        });
+        Self { origins, error }
+    }
+
+    pub(super) fn store(&self, origins: Vec<RouterId>) {
+        self.origins.send_replace(origins);
+    }
+
+    /// Why the file is behind, if it is.
+    pub(super) fn error(&self) -> Option<String> {
+        self.error.borrow().clone()
+    }
+}

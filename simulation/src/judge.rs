@@ -1,0 +1,212 @@
+//! The properties that hold after every step.
+//!
+//! No router can permit what nobody could tell it. So a legitimate source must pass in two cases:
+//!
+//! - It is **delivered**: a chain of sessions has led from its teller to the router for a while.
+//! - It is **protected**: it passed at some moment when no loss was hidden. It then must go on
+//!   passing whatever fails later, as long as the router has a way to know that the teller exists.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use savnet_codec::Afi;
+use savnet_rules::{Action, ListKind, Span};
+
+use crate::network::Network;
+use crate::paths::Reach;
+use crate::settings::PeerKey;
+use crate::truth::{Port, Reason, Source};
+use crate::{Node, Violation};
+
+/// Long enough for any message to cross the network.
+const CALM: Duration = Duration::from_secs(5);
+/// That a prefix is not ours shows only in a complete table, which can take `startup_wait`.
+const LONG_CALM: Duration = Duration::from_secs(125);
+
+#[derive(Debug, Clone, Copy)]
+struct Record {
+    legitimate_since: Instant,
+    delivered: bool,
+    protected: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct Judge {
+    sources: BTreeMap<Source, Record>,
+    /// Each router with the tellers that have reached it since its state file was last lost.
+    met: BTreeSet<(Node, Node)>,
+    paths_changed: Instant,
+    reviews: BTreeSet<Instant>,
+    /// How often a source was looked at, and in how many of those cases it had to pass.
+    pub(crate) sources_seen: u64,
+    pub(crate) sources_checked: u64,
+}
+
+impl Judge {
+    pub(crate) fn new(network: &Network) -> Self {
+        let (sources, met, reviews) = Default::default();
+        let paths_changed = network.now();
+        let mut judge =
+            Self { sources, met, paths_changed, reviews, sources_seen: 0, sources_checked: 0 };
+        judge.handle_truth_changed(network);
+        judge
+    }
+
+    pub(crate) fn handle_truth_changed(&mut self, network: &Network) {
+        let new = Record { legitimate_since: network.now(), delivered: false, protected: false };
+        let record = |source| (source, self.sources.get(&source).copied().unwrap_or(new));
+        self.sources = network.truth.sources().into_iter().map(record).collect();
+        self.reviews.insert(network.now() + CALM);
+    }
+
+    pub(crate) fn handle_state_file_lost(&mut self, router: Node) {
+        self.met.retain(|&(other, _)| other != router);
+    }
+
+    pub(crate) fn next_review(&self) -> Option<Instant> {
+        self.reviews.first().copied()
+    }
+
+    /// Call this after every step and every fault, and at [`next_review`](Self::next_review).
+    pub(crate) fn check(&mut self, network: &mut Network) -> Result<(), Violation> {
+        if let Some(violation) = network.seen.violation.take() {
+            return Err(violation);
+        }
+        let now = network.now();
+        if std::mem::take(&mut network.seen.paths_changed) {
+            self.handle_paths_changed(network);
+        }
+        let mut routers = std::mem::take(&mut network.edited);
+        if self.next_review().is_some_and(|at| at <= now) {
+            self.reviews.pop_first();
+            if now - self.paths_changed >= CALM {
+                self.review(network)?;
+                routers.extend(network.layout.savnets());
+            }
+        }
+        for router in routers {
+            self.check_sources(network, router)?;
+            check_open_lists_are_reported(network, router)?;
+        }
+        Ok(())
+    }
+
+    fn handle_paths_changed(&mut self, network: &Network) {
+        self.reviews.remove(&(self.paths_changed + LONG_CALM));
+        self.paths_changed = network.now();
+        self.reviews.extend([CALM, LONG_CALM].map(|wait| network.now() + wait));
+        for (source, record) in &mut self.sources {
+            record.delivered = false;
+            record.protected = record.protected && could_miss_teller(&self.met, network, source);
+        }
+    }
+
+    /// The paths have been calm for a while, so every router knows all that it can.
+    fn review(&mut self, network: &Network) -> Result<(), Violation> {
+        let (now, hidden) = (network.now(), network.hides_a_loss());
+        let reach: Vec<[Reach; 2]> = network
+            .layout
+            .nodes()
+            .map(|node| Afi::ALL.map(|afi| network.reach(node, afi)))
+            .collect();
+        for teller in network.layout.savnets().filter(|&node| network.truth.originates(node)) {
+            let touched = reach[teller].iter().flat_map(|reach| &reach.touched);
+            let twins = |&router: &Node| {
+                network.hosts[router].settings.router_id == network.hosts[teller].settings.router_id
+            };
+            self.met.extend(touched.filter(|it| !twins(it)).map(|&router| (router, teller)));
+        }
+        for (source, record) in &mut self.sources {
+            if now - record.legitimate_since < CALM {
+                continue;
+            }
+            let hops =
+                reach[source.teller][Afi::of(source.prefix) as usize].hops.get(&source.port.router);
+            let calm = if source.reason == Reason::MovedAway { LONG_CALM } else { CALM };
+            // Past the first reflector, an old copy that looks current may be selected instead.
+            record.delivered =
+                hops.is_some_and(|&hops| hops <= 2 || !hidden) && now - self.paths_changed >= calm;
+            record.protected |= !hidden
+                && network.passes(source.port, source.prefix)
+                && could_miss_teller(&self.met, network, source);
+        }
+        if hidden { Ok(()) } else { self.check_losses_are_reported(network) }
+    }
+
+    fn check_sources(&mut self, network: &Network, router: Node) -> Result<(), Violation> {
+        for (source, record) in self.sources.iter().filter(|(it, _)| it.port.router == router) {
+            let must_pass = record.delivered || record.protected;
+            self.sources_seen += 1;
+            self.sources_checked += u64::from(must_pass);
+            if must_pass && !network.passes(source.port, source.prefix) {
+                let Source { port: Port { name, .. }, prefix, reason, teller } = source;
+                let ground = if record.protected { "protected" } else { "delivered" };
+                return Err(format!(
+                    "a legitimate source is denied: {prefix} on {name} of node {router} \
+                     ({reason:?}, told by node {teller}, {ground})"
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// A router that is cut off from a teller which it has met must say so, for each list concerned.
+    fn check_losses_are_reported(&self, network: &Network) -> Result<(), Violation> {
+        for Port { router, name } in network.truth.dependent_ports() {
+            let Some(daemon) = network.hosts[router].daemon() else { continue };
+            let connected = network.connected_to(router);
+            let mut met = self.met.range((router, 0)..=(router, Node::MAX));
+            let Some((_, lost)) = met.find(|(_, teller)| !connected.contains(teller)) else {
+                continue;
+            };
+            let status = daemon.status(network.now());
+            let list = status.interfaces.iter().find(|it| it.name == name.as_str()).unwrap();
+            if status.healthy || !(list.held_families.ipv4 && list.held_families.ipv6) {
+                return Err(format!(
+                    "a loss is not reported: {name} of node {router} is not held, though node {lost} is cut off"
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Whether a router has any way to know that a source's teller exists.
+fn could_miss_teller(met: &BTreeSet<(Node, Node)>, network: &Network, source: &Source) -> bool {
+    let (router, teller) = (source.port.router, source.teller);
+    let settings = &network.hosts[router].settings;
+    let is_peer = network.layout.peers(router).contains_key(&teller)
+        && settings.peers.get(&teller) != Some(&PeerKey::Removed);
+    // Its SPAs show for as long as they come. No fault parts two routers with one router-id.
+    let is_twin = settings.router_id == network.hosts[teller].settings.router_id
+        && network.reach(teller, Afi::Ipv4).touched.contains(&router);
+    router == teller
+        || met.contains(&(router, teller))
+        || is_peer
+        || network.truth.has_one_partner(source.port)
+        || is_twin
+}
+
+/// A list that should drop, but lets a whole family through, must be shown as held.
+fn check_open_lists_are_reported(network: &Network, router: Node) -> Result<(), Violation> {
+    let host = &network.hosts[router];
+    let Some(daemon) = host.daemon().filter(|_| host.settings.action == Action::Drop) else {
+        return Ok(());
+    };
+    let mut status = None;
+    for (name, filter) in &host.kernel {
+        let is_open = |afi| {
+            !filter.settings.enforced
+                || (filter.settings.list == ListKind::Allow
+                    && filter.permitted.contains(Span::all(afi)))
+        };
+        if Afi::ALL.into_iter().any(is_open) {
+            let status = status.get_or_insert_with(|| daemon.status(network.now()));
+            let list = status.interfaces.iter().find(|it| it.name == name.as_str()).unwrap();
+            if list.held_back.is_none() {
+                return Err(format!("a hold is not reported: {name} of node {router} is open"));
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,31 @@
+//! Whole networks under virtual time. `docs/safety.md` states the properties and their assumptions.
+//!
+//! Each savnet is the real engine with the real BGP state machine, and they exchange real bytes. The
+//! kernel, TCP and the stock reflectors are models. A [`Truth`](truth::Truth) says who legitimately
+//! sends what, and a [`Judge`](judge::Judge) holds each router's kernel against it after every step.
+//! Neither uses the rule code.
+//!
+//! This is a test tool, and no part of the product's interface.
+
+mod daemon;
+mod faults;
+mod judge;
+mod layout;
+mod network;
+mod paths;
+mod scale;
+mod settings;
+mod stock;
+mod trial;
+mod truth;
+mod wires;
+
+pub use layout::{Layout, Shape};
+pub use scale::{Counts, count_updates};
+pub use trial::{Failure, Figures, run};
+
+/// A router or a reflector, by its number in the layout.
+type Node = usize;
+
+/// How a property was broken, in words.
+type Violation = String;

@@ -1,0 +1,270 @@
+//! A model of a reflector that knows nothing of SAVNET, such as FRR, GoBGP or BIRD.
+//!
+//! It shares only the codec with savnet. It is passive, sends its End-of-RIB without waiting for
+//! other clients, and sends each route in an UPDATE of its own, in any order.
+
+mod model;
+mod rib;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use bytes::BytesMut;
+use fastrand::Rng;
+use savnet_codec::{Afi, Attributes, Dialect, ErrorCode, Message, Negotiated, Nlri, VpnRoute};
+
+pub(crate) use self::model::{Defect, Model, Restart};
+use self::rib::{Grace, Key, Rib, is_marked};
+use crate::Node;
+use crate::daemon::Observations;
+use crate::settings::{address, id};
+use crate::wires::{Packet, Segment, Wire, Wires};
+
+/// An UPDATE for 192.168.1.0/24 of VPN 64500:1, with the labels 100 and 200.
+const LABEL_STACK_UPDATE: &[u8] =
+    b"\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\x00\x44\x02\x00\x00\x00\x2d\
+      \x80\x0e\x23\x00\x01\x80\x0c\x00\x00\x00\x00\x00\x00\x00\x00\x0a\x00\x09\x09\x00\
+      \x88\x00\x06\x40\x00\x0c\x81\x00\x00\xfb\xf4\x00\x00\x00\x01\xc0\xa8\x01\
+      \x40\x01\x01\x00\x40\x02\x00";
+
+#[derive(Debug)]
+struct Connection {
+    wire: Wire,
+    output: BytesMut,
+    /// Known once the client's OPEN has come.
+    terms: Option<(Negotiated, Grace)>,
+    /// What the client has been sent. `None` until the session is established.
+    sent: Option<BTreeMap<Key, Attributes>>,
+    owes_table: bool,
+    last_heard: Instant,
+    last_keepalive: Instant,
+}
+
+impl Connection {
+    fn hold_time(&self) -> Duration {
+        Duration::from_secs(self.terms.map_or(240, |(terms, _)| terms.hold_time.into()))
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Stock {
+    node: Node,
+    pub(crate) model: Model,
+    connections: BTreeMap<Node, Connection>,
+    ribs: BTreeMap<Node, Rib>,
+    rng: Rng,
+}
+
+impl Stock {
+    pub(crate) fn new(node: Node, model: Model, rng: Rng) -> Self {
+        Self { node, model, connections: BTreeMap::new(), ribs: BTreeMap::new(), rng }
+    }
+
+    /// Changes what it strips, and sends each client its routes anew.
+    pub(crate) fn set_model(&mut self, model: Model) {
+        self.model = model;
+        for rib in self.ribs.values_mut() {
+            rib.changed = rib.keys().collect();
+        }
+    }
+
+    pub(crate) fn established(&self, peer: Node) -> Option<Wire> {
+        self.connections.get(&peer).filter(|it| it.sent.is_some()).map(|it| it.wire)
+    }
+
+    pub(crate) fn connections(&self) -> Vec<(Node, Wire)> {
+        self.connections.iter().map(|(&peer, connection)| (peer, connection.wire)).collect()
+    }
+
+    pub(crate) fn keeps_unmarked_routes(&self) -> bool {
+        self.ribs.values().any(Rib::keeps_unmarked_routes)
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Instant> {
+        let timers = self.connections.values().flat_map(|it| {
+            [it.last_heard + it.hold_time(), it.last_keepalive + it.hold_time() / 3]
+        });
+        timers.chain(self.ribs.values().filter_map(Rib::poll_timeout)).min()
+    }
+
+    pub(crate) fn handle_timeout(&mut self, wires: &mut Wires, seen: &mut Observations) {
+        let now = wires.now;
+        for rib in self.ribs.values_mut() {
+            seen.paths_changed |= rib.handle_timeout(now);
+        }
+        for (peer, _) in self.connections() {
+            let connection = self.connections.get_mut(&peer).unwrap();
+            if connection.last_heard + connection.hold_time() <= now {
+                self.close(peer, self.model.notification_bit, wires, seen);
+            } else if connection.last_keepalive + connection.hold_time() / 3 <= now {
+                connection.last_keepalive = now;
+                Message::encode_keepalive(&mut connection.output);
+            }
+        }
+    }
+
+    pub(crate) fn handle_packet(
+        &mut self,
+        packet: Packet,
+        wires: &mut Wires,
+        seen: &mut Observations,
+    ) {
+        let (peer, wire, now) = (packet.from, packet.wire, wires.now);
+        let is_known = self.connections.get(&peer).is_some_and(|it| it.wire == wire);
+        match &packet.segment {
+            Segment::Dial => {
+                self.close(peer, true, wires, seen);
+                wires.send(self.node, peer, wire, Segment::Accept);
+                let mut output = BytesMut::new();
+                self.model.open(id(self.node)).encode(&Dialect::default(), &mut output);
+                let connection = Connection {
+                    wire,
+                    output,
+                    terms: None,
+                    sent: None,
+                    owes_table: false,
+                    last_heard: now,
+                    last_keepalive: now,
+                };
+                self.connections.insert(peer, connection);
+            }
+            Segment::Data(bytes) if is_known => {
+                let mut rest = &bytes[..];
+                while let Some((message, len)) = Message::decode(rest, &Dialect::default()).unwrap()
+                {
+                    rest = &rest[len..];
+                    self.handle_message(peer, message, wires, seen);
+                }
+            }
+            Segment::Close if is_known => self.close(peer, true, wires, seen),
+            _ => wires.refuse(&packet),
+        }
+    }
+
+    fn handle_message(
+        &mut self,
+        peer: Node,
+        message: Message,
+        wires: &mut Wires,
+        seen: &mut Observations,
+    ) {
+        let Some(connection) = self.connections.get_mut(&peer) else { return };
+        connection.last_heard = wires.now;
+        seen.count(&message);
+        let rib = self.ribs.entry(peer).or_default();
+        match (message, connection.terms) {
+            (Message::Open(open), _) => {
+                let ours = self.model.open(id(self.node));
+                let terms = Negotiated::between(&ours, &open, 251, address(self.node));
+                let offer = open.capabilities;
+                let mut grace = Grace::default();
+                if self.model.restart != Restart::None {
+                    grace.unmarked =
+                        Duration::from_secs(offer.graceful_restart.unwrap().restart_time.into());
+                }
+                if self.model.restart == Restart::LongLived {
+                    grace.marked = Duration::from_secs(offer.long_lived_restart.unwrap().1.into());
+                }
+                connection.terms = Some((terms, grace));
+                Message::encode_keepalive(&mut connection.output);
+            }
+            (Message::Keepalive, Some(_)) if connection.sent.is_none() => {
+                connection.sent = Some(BTreeMap::new());
+                connection.owes_table = true;
+                seen.paths_changed = true;
+            }
+            (Message::Update(update), Some((terms, _))) => {
+                rib.handle_update(&update, terms.peer_id, id(self.node));
+            }
+            (Message::EndOfRib(family), _) => {
+                rib.handle_end_of_rib(family.afi);
+                seen.paths_changed = true;
+            }
+            (Message::Notification(notification), _) => {
+                let leaves =
+                    [ErrorCode::HARD_RESET, ErrorCode::DECONFIGURED].contains(&notification.code);
+                let could_keep = self.model.restart != Restart::None && connection.sent.is_some();
+                if could_keep && !leaves && !self.model.notification_bit {
+                    let words =
+                        format!("node {peer} makes a reflector flush its SPAs: {notification}");
+                    seen.violation = Some(words);
+                }
+                self.close(peer, self.model.notification_bit && !leaves, wires, seen);
+            }
+            _ => {}
+        }
+    }
+
+    fn close(&mut self, peer: Node, gracefully: bool, wires: &mut Wires, seen: &mut Observations) {
+        let Some(connection) = self.connections.remove(&peer) else { return };
+        wires.send(self.node, peer, connection.wire, Segment::Close);
+        if let (Some((_, grace)), Some(_)) = (connection.terms, connection.sent) {
+            let grace = if gracefully { grace } else { Grace::default() };
+            self.ribs.entry(peer).or_default().handle_lost(grace, wires.now);
+            seen.paths_changed = true;
+        }
+    }
+
+    /// The route that a client should hold.
+    fn export(&self, key: &Key, client: Node) -> Option<Attributes> {
+        let routes = self.ribs.iter().filter_map(|(&from, rib)| Some((from, rib.get(key)?)));
+        let (from, best) =
+            routes.min_by_key(|(from, it)| (is_marked(it), it.cluster_list.len(), *from))?;
+        let mut attributes = best.clone();
+        self.model.strip(&mut attributes);
+        (from != client || self.model.echoes).then_some(attributes)
+    }
+
+    pub(crate) fn serve(&mut self, wires: &mut Wires) {
+        let changed: BTreeSet<_> =
+            self.ribs.values_mut().flat_map(|rib| std::mem::take(&mut rib.changed)).collect();
+        let mut connections = std::mem::take(&mut self.connections);
+        for (&peer, connection) in &mut connections {
+            if std::mem::take(&mut connection.owes_table) {
+                let all = self.ribs.values().flat_map(Rib::keys).collect();
+                self.send_routes(peer, connection, &all);
+                self.end_table(connection);
+            } else {
+                self.send_routes(peer, connection, &changed);
+            }
+            if !connection.output.is_empty() {
+                let bytes = connection.output.split().to_vec();
+                wires.send(self.node, peer, connection.wire, Segment::Data(bytes));
+            }
+        }
+        self.connections = connections;
+    }
+
+    fn send_routes(&mut self, peer: Node, connection: &mut Connection, keys: &BTreeSet<Key>) {
+        let Connection { terms: Some((terms, _)), sent: Some(sent), output, .. } = connection
+        else {
+            return;
+        };
+        let mut keys: Vec<_> = keys.iter().copied().collect();
+        self.rng.shuffle(&mut keys);
+        for key @ (distinguisher, prefix) in keys {
+            let route = Nlri::Vpn(Afi::of(prefix), vec![VpnRoute { distinguisher, prefix }]);
+            match self.export(&key, peer) {
+                same if same.as_ref() == sent.get(&key) => {}
+                Some(attributes) => {
+                    terms.packer().announce(&attributes, &route, output).unwrap();
+                    sent.insert(key, attributes);
+                }
+                None => {
+                    terms.packer().withdraw(&route, output);
+                    sent.remove(&key);
+                }
+            }
+        }
+    }
+
+    fn end_table(&self, connection: &mut Connection) {
+        let (terms, _) = connection.terms.unwrap();
+        if self.model.has_label_stack {
+            connection.output.extend_from_slice(LABEL_STACK_UPDATE);
+        }
+        for family in terms.dialect.families.iter().filter(|_| self.model.sends_end_of_rib) {
+            family.encode_end_of_rib(&terms.dialect, &mut connection.output);
+        }
+    }
+}
