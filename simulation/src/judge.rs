@@ -37,6 +37,8 @@ pub(crate) struct Judge {
     met: BTreeSet<(Node, Node)>,
     paths_changed: Instant,
     reviews: BTreeSet<Instant>,
+    /// The first status that was wrong. The run goes on, since a denial that follows says more.
+    pub(crate) wrong_status: Option<Violation>,
     /// How often a source was looked at, and in how many of those cases it had to pass.
     pub(crate) sources_seen: u64,
     pub(crate) sources_checked: u64,
@@ -46,8 +48,15 @@ impl Judge {
     pub(crate) fn new(network: &Network) -> Self {
         let (sources, met, reviews) = Default::default();
         let paths_changed = network.now();
-        let mut judge =
-            Self { sources, met, paths_changed, reviews, sources_seen: 0, sources_checked: 0 };
+        let mut judge = Self {
+            sources,
+            met,
+            paths_changed,
+            reviews,
+            wrong_status: None,
+            sources_seen: 0,
+            sources_checked: 0,
+        };
         judge.handle_truth_changed(network);
         judge
     }
@@ -80,13 +89,13 @@ impl Judge {
         if self.next_review().is_some_and(|at| at <= now) {
             self.reviews.pop_first();
             if now - self.paths_changed >= CALM {
-                self.review(network)?;
+                self.review(network);
                 routers.extend(network.layout.savnets());
             }
         }
         for router in routers {
             self.check_sources(network, router)?;
-            check_open_lists_are_reported(network, router)?;
+            self.note_status(check_open_lists_are_reported(network, router));
         }
         Ok(())
     }
@@ -102,7 +111,7 @@ impl Judge {
     }
 
     /// The paths have been calm for a while, so every router knows all that it can.
-    fn review(&mut self, network: &Network) -> Result<(), Violation> {
+    fn review(&mut self, network: &Network) {
         let (now, hidden) = (network.now(), network.hides_a_loss());
         let reach: Vec<[Reach; 2]> = network
             .layout
@@ -130,7 +139,13 @@ impl Judge {
                 && network.passes(source.port, source.prefix)
                 && could_miss_teller(&self.met, network, source);
         }
-        if hidden { Ok(()) } else { self.check_losses_are_reported(network) }
+        if !hidden {
+            self.note_status(self.check_losses_are_reported(network));
+        }
+    }
+
+    fn note_status(&mut self, outcome: Result<(), Violation>) {
+        self.wrong_status = self.wrong_status.take().or(outcome.err());
     }
 
     fn check_sources(&mut self, network: &Network, router: Node) -> Result<(), Violation> {

@@ -108,6 +108,9 @@ impl Trial {
         let faults = self.history.iter().filter(|(_, fault)| !fault.changes_truth()).count() as u64;
         let recovery = self.recover()?;
         self.stay_quiet()?;
+        if let Some(violation) = self.judge.wrong_status.take() {
+            return Err(violation);
+        }
         Ok(Figures {
             shape: self.network.layout.shape,
             faults,
@@ -154,8 +157,8 @@ impl Trial {
                 .map(drop);
         };
         self.wait(Duration::from_secs(200))?;
-        self.check_mistake_is_reported(mistake)?;
         self.stay_quiet()?;
+        self.check_mistake_is_reported(mistake)?;
         if let Mistake::RouterId(node, _) = mistake {
             for _ in 0..5 {
                 self.strike_any(Fault::route_churn)?;
@@ -178,7 +181,7 @@ impl Trial {
                 (network.layout.peers(node).keys().copied().collect(), words)
             }
             Mistake::VpnRdNumber(_) => (network.layout.savnets().collect(), "`vpn_rd_number`"),
-            Mistake::RouterId(a, b) => (vec![a, b], "`router_id`"),
+            Mistake::RouterId(a, b) => (vec![a, b], "SPAs with our router-id"),
         };
         let statuses =
             nodes.iter().filter_map(|&node| Some(network.hosts[node].daemon()?.status(now)));

@@ -1,10 +1,11 @@
 //! Changes to the table, and all that must follow from each.
 
 use std::cmp::Reverse;
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use savnet_codec::{Afi, Attributes, SpaKey};
+use savnet_codec::{Afi, Attributes, Spa, SpaKey};
 
 use crate::path::{Age, Path, Shared};
 use crate::table::{Entry, Paths, Slot};
@@ -120,13 +121,38 @@ impl Speaker {
             let Some(at) = position(paths, from).filter(|_| Afi::of(key.prefix) == afi) else {
                 continue;
             };
-            let was_marked = paths[at].age != Age::Current;
+            let was_marked = paths[at].age.is_marked();
             if step == Step::Mark {
                 peer.tally(key).marked += usize::from(!was_marked);
                 self.edit(slot, |paths| paths[at].age = marked_age);
             } else if step == Step::Flush || was_marked {
                 self.remove_path(index, slot, at);
             }
+        }
+        self.review_doubt(index, afi);
+    }
+
+    /// While a peer's table has SPAs that we cannot read, its presence SPAs vouch for nothing. We pass
+    /// them on as stale, since the routers behind us have no other way to know what they lack.
+    pub(crate) fn review_doubt(&mut self, index: usize, afi: Afi) {
+        let peer = &mut self.peers[index];
+        let doubted = peer.unreadable[afi as usize].latest().is_some();
+        if std::mem::replace(&mut peer.presences_doubted[afi as usize], doubted) == doubted {
+            return;
+        }
+        let age = if doubted { Age::Doubted } else { Age::Current };
+        for origin in peer.origins().collect::<BTreeSet<_>>() {
+            self.set_age(index, Spa::presence(origin, afi).key, age);
+        }
+    }
+
+    /// A path that waits for a sweep is left as it is.
+    pub(crate) fn set_age(&mut self, peer: usize, key: SpaKey, age: Age) {
+        let Some(slot) = self.table.find(key) else { return };
+        let paths = &self.table[slot].paths;
+        let at = position(paths, Some(self.peers[peer].address));
+        if let Some(at) = at.filter(|&at| !paths[at].age.is_marked()) {
+            self.edit(slot, |paths| paths[at].age = age);
         }
     }
 

@@ -80,14 +80,23 @@ impl Fields {
     }
 }
 
-/// Unless a path is current, it goes at the next sweep. Announcing it again makes it current.
+/// Announcing a path again makes it current.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Age {
     Current,
+    /// The peer has sent something that we could not read, and that may supersede it.
+    Doubted,
     /// The peer is sending its table again.
     Refreshing,
     /// It came over a connection that we have lost.
     Lost,
+}
+
+impl Age {
+    /// Whether the next sweep removes the path.
+    pub(crate) fn is_marked(self) -> bool {
+        matches!(self, Self::Refreshing | Self::Lost)
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -104,9 +113,10 @@ impl Path {
         Self { shared, fields: Fields::of(spa), age: Age::Current, withdrawn_elsewhere: false }
     }
 
-    /// Whether we, or a reflector before us, keep it for a peer that was lost.
+    /// Whether we, or a reflector before us, keep it without knowing that it still holds.
     pub(crate) fn is_stale(&self) -> bool {
-        self.age == Age::Lost || self.shared.attributes.communities.contains(&Community::LLGR_STALE)
+        matches!(self.age, Age::Lost | Age::Doubted)
+            || self.shared.attributes.communities.contains(&Community::LLGR_STALE)
     }
 
     /// The path with the greatest rank is selected.

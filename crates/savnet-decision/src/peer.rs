@@ -11,7 +11,7 @@ use savnet_codec::{Afi, Family, Negotiated, RouterId, Safi, SpaKey};
 
 use crate::conflicts::Conflicts;
 use crate::export::AdjRibOut;
-use crate::path::{Age, Path};
+use crate::path::Path;
 use crate::unreadable::Unreadable;
 use crate::{Freshness, Ignored, PeerPolicy, TableState};
 
@@ -35,6 +35,8 @@ pub(crate) struct Peer {
     by_origin: HashMap<RouterId, usize>,
     /// By AFI.
     pub(crate) unreadable: [Unreadable; 2],
+    /// By AFI: whether its presence SPAs are doubted because of those.
+    pub(crate) presences_doubted: [bool; 2],
     pub(crate) conflicts: Conflicts,
     /// The peer's VPN routes that are no SPAs, yet have our route distinguisher.
     pub(crate) squatters: HashSet<IpNet>,
@@ -101,6 +103,7 @@ impl Peer {
             presences: Tally::default(),
             by_origin: HashMap::new(),
             unreadable: Default::default(),
+            presences_doubted: [false; 2],
             conflicts: Conflicts::default(),
             squatters: HashSet::new(),
             ignored: BTreeMap::new(),
@@ -145,7 +148,7 @@ impl Peer {
     pub(crate) fn count_removed(&mut self, key: SpaKey, path: &Path) {
         let tally = self.tally(key);
         tally.held -= 1;
-        tally.marked -= usize::from(path.age != Age::Current);
+        tally.marked -= usize::from(path.age.is_marked());
         match self.by_origin.get_mut(&key.origin) {
             Some(count @ 2..) => *count -= 1,
             _ => _ = self.by_origin.remove(&key.origin),

@@ -440,7 +440,8 @@ impl Session {
 /// without a NOTIFICATION (RFC 8538 §1). Other routers' lists depend on our SPAs, so we give up
 /// telling it why, unless we are leaving for good.
 fn would_flush_our_spas(notification: &Notification, phase: Phase) -> bool {
-    let Phase::Established(terms, _) = phase else { return false };
+    // Once our KEEPALIVE is out, the peer may be established before we are.
+    let (Phase::OpenConfirm(terms) | Phase::Established(terms, _)) = phase else { return false };
     let families = terms.dialect.families;
     (families.has(Safi::Savnet) || families.has(Safi::Vpn))
         && terms.restart.is_some_and(|restart| !restart.notifications)

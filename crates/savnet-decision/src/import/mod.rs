@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use savnet_codec::{Afi, Attributes, Community, Fault, Negotiated, Nlri, Spa, SpaKey, Update};
 
-use crate::path::{Fields, Path, Shared};
+use crate::path::{Age, Fields, Path, Shared};
 use crate::peer::{Peer, carrier};
 use crate::unreadable::Name;
 use crate::{MAX_ORIGINS, Speaker, Step};
@@ -65,6 +65,9 @@ impl Speaker {
             if peer.logged.insert(counted_as) {
                 tracing::warn!(peer = %peer.address, count, "{cause}");
             }
+        }
+        for afi in Afi::ALL {
+            self.review_doubt(peer, afi);
         }
         result
     }
@@ -151,10 +154,14 @@ impl Import<'_> {
             self.withdraw(key);
             return Ok(());
         };
+        let mut path = Path::new(shared.clone(), spa);
         if key.is_presence() {
             self.speaker.expect_origin(key.origin);
+            if self.sender().presences_doubted[Afi::of(key.prefix) as usize] {
+                path.age = Age::Doubted;
+            }
         }
-        let replaced = self.speaker.insert(Path::new(shared.clone(), spa), key);
+        let replaced = self.speaker.insert(path, key);
         self.sender().count_added(key);
         if let Some(path) = &replaced {
             self.sender().count_removed(key, path);

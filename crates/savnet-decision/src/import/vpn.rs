@@ -3,6 +3,7 @@
 use savnet_codec::{Afi, Fault, SpaError, SpaKey, VpnConvention, VpnRoute};
 
 use super::{Ignored, Import, TooManyPrefixes};
+use crate::path::Age;
 
 impl Import<'_> {
     pub(super) fn announce_vpn(
@@ -28,7 +29,10 @@ impl Import<'_> {
                     self.clear_unreadable(route.into(), key);
                     self.announce(&spa, shared.as_ref())?;
                 }
-                Err(error) => self.ignore_vpn(route, error),
+                Err(error) => {
+                    self.ignore_vpn(route, error);
+                    self.speaker.set_age(self.peer, key, Age::Doubted);
+                }
             }
         }
         Ok(())

@@ -8,7 +8,7 @@ use super::pace::{Pace, Phase};
 use super::ratchet::Ratchet;
 use super::{Completeness, Hold, Inputs, SafetyConfig};
 use crate::{
-    Action, AddrSet, Edit, FeedState, Filter, Homing, InterfaceName, ListKind, Role, Settings,
+    Action, AddrSet, Edit, FeedState, Filter, Homing, InterfaceName, ListKind, Role, Settings, Span,
 };
 
 /// By AFI: a blocklist that grows by this many addresses at once is suspect. A /8, and a /20.
@@ -91,13 +91,18 @@ impl Guard {
                     permitted: AddrSet::everything(),
                 },
             });
+        let paces = Afi::ALL.map(|afi| {
+            let mut pace = Pace::new(now);
+            pace.open = settings.list == ListKind::Allow && permitted.contains(Span::all(afi));
+            pace
+        });
         let mut guard = Self {
             ratchet: Ratchet::new(permitted),
             settings: Settings { enforced: before.action != Action::Count, ..before },
             needs: Needs::Nothing,
             feeds: None,
             resend: true,
-            paces: [Pace::new(now); 2],
+            paces,
             inherited,
             accepted: 0,
             accepted_feeds: FeedState::Whole,
