@@ -3,7 +3,7 @@
 use savnet_lab::{Description, Lab, Namespace, Router};
 use serde_json::Value;
 
-use crate::{example, savnet};
+use crate::{eventually, example, savnet};
 
 /// Router 192.0.2.1 of AS64500, with `rest` as the rest of its configuration.
 pub fn unstarted(namespace: Option<&Namespace>, rest: &str) -> Router {
@@ -49,4 +49,26 @@ pub fn spas_of(router: &Router) -> Vec<String> {
         .iter()
         .map(|spa| spa["prefix"].as_str().unwrap().into())
         .collect()
+}
+
+/// Replaces text in a router's configuration.
+#[track_caller]
+pub fn edit(router: &Router, from: &str, to: &str) {
+    let text = std::fs::read_to_string(router.config()).unwrap();
+    assert!(text.contains(from), "{from} is not in {text}");
+    std::fs::write(router.config(), text.replace(from, to)).unwrap();
+}
+
+/// The same, and has the daemon take it up.
+#[track_caller]
+pub fn reload(router: &Router, from: &str, to: &str) {
+    edit(router, from, to);
+    router.ask(&["reload"]).unwrap();
+}
+
+/// Waits long enough for a list with `tighten_delay = "1s"` to tighten, if it were going to.
+pub fn outlast_the_delay(router: &Router) {
+    let uptime = || router.ask(&["show", "status"]).unwrap()["uptime_seconds"].as_u64().unwrap();
+    let start = uptime();
+    eventually(true, || uptime() >= start + 3);
 }

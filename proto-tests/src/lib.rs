@@ -11,6 +11,7 @@ mod data;
 pub mod faults;
 mod peer;
 mod sandbox;
+mod site;
 
 use std::fmt::Debug;
 use std::path::{Path, PathBuf};
@@ -18,10 +19,13 @@ use std::path::{Path, PathBuf};
 pub use backend::Backend;
 pub use bench_network::{Bench, Injector, Tunnel, udp};
 pub use cache::{Cache, replace_file};
-pub use daemon::{daemon, figure_1, prefixes_of, rules_of, spas_of, unstarted};
+pub use daemon::{
+    daemon, edit, figure_1, outlast_the_delay, prefixes_of, reload, rules_of, spas_of, unstarted,
+};
 pub use data::{data, full_table, tcp_streams, uncompressed};
 pub use peer::ScriptedPeer;
 pub use sandbox::{has_root, ip_batch, isolated, isolated_without_privilege, sh};
+pub use site::{BORDER, EDGE_1, EDGE_2, SECOND_REFLECTOR, Site, stock_config};
 
 /// The `savnet` that was built beside this program.
 pub fn savnet() -> PathBuf {
@@ -29,6 +33,15 @@ pub fn savnet() -> PathBuf {
     let beside =
         own.ancestors().map(|directory| directory.join("savnet")).find(|file| file.is_file());
     beside.expect("savnet is not built; run `cargo build` first")
+}
+
+/// The `savnet` of the first release, which `./test` builds. Without it, this says so.
+pub fn first_release() -> Option<PathBuf> {
+    let program = Path::new(env!("CARGO_MANIFEST_DIR")).join("../target/first-release/savnet");
+    if !program.is_file() {
+        sandbox::leave_out("the first release, which ./test builds from the git history");
+    }
+    program.is_file().then_some(program)
 }
 
 pub fn example(name: &str) -> PathBuf {

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use savnet_codec::{Afi, Safi};
 use savnet_rules::Action;
 
-use crate::faults::Fault;
+use crate::faults::{Fault, Key};
 use crate::judge::Judge;
 use crate::network::Network;
 use crate::stock::Defect;
@@ -26,6 +26,8 @@ const TICK: Duration = Duration::from_secs(2);
 /// The pause between two faults, in milliseconds. The longest outlasts a restart time.
 const PAUSES: [u64; 12] =
     [0, 0, 30, 300, 2_000, 8_000, 8_000, 45_000, 45_000, 45_000, 140_000, 200_000];
+/// Many times what any run takes, unless UPDATEs chase each other.
+const MOST_STEPS: u64 = 100_000;
 const LONG_PAUSE: Duration = Duration::from_secs(3_700);
 
 /// What a run that kept every property did.
@@ -92,6 +94,12 @@ pub fn run(seed: u64) -> Result<Figures, Failure> {
 impl Trial {
     fn run(&mut self, mistake: Option<Mistake>) -> Result<Figures, Violation> {
         self.start(mistake)?;
+        // A long delay hides much, so some networks do without.
+        if self.rng.u8(..8) == 0 {
+            for node in self.network.layout.savnets().collect::<Vec<_>>() {
+                self.strike(Fault::Reload(node, Key::TightenDelay(Duration::ZERO)))?;
+            }
+        }
         for _ in 0..self.rng.usize(5..30) {
             self.strike_any(Fault::random)?;
             let pause = match self.rng.u8(..80) {
@@ -152,9 +160,7 @@ impl Trial {
             self.network.start(node);
         }
         let Some(mistake) = mistake else {
-            return self
-                .wait_until("the start takes too long", START_LIMIT, Self::wrong_list)
-                .map(drop);
+            return self.wait_until("the start takes too long", START_LIMIT, Self::wrong_list);
         };
         self.wait(Duration::from_secs(200))?;
         self.stay_quiet()?;
@@ -211,12 +217,9 @@ impl Trial {
     fn stay_quiet(&mut self) -> Result<(), Violation> {
         self.wait(Duration::from_secs(5))?;
         let before = self.network.seen.updates;
-        // Looking often ends the run early if UPDATEs chase each other without end.
-        for _ in 0..QUIET_TIME.div_duration_f64(TICK) as u32 {
-            self.wait(TICK)?;
-            if self.network.seen.updates > before {
-                return Err("UPDATEs are sent in a quiet network".into());
-            }
+        self.wait(QUIET_TIME)?;
+        if self.network.seen.updates > before {
+            return Err("UPDATEs are sent in a quiet network".into());
         }
         Ok(())
     }
@@ -289,7 +292,6 @@ impl Trial {
     }
 
     fn wait(&mut self, duration: Duration) -> Result<(), Violation> {
-        const MOST_STEPS: u64 = 1_000_000;
         let end = self.network.now() + duration;
         loop {
             let limit = self.judge.next_review().map_or(end, |review| review.min(end));

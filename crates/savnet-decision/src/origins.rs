@@ -151,7 +151,8 @@ impl Speaker {
             let peer = self.find_peer(*address);
             peer.is_some_and(|peer| peer.tables[afi as usize].state() == TableState::Whole)
         };
-        let live = paths.iter().filter(|path| !path.is_stale());
+        // A doubted copy counts here. Its peer has a gap of its own, which names the real cause.
+        let live = paths.iter().filter(|path| !path.is_kept_for_lost_peer());
         let mut current_peers: SmallVec<_> =
             live.filter_map(|path| path.shared.from).filter(has_complete_table).collect();
         current_peers.sort_unstable();

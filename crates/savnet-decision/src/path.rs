@@ -115,8 +115,11 @@ impl Path {
 
     /// Whether we, or a reflector before us, keep it without knowing that it still holds.
     pub(crate) fn is_stale(&self) -> bool {
-        matches!(self.age, Age::Lost | Age::Doubted)
-            || self.shared.attributes.communities.contains(&Community::LLGR_STALE)
+        self.age == Age::Doubted || self.is_kept_for_lost_peer()
+    }
+
+    pub(crate) fn is_kept_for_lost_peer(&self) -> bool {
+        self.age == Age::Lost || self.shared.attributes.communities.contains(&Community::LLGR_STALE)
     }
 
     /// The path with the greatest rank is selected.

@@ -4,7 +4,7 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use super::{Network, ROAS, ROUTERS};
-use crate::{eventually, ip_batch, sh, spas_of};
+use crate::{eventually, ip_batch, outlast_the_delay, sh, spas_of};
 
 #[derive(Debug, Clone, Copy)]
 pub struct Fault {
@@ -55,12 +55,6 @@ impl Network {
             .clone()
     }
 
-    /// Long enough for a list to tighten, if it were going to.
-    fn outlast_the_delay(&mut self, router: &str) {
-        let start = self.status(router)["uptime_seconds"].as_u64().unwrap();
-        eventually(true, || self.status(router)["uptime_seconds"].as_u64().unwrap() >= start + 3);
-    }
-
     fn restart(&mut self, router: &str) {
         self.lab.router(router).stop(Signal::SIGKILL).unwrap();
         self.lab.router(router).start().unwrap();
@@ -69,7 +63,7 @@ impl Network {
     fn restart_without_partner(&mut self) {
         self.lab.router("router2").stop(Signal::SIGKILL).unwrap();
         self.restart("router1");
-        self.outlast_the_delay("router1");
+        outlast_the_delay(self.lab.router("router1"));
         self.lab.router("router2").start().unwrap();
     }
 
@@ -80,7 +74,7 @@ impl Network {
         ROUTERS
             .into_iter()
             .for_each(|router| eventually("stale", || self.source_state(router, "spa")));
-        self.outlast_the_delay("router1");
+        outlast_the_delay(self.lab.router("router1"));
         sh(Some(self.lab.namespace("reflector")), "nft delete table inet cut");
     }
 
@@ -136,7 +130,7 @@ impl Network {
     fn shrink_cache(&mut self, kept: usize) {
         self.cache.serve(&ROAS[..kept], &[]);
         eventually("held back", || self.source_state("router3", "rtr"));
-        self.outlast_the_delay("router3");
+        outlast_the_delay(self.lab.router("router3"));
         self.cache.serve(&ROAS, &[]);
     }
 
@@ -149,14 +143,14 @@ impl Network {
     fn drop_route_feed(&mut self) {
         self.customer = None;
         eventually("stale", || self.source_state("router3", "unicast"));
-        self.outlast_the_delay("router3");
+        outlast_the_delay(self.lab.router("router3"));
         self.start_customer();
     }
 
     fn mislabel(&mut self) {
         assert!(self.reload_with("router1", "[[interface]]\nname = \"core\""));
         eventually(true, || spas_of(self.lab.router("router3")).contains(&"203.0.113.0/24".into()));
-        self.outlast_the_delay("router3");
+        outlast_the_delay(self.lab.router("router3"));
         assert!(self.reload_with("router1", ""));
     }
 }

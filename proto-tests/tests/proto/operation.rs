@@ -15,12 +15,6 @@ use serde_json::{Value, json};
 use crate::commands::{EDGE, FAST, passes, tables};
 use crate::sessions::{connect, expect_table, passive, peer_of, spa_update};
 
-fn edit(router: &Router, from: &str, to: &str) {
-    let text = std::fs::read_to_string(router.config()).unwrap();
-    assert!(text.contains(from));
-    std::fs::write(router.config(), text.replace(from, to)).unwrap();
-}
-
 fn get(path: &str) -> (String, String) {
     let (mut stream, mut response) = (TcpStream::connect("127.0.0.1:9179").unwrap(), String::new());
     write!(stream, "GET {path} HTTP/1.1\r\nHost: router\r\n\r\n")

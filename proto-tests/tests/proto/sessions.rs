@@ -198,3 +198,42 @@ fn both_ends_dialling_at_once_on_real_sockets_leaves_one_connection() {
         }
     });
 }
+
+#[test]
+fn send_next_hop_gives_spas_our_end_of_the_connection() {
+    isolated(|| {
+        let _router = passive("send_next_hop = true");
+        let mut peer = connect().establish(2, ScriptedPeer::SAVNET);
+        let (ipv4, ipv6) = ("fb 04 7f000001 00", "fb 10 00000000000000000000ffff7f000001 00");
+        for (reach, next_hop) in [(OUR_SPA, ipv4), (OUR_PRESENCE[0], ipv4), (OUR_PRESENCE[1], ipv6)]
+        {
+            assert_eq!(peer.receive_bytes(), our_update(&reach.replacen("fb 00 00", next_hop, 1)));
+        }
+    });
+}
+
+#[test]
+fn a_notification_stays_the_last_error_through_the_resets_that_follow() {
+    isolated(|| {
+        let listener = TcpListener::bind("127.0.0.2:1799").unwrap();
+        let router = daemon(None, &format!("{NONE}[[peer]]\naddress = \"127.0.0.2\"\nport = 1799"));
+        let reset = |stream: &std::net::TcpStream| {
+            socket2::SockRef::from(stream).set_linger(Some(std::time::Duration::ZERO)).unwrap();
+        };
+        let mut peer =
+            ScriptedPeer::over(listener.accept().unwrap().0).establish(2, ScriptedPeer::SAVNET);
+        expect_table(&mut peer);
+        peer.stream().set_nodelay(true).unwrap();
+        peer.send(&framed(3, &hex("0309")));
+        reset(peer.stream());
+        drop(peer);
+        reset(&listener.accept().unwrap().0);
+        drop(listener);
+        let problems = || router.ask(&["show", "status"]).unwrap()["problems"].to_string();
+        eventually(true, || problems().contains("since then"));
+        assert_eq!(
+            peer_of(&router)["last_error"],
+            "the peer sent: malformed optional attribute (3/9)"
+        );
+    });
+}
