@@ -281,3 +281,19 @@ fn a_message_out_of_turn_is_a_state_machine_error() {
     let Some(Action::Close { farewell, .. }) = session.poll_action() else { panic!() };
     assert!(farewell.ends_with(&[0, 22, 3, 5, 1, 4]));
 }
+
+#[test]
+fn a_peer_that_keeps_refusing_us_is_tried_again_within_the_default_tighten_delay() {
+    let mut now = Instant::now();
+    let mut session = Session::new(config(1), 7, now);
+    let mut longest = Duration::ZERO;
+    for _ in 0..100 {
+        session.handle_timeout(now);
+        let id = session.handle_connected(Direction::Outbound, Ipv4Addr::LOCALHOST.into(), now);
+        session.handle_closed(id, None, now);
+        let wait = session.poll_timeout().unwrap() - now;
+        longest = longest.max(wait);
+        now += wait;
+    }
+    assert!((20 * SECOND..=24 * SECOND).contains(&longest), "{longest:?}");
+}

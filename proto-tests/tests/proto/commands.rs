@@ -140,3 +140,42 @@ fn check_and_the_status_name_what_would_defeat_the_filters() {
         }
     });
 }
+
+#[test]
+fn plan_enforces_a_list_exactly_when_a_daemon_with_the_same_files_does() {
+    isolated(|| {
+        let roas = r#""roas": [{"asn": 64501, "prefix": "198.51.100.0/24", "maxLength": 24}]"#;
+        let (current, empty) = (format!("{{{roas}}}"), r#"{"roas": []}"#);
+        let expired = format!(r#"{{"metadata": {{"buildtime": "2020-01-01T00:00:00Z"}}, {roas}}}"#);
+        for (second_file, rest, enforced) in [
+            (&*current, "", true),
+            (&expired, "", false),
+            (empty, "", false),
+            (&current, "[[peer]]\naddress = \"127.0.0.2\"\npassive = true", false),
+        ] {
+            let mut router = unstarted(
+                None,
+                &format!(
+                    "{FAST}backend = \"none\"\nstartup_wait = \"1s\"\n[routes]\nfiles = [\"routes\"]\n\
+                     [rpki]\nfiles = [\"first\", \"second\"]\n[[interface]]\nname = \"in\"\n\
+                     role = \"customer\"\nneighbor_as = [64501]\nmethod = \"bar-sav\"\n\
+                     action = \"drop\"\n{rest}"
+                ),
+            );
+            let route =
+                "TABLE_DUMP2|1|B|192.0.2.2|64501|198.51.100.0/24|64501|IGP|192.0.2.2|0|0||NAG||\n";
+            for (name, text) in [("routes", route), ("first", &current), ("second", second_file)] {
+                std::fs::write(router.config().with_file_name(name), text).unwrap();
+            }
+            let plan = router.ask(&["plan"]).unwrap();
+            assert_eq!(plan["interfaces"][0]["enforced"], enforced, "{plan}");
+            assert_eq!(plan["warnings"].to_string().contains("would only count"), !enforced);
+            router.start().unwrap();
+            outlast_the_delay(&router);
+            eventually(json!([enforced, plan["interfaces"][0]["prefixes"]]), || {
+                let list = rules_of(&router, "in");
+                json!([list["enforced"], list["prefixes"]])
+            });
+        }
+    });
+}

@@ -273,3 +273,23 @@ fn an_spa_as_a_vpn_route_has_the_documented_shape() {
     ]);
     assert_eq!(bytes, expected);
 }
+
+#[test]
+fn a_vpn_route_with_a_label_stack_or_a_bad_length_costs_no_more_than_itself() {
+    let (head, distinguisher) = ("0001 80 0c 0000000000000000 0a000909 00", "0000fbf400000001");
+    let stacked = format!("88 000640 000c81 {distinguisher} c0a801");
+    let too_long = format!("80 000641 {distinguisher} c0a8020000");
+    let plain = format!("70 000641 {distinguisher} c0a803");
+    let reach = format!("{head} {stacked} {too_long} 08 00 {plain}");
+    let Ok(Message::Update(update)) =
+        decode(&update(&[(0x80, 14, &reach), (0x40, 1, "00"), (0x40, 2, "")]))
+    else {
+        panic!("the UPDATE is refused");
+    };
+    let route = |prefix: &str| VpnRoute {
+        distinguisher: 0xFBF4_0000_0001,
+        prefix: prefix.parse().unwrap(),
+    };
+    let expected = Nlri::Vpn(Afi::Ipv4, vec![route("192.168.1.0/24"), route("192.168.3.0/24")]);
+    assert_eq!(update.announced, [expected]);
+}

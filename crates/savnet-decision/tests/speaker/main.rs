@@ -1,5 +1,6 @@
 //! The decision process, fed and read through the codec.
 
+mod gaps;
 mod reflection;
 mod restart;
 mod selection;

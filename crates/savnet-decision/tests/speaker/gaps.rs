@@ -1,0 +1,216 @@
+//! Whose SPAs may be missing, and what the copies of an SPA say to the rules.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use crate::*;
+
+fn presence(origin: u8, afi: Afi) -> Nlri {
+    spas(&[Spa::presence(id(origin), afi)])
+}
+
+impl Router {
+    /// A client of these reflectors, each of which has given router 9's presence SPAs and `table`.
+    fn behind(reflectors: &[u8], table: &[Spa]) -> Self {
+        let mut router = Self::new(|config| config.reporting = Reporting::Learned);
+        for &peer in reflectors {
+            router.add(peer, PeerPolicy::default(), Safi::Savnet);
+            for routes in [presence(9, Afi::Ipv4), presence(9, Afi::Ipv6), spas(table)] {
+                router.announce(peer, routes, reflected(9, &[peer]));
+            }
+            router.end_of_rib(peer);
+        }
+        router
+    }
+
+    fn gaps(&mut self, afi: Afi) -> Vec<Gap> {
+        self.speaker.drain_learned().for_each(drop);
+        self.speaker.gaps(afi).collect()
+    }
+
+    fn standings(&mut self) -> Vec<Standing> {
+        self.speaker.drain_learned().for_each(drop);
+        self.speaker.learned().map(|learned| learned.standing).collect()
+    }
+
+    /// An UPDATE with one TLV, given as bytes, in an attribute with this code.
+    fn receive_tlv(&mut self, peer: u8, code: u8, tlv: &[u8]) {
+        let head: &[u8] = if code == 14 { &[0, 1, 251, 0, 0] } else { &[0, 1, 251] };
+        let len = (head.len() + tlv.len()) as u8;
+        let bytes =
+            [&[0xFF; 16][..], &[0, len + 26, 2, 0, 0, 0, len + 3, 0x80, code, len], head, tlv];
+        self.receive(
+            peer,
+            Message::decode(&bytes.concat(), &Dialect::default()).unwrap().unwrap().0,
+        );
+    }
+}
+
+#[test]
+fn a_lost_reflector_is_no_gap_while_another_reaches_all_its_origins() {
+    let mut router = Router::behind(&[2, 3], &[spa(9, "10.0.0.0/24", 7)]);
+    router.speaker.handle_down(address(2), false, router.now);
+    router.speaker.handle_timeout(router.now + Duration::from_secs(25 * 3600));
+    assert_eq!(router.gaps(Afi::Ipv4), []);
+    router.withdraw(3, presence(9, Afi::Ipv6));
+    assert_eq!(router.gaps(Afi::Ipv4), []);
+    assert_eq!(router.gaps(Afi::Ipv6), [Gap::Origin { origin: id(9), presence: Presence::Absent }]);
+    assert_eq!(router.speaker.forget_absent_origins(), []);
+}
+
+#[test]
+fn a_lost_reflector_is_a_gap_if_some_origin_behind_it_sent_no_presence() {
+    let mut router = Router::behind(&[2, 3], &[spa(8, "10.0.0.0/24", 7)]);
+    router.speaker.handle_down(address(2), false, router.now);
+    assert_eq!(router.gaps(Afi::Ipv4), [Gap::Table { peer: address(2), state: TableState::Stale }]);
+}
+
+#[test]
+fn a_stale_copy_stops_blocking_once_another_peer_withdraws_it_with_or_without_presence() {
+    for origin in [8, 9] {
+        let table = [spa(origin, "10.0.0.0/24", 7)];
+        let mut router = Router::behind(&[2, 3], &table);
+        router.speaker.handle_down(address(2), false, router.now);
+        assert_eq!(router.standings(), [Standing::MayBlock]);
+        router.withdraw(3, spas(&table));
+        assert_eq!(router.standings(), [Standing::Contradicted]);
+        router.announce(3, spas(&table), reflected(origin, &[3]));
+        assert_eq!(router.standings(), [Standing::MayBlock]);
+    }
+}
+
+#[test]
+fn presence_spas_are_in_no_count_and_under_no_limit() {
+    let (mut router, mut policy) = (Router::with_peers(&[3], &[]), PeerPolicy::default());
+    policy.max_prefixes = 1;
+    policy.accept_prefixes = vec!["10.0.0.0/8".parse().unwrap()];
+    router.add(2, policy, Safi::Savnet);
+    let (real, live) = (spas(&[spa(2, "10.0.0.0/24", 7)]), presence(2, Afi::Ipv4));
+    for routes in [&live, &real] {
+        router.announce(2, routes.clone(), Attributes::default());
+    }
+    let reflections = [&real, &live].map(|routes| announcement(routes.clone(), reflected(2, &[1])));
+    assert_eq!(router.sent(3), reflections);
+    let counts =
+        (router.summary(2).received, router.summary(3).advertised, router.selected().len());
+    assert_eq!(counts, (1, 1, 1));
+
+    // It came last, and goes first.
+    router.speaker.handle_down(address(2), true, router.now);
+    assert_eq!(router.sent(3), [withdrawal(live), withdrawal(real)]);
+}
+
+#[test]
+fn an_unreadable_spa_is_a_gap_in_its_family_until_it_is_replaced() {
+    let tlv = |route_type, miig_type| {
+        [route_type, 14, 192, 0, 2, 9, 24, 10, 0, 1, miig_type, 1, 0, 0, 0, 7]
+    };
+    let mut router = Router::behind(&[2], &[spa(9, "10.0.0.0/24", 7)]);
+    router.receive_tlv(2, 14, &tlv(2, 2));
+    assert_eq!(router.gaps(Afi::Ipv4), [], "another route type is no SPA");
+    for (code, replacement) in [(15, tlv(1, 9)), (14, tlv(1, 2))] {
+        router.receive_tlv(2, 14, &tlv(1, 9));
+        assert!(matches!(router.gaps(Afi::Ipv4)[..], [Gap::Unreadable { .. }]));
+        assert_eq!(router.gaps(Afi::Ipv6), []);
+        router.receive_tlv(2, code, &replacement);
+        assert_eq!(router.gaps(Afi::Ipv4), []);
+    }
+
+    // Without its key, only a new table replaces it.
+    router.receive_tlv(2, 14, &tlv(1, 2)[..9]);
+    router.receive_tlv(2, 14, &tlv(1, 2));
+    assert_eq!(router.summary(2).unreadable, 1);
+    for kind in [RefreshKind::Begin, RefreshKind::End] {
+        router.receive(2, Message::RouteRefresh(Some(RouteRefresh { family: IPV4, kind })));
+    }
+    assert_eq!(router.summary(2).unreadable, 0);
+}
+
+#[test]
+fn a_reflector_marks_the_presence_spas_of_a_table_that_it_could_not_read() {
+    let mut router = Router::behind(&[2], &[spa(9, "10.0.0.0/24", 7)]);
+    router.add(3, client(), Safi::Savnet);
+    router.sent(3);
+    router.receive_tlv(2, 14, &[1, 200]);
+    let mut marked = reflected(9, &[1, 2]);
+    marked.communities.push(Community::LLGR_STALE);
+    assert_eq!(router.sent(3), [announcement(presence(9, Afi::Ipv4), marked)]);
+}
+
+#[test]
+fn an_spa_under_our_id_that_we_do_not_advertise_is_a_conflict_only_if_it_lasts() {
+    let mut router = Router::behind(&[2], &[spa(9, "10.0.0.0/24", 7)]);
+    let [ours, withdrawn, foreign] =
+        ["10.1.0.0/24", "10.2.0.0/24", "10.3.0.0/24"].map(|it| spa(1, it, 7));
+    router.speaker.originate(ours, Vec::new());
+    router.announce(2, spas(&[ours, withdrawn]), reflected(1, &[2]));
+    router.withdraw(2, spas(&[withdrawn]));
+    router.speaker.handle_timeout(router.now + Duration::from_secs(60));
+    assert_eq!(router.gaps(Afi::Ipv4), []);
+    router.announce(2, spas(&[foreign]), reflected(1, &[2]));
+    router.speaker.handle_timeout(router.now + Duration::from_secs(60));
+    assert_eq!(router.gaps(Afi::Ipv6), [Gap::RouterIdConflict { peer: address(2) }]);
+}
+
+#[test]
+fn a_table_without_end_of_rib_ends_at_startup_wait_however_busy_the_peer() {
+    let mut router = Router::with_peers(&[], &[2]);
+    for second in 1..=120 {
+        assert_eq!(router.summary(2).table, Some(TableState::Missing), "at {second}");
+        router.now += Duration::from_secs(1);
+        router.announce(2, spas(&[spa(2, "10.0.0.0/24", second)]), Attributes::default());
+        router.speaker.handle_timeout(router.now);
+    }
+    assert_eq!(router.summary(2).table, Some(TableState::Whole));
+}
+
+fn random_event(router: &mut Router, rng: &mut fastrand::Rng) {
+    let (peer, origin) = (rng.u8(2..5), rng.u8(8..10));
+    let mut spa = spa(origin, rng.choice(["10.0.0.0/24", "10.0.1.0/24"]).unwrap(), rng.u32(1..3));
+    spa.source_only = rng.bool();
+    let routes = if rng.bool() { spas(&[spa]) } else { presence(origin, Afi::Ipv4) };
+    let mut attributes = reflected(origin, &[peer]);
+    attributes.communities.extend((rng.u8(..4) == 0).then_some(Community::LLGR_STALE));
+    let refresh = |kind| Message::RouteRefresh(Some(RouteRefresh { family: IPV4, kind }));
+    match rng.u8(..16) {
+        0 => router.speaker.handle_down(address(peer), rng.u8(..4) == 0, router.now),
+        1 | 2 => {
+            router.speaker.handle_down(address(peer), false, router.now);
+            router.add(peer, PeerPolicy::default(), Safi::Savnet);
+        }
+        3 | 4 => router.end_of_rib(peer),
+        5 => router
+            .receive(peer, refresh(rng.choice([RefreshKind::Begin, RefreshKind::End]).unwrap())),
+        6 => {
+            router.now += Duration::from_secs(rng.choice([3, 100_000]).unwrap());
+            router.speaker.handle_timeout(router.now);
+        }
+        7 if rng.bool() => router.speaker.remove_peer(address(peer), router.now),
+        7 => _ = router.speaker.forget_absent_origins(),
+        8 => router.receive_tlv(peer, 14, &[1, 200]),
+        9 | 10 => router.withdraw(peer, routes),
+        _ => router.announce(peer, routes, attributes),
+    }
+}
+
+#[test]
+fn the_reported_changes_always_add_up_to_what_is_learned() {
+    for seed in 0..300 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut router = Router::behind(&[2, 3, 4], &[spa(9, "10.0.0.0/24", 1)]);
+        let mut model = BTreeSet::new();
+        for _ in 0..100 {
+            for _ in 0..rng.u8(1..4) {
+                random_event(&mut router, &mut rng);
+            }
+            for change in router.speaker.drain_learned() {
+                let applied = match change {
+                    LearnedChange::Added(learned) => model.insert(learned),
+                    LearnedChange::Removed(learned) => model.remove(&learned),
+                };
+                assert!(applied, "seed {seed}: {change:?}");
+            }
+            assert_eq!(model, router.speaker.learned().collect(), "seed {seed}");
+        }
+    }
+}
