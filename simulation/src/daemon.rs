@@ -5,9 +5,9 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use bytes::BytesMut;
-use savnet_codec::{Dialect, ErrorCode, Message, RouterId};
+use savnet_codec::{Dialect, ErrorCode, Message};
 use savnet_engine::report::Status;
-use savnet_engine::{Action, Engine, Event};
+use savnet_engine::{Action, Engine, Event, Memory};
 use savnet_session::{ConnectionId, Direction, Session};
 
 use crate::settings::{address, node_at};
@@ -44,14 +44,14 @@ pub(crate) struct Daemon {
     /// The peers whose sessions the engine has stopped, until somebody takes them.
     pub(crate) stopped: Vec<IpAddr>,
     /// What is to be written to the state file.
-    pub(crate) origins: Option<Vec<RouterId>>,
+    pub(crate) memory: Option<Memory>,
     rng: fastrand::Rng,
 }
 
 impl Daemon {
     pub(crate) fn new(node: Node, engine: Engine, rng: fastrand::Rng) -> Self {
         let (tasks, met, stopped) = Default::default();
-        Self { node, engine, tasks, met, stopped, origins: None, rng }
+        Self { node, engine, tasks, met, stopped, memory: None, rng }
     }
 
     pub(crate) fn established(&self, peer: Node) -> Option<Wire> {
@@ -168,7 +168,7 @@ impl Daemon {
                 }
             }
             Action::Analyse(job) => self.engine.handle(Event::Analysed(job.run()), wires.now),
-            Action::RememberOrigins(origins) => self.origins = Some(origins),
+            Action::Remember(memory) => self.memory = Some(memory),
             action => unreachable!("the simulation has no feed that needs {action:?}"),
         }
     }

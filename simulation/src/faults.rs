@@ -171,7 +171,7 @@ impl Fault {
             Self::PowerOff(node) => network.power_off(node),
             Self::LoseStateFile(node) => {
                 network.kill(node);
-                network.hosts[node].state_file.clear();
+                network.hosts[node].state_file = Default::default();
                 network.start(node);
             }
             Self::Start(node) => network.start(node),

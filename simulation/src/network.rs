@@ -5,8 +5,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use ipnet::IpNet;
-use savnet_codec::RouterId;
-use savnet_engine::{Command, Engine, Event, Inheritance};
+use savnet_engine::{Command, Engine, Event, Inheritance, Memory};
 use savnet_rules::{Action, Filter, Filters, Touched};
 
 use crate::daemon::{Daemon, Observations};
@@ -32,7 +31,7 @@ pub(crate) struct Host {
     /// For a savnet.
     pub(crate) settings: Settings,
     pub(crate) kernel: Filters,
-    pub(crate) state_file: Vec<RouterId>,
+    pub(crate) state_file: Memory,
     /// For a stock reflector.
     pub(crate) model: Model,
     timer: Option<Instant>,
@@ -82,7 +81,7 @@ impl Network {
             process: Process::Stopped,
             settings: Settings::plain(&layout, node),
             kernel: Filters::new(),
-            state_file: Vec::new(),
+            state_file: Memory::default(),
             model: Model::random(rng),
             timer: None,
         };
@@ -123,7 +122,7 @@ impl Network {
             host.process = Process::Stock(Box::new(Stock::new(node, host.model, rng)));
         } else {
             let mut inheritance = Inheritance::default();
-            inheritance.origins = Ok(host.state_file.clone());
+            inheritance.memory = Ok(host.state_file.clone());
             inheritance.filters = std::mem::take(&mut host.kernel);
             // The kernel shows what a filter does, and not what it was waiting to do.
             for settings in inheritance.filters.values_mut().map(|filter| &mut filter.settings) {
@@ -234,8 +233,8 @@ impl Network {
         let timeout = match &mut host.process {
             Process::Savnet(daemon) => {
                 daemon.serve(&mut self.wires, &mut self.seen);
-                if let Some(origins) = daemon.origins.take() {
-                    host.state_file = origins;
+                if let Some(memory) = daemon.memory.take() {
+                    host.state_file = memory;
                 }
                 for edit in daemon.engine.take_edits() {
                     edit.apply(&mut host.kernel, &mut Touched::new());

@@ -134,7 +134,7 @@ impl Trial {
         let Network { layout, truth, .. } = &self.network;
         let clients: Vec<_> =
             layout.savnets().filter(|&it| !layout.reflects(it) && truth.originates(it)).collect();
-        let pair = self.rng.choose_multiple(clients.into_iter(), 2);
+        let pair = self.rng.choose_multiple(clients, 2);
         let uses_vpn = |node| layout.peers(node).values().any(|it| it.safi == Safi::Vpn);
         match (self.rng.u8(..8), &pair[..]) {
             (0 | 1, _) if layout.is_stock(0) => {

@@ -22,7 +22,7 @@ pub struct Update {
     pub attributes: Attributes,
     /// What was wrong with the message. The other fields already account for it.
     pub faults: Vec<Fault>,
-    /// The routes in `withdrawn` that the peer had announced, with attributes that were unusable.
+    /// The last lists of `withdrawn`: routes that the peer had announced, with attributes that were unusable.
     pub treated_as_withdrawn: Vec<Nlri>,
     /// The SPAs that the peer meant to announce or withdraw, and that are in neither list.
     pub unreadable_spas: Vec<UnreadableSpa>,

@@ -11,6 +11,9 @@ use ipnet::IpNet;
 
 use crate::path::Fields;
 
+/// One is enough to show a conflict, so there is no need to keep all that a peer can send.
+const MAX_SPAS: usize = 65_536;
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 enum State {
     #[default]
@@ -28,16 +31,14 @@ pub(crate) struct Conflicts {
 }
 
 impl Conflicts {
-    pub(crate) fn len(&self) -> usize {
-        self.spas.len()
-    }
-
     pub(crate) fn is_confirmed(&self) -> bool {
         self.state == State::Confirmed
     }
 
     pub(crate) fn insert(&mut self, prefix: IpNet, fields: Fields, delay: Duration, now: Instant) {
-        self.spas.insert(prefix, fields);
+        if self.spas.len() < MAX_SPAS {
+            self.spas.insert(prefix, fields);
+        }
         if self.state == State::None {
             self.state = State::Suspected { confirm_at: now + delay };
         }

@@ -62,6 +62,7 @@ impl Speaker {
             paths.swap_remove(at)
         });
         self.peers[peer].count_removed(key, &removed);
+        self.renew_gap(key.origin, Afi::of(key.prefix));
     }
 
     /// Changes an entry's paths, selects anew, and tells whoever must know.

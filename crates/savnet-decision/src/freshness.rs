@@ -13,6 +13,11 @@ const QUIET_SPELL_WITH_RESTART: Duration = Duration::from_secs(360);
 /// How long a table without an End-of-RIB may take to arrive, unless the caller says.
 const DEFAULT_LOADING_LIMIT: Duration = Duration::from_secs(120);
 
+/// This many routes within one quiet spell are a table that is still arriving, and not churn.
+const BULK: usize = 1000;
+/// Not even such a stream keeps a table from ending for longer than this.
+const LONGEST_LOADING: Duration = Duration::from_secs(30 * 60);
+
 /// How much of a peer's table we hold, from best to worst.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
@@ -69,8 +74,12 @@ struct Loading {
     /// The silence that ends it.
     spell: Duration,
     last_update: Instant,
-    /// A peer whose routes keep changing is never silent, so the table ends here in any case.
+    /// A peer whose routes keep changing is never silent, so the table also ends here.
     deadline: Instant,
+    /// How far routes in bulk can move the deadline.
+    latest_deadline: Instant,
+    /// Since when routes have been counted towards `BULK`, and how many.
+    counted: (Instant, usize),
 }
 
 impl Loading {
@@ -97,12 +106,33 @@ impl Freshness {
         let spell = if terms.restart.is_some() { QUIET_SPELL_WITH_RESTART } else { QUIET_SPELL };
         // The limit leaves room for one quiet spell after a table that takes as long as that.
         let limit = self.loading_limit.unwrap_or(DEFAULT_LOADING_LIMIT).max(2 * spell);
-        self.loading = Some(Loading { spell, last_update: now, deadline: now + limit });
+        self.loading = Some(Loading {
+            spell,
+            last_update: now,
+            deadline: now + limit,
+            latest_deadline: now + limit.max(LONGEST_LOADING),
+            counted: (now, 0),
+        });
     }
 
+    /// As [`handle_routes`](Self::handle_routes), for one route.
     pub fn handle_update(&mut self, now: Instant) {
-        if let Some(loading) = &mut self.loading {
-            loading.last_update = now;
+        self.handle_routes(1, now);
+    }
+
+    /// An UPDATE came that announced this many routes.
+    pub fn handle_routes(&mut self, routes: usize, now: Instant) {
+        let Some(loading) = &mut self.loading else { return };
+        loading.last_update = now;
+        let (since, count) = loading.counted;
+        if count + routes >= BULK {
+            let later = (now + loading.spell).min(loading.latest_deadline);
+            loading.deadline = loading.deadline.max(later);
+            loading.counted = (now, 0);
+        } else if now - since > loading.spell {
+            loading.counted = (now, routes);
+        } else {
+            loading.counted = (since, count + routes);
         }
     }
 

@@ -22,8 +22,8 @@ pub enum Gap {
     Unreadable { peer: IpAddr, cause: Ignored, serial: u64 },
     /// A peer passes on SPAs under our router-id that are not ours, and that we must discard.
     RouterIdConflict { peer: IpAddr },
-    /// We know of this router, and do not hear it now.
-    Origin { origin: RouterId, presence: Presence },
+    /// We know of this router, and do not hear it now. `serial` grows with each further loss.
+    Origin { origin: RouterId, presence: Presence, serial: u64 },
 }
 
 impl Speaker {
@@ -45,8 +45,13 @@ impl Speaker {
                     .then_some(Gap::RouterIdConflict { peer: peer.address }),
             ]
         });
-        let lost = self.origins.presences(afi).filter(|&(_, it)| it != Presence::Current);
-        of_peers.flatten().chain(lost.map(|(origin, presence)| Gap::Origin { origin, presence }))
+        of_peers.flatten().chain(self.origins.gaps(afi))
+    }
+
+    /// Whether [`gaps`](Self::gaps) may have changed since the last call. Listing them takes time in
+    /// proportion to the peers and origins, which most UPDATEs should not cost.
+    pub fn take_gaps_changed(&mut self) -> bool {
+        std::mem::take(&mut self.gaps_changed)
     }
 
     /// Whether every peer has given its table in each family that its connection carries, at some

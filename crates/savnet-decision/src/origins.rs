@@ -9,21 +9,26 @@ use std::net::IpAddr;
 use savnet_codec::{Afi, RouterId, Spa};
 use smallvec::SmallVec;
 
-use crate::{Reporting, Speaker, TableState};
+use crate::peer::Peer;
+use crate::{Gap, Reporting, Speaker, TableState};
 
 /// How many origins are followed. A peer can make up any number, and they are never forgotten
 /// without the operator's word.
 pub const MAX_ORIGINS: usize = 65_536;
 
 /// What has become of a known origin's presence SPA in one family.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Presence {
     /// A peer whose table is complete gives a live copy.
     Current,
+    /// It is current only through peers whose `accept_prefixes` leave out some of what another
+    /// peer used to give.
+    Filtered,
     /// Every copy is kept from a lost connection, or belongs to a table that is still arriving.
     Stale,
     /// No peer gives it.
+    #[default]
     Absent,
 }
 
@@ -31,18 +36,12 @@ pub enum Presence {
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct Reach {
     /// The peers through which we hear the origin now, in the order of their addresses.
-    pub(crate) current_peers: SmallVec<[IpAddr; 2]>,
-    has_copy: bool,
-}
-
-impl Reach {
-    fn presence(&self) -> Presence {
-        match (self.current_peers.is_empty(), self.has_copy) {
-            (false, _) => Presence::Current,
-            (true, true) => Presence::Stale,
-            (true, false) => Presence::Absent,
-        }
-    }
+    current_peers: SmallVec<[IpAddr; 2]>,
+    /// The peers through which we have ever heard it, in the same order.
+    past_peers: SmallVec<[IpAddr; 2]>,
+    presence: Presence,
+    /// Grows with each further loss while the origin is not current.
+    serial: u64,
 }
 
 /// The routers from which a presence SPA has ever come.
@@ -64,15 +63,11 @@ impl Origins {
         self.known.get(&origin).map_or(&[], |reach| &reach[afi as usize].current_peers)
     }
 
-    pub(crate) fn presences(&self, afi: Afi) -> impl Iterator<Item = (RouterId, Presence)> {
-        self.known.iter().map(move |(&origin, reach)| (origin, reach[afi as usize].presence()))
-    }
-
-    pub(crate) fn remember(&mut self, origin: RouterId) {
-        if !self.contains(origin) && self.known.len() < MAX_ORIGINS {
-            self.known.insert(origin, Default::default());
-            self.membership_changed = true;
-        }
+    pub(crate) fn gaps(&self, afi: Afi) -> impl Iterator<Item = Gap> {
+        self.known.iter().filter_map(move |(&origin, reach)| {
+            let Reach { presence, serial, .. } = reach[afi as usize];
+            (presence != Presence::Current).then_some(Gap::Origin { origin, presence, serial })
+        })
     }
 
     pub(crate) fn outdate(&mut self, origin: RouterId) {
@@ -80,14 +75,33 @@ impl Origins {
             self.outdated.insert(origin);
         }
     }
+
+    pub(crate) fn outdate_all(&mut self) {
+        self.outdated.extend(self.known.keys());
+    }
 }
 
 impl Speaker {
     /// Expects to hear from a router, as if its presence SPA had come and gone. This carries the
     /// known origins across a restart.
     pub fn expect_origin(&mut self, origin: RouterId) {
-        if origin != self.config.router_id {
-            self.origins.remember(origin);
+        let origins = &mut self.origins;
+        if origin != self.config.router_id
+            && !origins.contains(origin)
+            && origins.known.len() < MAX_ORIGINS
+        {
+            origins.known.insert(origin, Default::default());
+            origins.membership_changed = true;
+            self.gaps_changed = true;
+        }
+    }
+
+    /// If the origin is not current, its gap becomes a new one, which nobody has accepted yet.
+    pub(crate) fn renew_gap(&mut self, origin: RouterId, afi: Afi) {
+        let reach = self.origins.known.get_mut(&origin).map(|reach| &mut reach[afi as usize]);
+        if let Some(reach) = reach.filter(|reach| reach.presence != Presence::Current) {
+            reach.serial += 1;
+            self.gaps_changed = true;
         }
     }
 
@@ -110,11 +124,12 @@ impl Speaker {
     /// Stops expecting the routers whose presence SPA is absent in both families, and returns them.
     pub fn forget_absent_origins(&mut self) -> Vec<RouterId> {
         self.review_origins();
-        let is_absent = |reach: &Reach| reach.presence() == Presence::Absent;
+        let is_absent = |reach: &Reach| reach.presence == Presence::Absent;
         let absent = self.origins.known.extract_if(.., |_, reach| reach.iter().all(is_absent));
         let forgotten: Vec<_> = absent.map(|(origin, _)| origin).collect();
         if !forgotten.is_empty() {
             self.origins.membership_changed = true;
+            self.gaps_changed = true;
         }
         forgotten
     }
@@ -125,9 +140,11 @@ impl Speaker {
     pub(crate) fn review_origins(&mut self) {
         let mut changed = BTreeMap::new();
         for origin in std::mem::take(&mut self.origins.outdated) {
-            let reach = Afi::ALL.map(|afi| self.reach(origin, afi));
-            if self.origins.known.get(&origin).is_some_and(|old| *old != reach) {
-                changed.insert(origin, reach);
+            let Some(old) = self.origins.known.get(&origin) else { continue };
+            let new = Afi::ALL.map(|afi| self.reach(origin, afi, &old[afi as usize]));
+            if new != *old {
+                changed.insert(origin, new);
+                self.gaps_changed = true;
             }
         }
         let mut before = Vec::new();
@@ -142,20 +159,37 @@ impl Speaker {
         }
     }
 
-    fn reach(&self, origin: RouterId, afi: Afi) -> Reach {
-        let Some(slot) = self.table.find(Spa::presence(origin, afi).key) else {
-            return Reach::default();
-        };
-        let paths = &self.table[slot].paths;
+    fn reach(&self, origin: RouterId, afi: Afi, old: &Reach) -> Reach {
+        let slot = self.table.find(Spa::presence(origin, afi).key);
+        let paths = slot.map_or(&[][..], |slot| &self.table[slot].paths);
         let has_complete_table = |address: &IpAddr| {
             let peer = self.find_peer(*address);
             peer.is_some_and(|peer| peer.tables[afi as usize].state() == TableState::Whole)
         };
         // A doubted copy counts here. Its peer has a gap of its own, which names the real cause.
         let live = paths.iter().filter(|path| !path.is_kept_for_lost_peer());
-        let mut current_peers: SmallVec<_> =
+        let mut current_peers: SmallVec<[IpAddr; 2]> =
             live.filter_map(|path| path.shared.from).filter(has_complete_table).collect();
         current_peers.sort_unstable();
-        Reach { current_peers, has_copy: !paths.is_empty() }
+        let mut past_peers: SmallVec<[IpAddr; 2]> =
+            old.past_peers.iter().chain(&current_peers).copied().collect();
+        past_peers.sort_unstable();
+        past_peers.dedup();
+
+        let is_replaced = |past: &Peer| {
+            let mut current = current_peers.iter().filter_map(|&address| self.find_peer(address));
+            current.any(|current| current.accepts_all_of(past))
+        };
+        let presence = if paths.is_empty() {
+            Presence::Absent
+        } else if current_peers.is_empty() {
+            Presence::Stale
+        } else if past_peers.iter().filter_map(|&address| self.find_peer(address)).all(is_replaced)
+        {
+            Presence::Current
+        } else {
+            Presence::Filtered
+        };
+        Reach { current_peers, past_peers, presence, serial: old.serial }
     }
 }

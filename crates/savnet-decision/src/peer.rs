@@ -33,6 +33,8 @@ pub(crate) struct Peer {
     pub(crate) presences: Tally,
     /// How many SPAs of each origin it gives, presence SPAs included.
     by_origin: HashMap<RouterId, usize>,
+    /// How often an origin has entered or left `by_origin`.
+    origin_changes: u64,
     /// By AFI.
     pub(crate) unreadable: [Unreadable; 2],
     /// By AFI: whether its presence SPAs are doubted because of those.
@@ -54,6 +56,7 @@ pub(crate) enum Awaited {
     /// The peer is restarting too, and its End-of-RIB may be waiting for ours (RFC 4724 §4.1).
     WhileSending {
         until: Instant,
+        at_most_until: Instant,
     },
     NoLonger,
 }
@@ -102,6 +105,7 @@ impl Peer {
             spas: Tally::default(),
             presences: Tally::default(),
             by_origin: HashMap::new(),
+            origin_changes: 0,
             unreadable: Default::default(),
             presences_doubted: [false; 2],
             conflicts: Conflicts::default(),
@@ -114,6 +118,13 @@ impl Peer {
 
     pub(crate) fn accepts(&self, prefix: IpNet) -> bool {
         self.accepted.is_empty() || self.accepted.get_spm(&prefix).is_some()
+    }
+
+    /// Whether its `accept_prefixes` let through all that another peer's do.
+    pub(crate) fn accepts_all_of(&self, other: &Self) -> bool {
+        let theirs = &other.policy.accept_prefixes;
+        self.accepted.is_empty()
+            || (!theirs.is_empty() && theirs.iter().all(|&it| self.accepts(it)))
     }
 
     /// Whether the session is established, with SPAs of this family.
@@ -142,7 +153,9 @@ impl Peer {
 
     pub(crate) fn count_added(&mut self, key: SpaKey) {
         self.tally(key).held += 1;
-        *self.by_origin.entry(key.origin).or_default() += 1;
+        let count = self.by_origin.entry(key.origin).or_default();
+        *count += 1;
+        self.origin_changes += u64::from(*count == 1);
     }
 
     pub(crate) fn count_removed(&mut self, key: SpaKey, path: &Path) {
@@ -151,22 +164,22 @@ impl Peer {
         tally.marked -= usize::from(path.age.is_marked());
         match self.by_origin.get_mut(&key.origin) {
             Some(count @ 2..) => *count -= 1,
-            _ => _ = self.by_origin.remove(&key.origin),
+            _ => {
+                self.by_origin.remove(&key.origin);
+                self.origin_changes += 1;
+            }
         }
     }
 
-    /// How many of its routes we keep a note of without holding them as SPAs.
-    pub(crate) fn unusable(&self) -> usize {
-        self.unreadable_count() + self.conflicts.len() + self.squatters.len()
-    }
-
-    fn unreadable_count(&self) -> usize {
-        self.unreadable.iter().map(Unreadable::len).sum()
+    /// All that an UPDATE can change about the peer's own gaps.
+    pub(crate) fn gap_inputs(&self) -> impl PartialEq + use<> {
+        let unreadable = self.unreadable.each_ref().map(Unreadable::latest);
+        (unreadable, self.conflicts.is_confirmed(), self.origin_changes)
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
         let awaited = match self.awaited {
-            Awaited::WhileSending { until } => Some(until),
+            Awaited::WhileSending { until, .. } => Some(until),
             Awaited::UntilEndOfRib | Awaited::NoLonger => None,
         };
         let tables = self.tables.iter().filter_map(Freshness::poll_timeout);
@@ -181,7 +194,7 @@ impl Peer {
             advertised: self.out.as_ref().map_or(0, AdjRibOut::advertised),
             ignored: self.ignored.clone(),
             distinguisher_conflicts: self.squatters.len(),
-            unreadable: self.unreadable_count(),
+            unreadable: self.unreadable.iter().map(Unreadable::len).sum(),
         }
     }
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::BytesMut;
 use ipnet::IpNet;
 use savnet_codec::{
-    Afi, Attributes, Community, Family, Message, Negotiated, RefreshKind, Spa, SpaKey,
+    Afi, Attributes, Community, Family, Message, Negotiated, Nlri, RefreshKind, Spa, SpaKey,
 };
 
 use crate::conflicts::Conflicts;
@@ -22,6 +22,8 @@ use crate::{
 
 /// Our End-of-RIB stops waiting for a restarting peer that has been silent for this long.
 const RESTARTING_PEER_SILENCE: Duration = Duration::from_secs(2);
+/// One whose routes keep changing is never silent, so the wait ends after this long in any case.
+const RESTARTING_PEER_LIMIT: Duration = Duration::from_secs(10);
 
 /// Holds this router's SPAs and its peers', selects among them, and decides who is sent what.
 ///
@@ -45,6 +47,7 @@ pub struct Speaker {
     /// In the order of their addresses.
     pub(crate) peers: Vec<Peer>,
     pub(crate) origins: Origins,
+    pub(crate) gaps_changed: bool,
     pub(crate) interner: Interner,
     pub(crate) changes: Vec<Change>,
     pub(crate) learned_changes: Vec<LearnedChange>,
@@ -65,6 +68,7 @@ impl Speaker {
             peers: Vec::new(),
             interner: Interner::default(),
             origins: Origins::default(),
+            gaps_changed: true,
             changes: Vec::new(),
             learned_changes: Vec::new(),
             selected_count: 0,
@@ -97,6 +101,10 @@ impl Speaker {
         }
         peer.accepted = policy.accept_prefixes.iter().copied().collect();
         let old = std::mem::replace(&mut peer.policy, policy);
+        if old.accept_prefixes != peer.policy.accept_prefixes {
+            self.origins.outdate_all();
+        }
+        self.gaps_changed = true;
         if !peer.policy.exchanges_spas {
             for afi in Afi::ALL {
                 self.apply(index, afi, Step::Flush);
@@ -112,6 +120,7 @@ impl Speaker {
         self.review_origins();
         if let Ok(index) = self.search(address) {
             self.peers.remove(index);
+            self.origins.outdate_all();
             self.release_end_of_rib();
         }
     }
@@ -125,6 +134,7 @@ impl Speaker {
         let shared = self.share(attributes, None);
         self.insert(Path::new(shared, &spa), spa.key);
         for peer in &mut self.peers {
+            self.gaps_changed |= peer.conflicts.is_confirmed();
             peer.conflicts.handle_originated(spa.key.prefix, Fields::of(&spa));
         }
     }
@@ -152,8 +162,12 @@ impl Speaker {
         ));
         peer.id = Some(terms.peer_id);
         peer.logged.clear();
+        self.gaps_changed = true;
         if terms.restart.is_some_and(|restart| restart.restarting) && !peer.has_given_table {
-            peer.awaited = Awaited::WhileSending { until: now + RESTARTING_PEER_SILENCE };
+            peer.awaited = Awaited::WhileSending {
+                until: now + RESTARTING_PEER_SILENCE,
+                at_most_until: now + RESTARTING_PEER_LIMIT,
+            };
         }
         // The table of a family that the connection does not carry stays missing or stale.
         for afi in Afi::ALL.into_iter().filter(|&afi| carrier(terms, afi).is_some()) {
@@ -177,10 +191,10 @@ impl Speaker {
             Message::Update(ref update) => {
                 let peer = &mut self.peers[index];
                 for table in &mut peer.tables {
-                    table.handle_update(now);
+                    table.handle_routes(update.announced.iter().map(Nlri::len).sum(), now);
                 }
-                if let Awaited::WhileSending { until } = &mut peer.awaited {
-                    *until = now + RESTARTING_PEER_SILENCE;
+                if let Awaited::WhileSending { until, at_most_until } = &mut peer.awaited {
+                    *until = (now + RESTARTING_PEER_SILENCE).min(*at_most_until);
                 }
                 return self.import(index, &terms, update, now);
             }
@@ -233,11 +247,12 @@ impl Speaker {
                 self.follow(index, afi, |table| table.handle_timeout(now));
             }
             let peer = &mut self.peers[index];
-            if matches!(peer.awaited, Awaited::WhileSending { until } if until <= now) {
+            if matches!(peer.awaited, Awaited::WhileSending { until, .. } if until <= now) {
                 peer.awaited = Awaited::NoLonger;
                 wait_ended = true;
             }
             if peer.conflicts.handle_timeout(now) {
+                self.gaps_changed = true;
                 tracing::error!(
                     peer = %peer.address,
                     "SPAs that we do not advertise come with our router-id, so another router \
@@ -304,8 +319,13 @@ impl Speaker {
         event: impl FnOnce(&mut Freshness) -> Option<Step>,
     ) {
         let Some(step) = event(&mut self.peers[index].tables[afi as usize]) else { return };
-        for origin in self.peers[index].origins() {
+        self.gaps_changed = true;
+        for origin in self.peers[index].origins().collect::<Vec<_>>() {
             self.origins.outdate(origin);
+            // An origin that is stale in a new table was not lost with the old one.
+            if step == Step::Sweep {
+                self.renew_gap(origin, afi);
+            }
         }
         // While the peer still counts as hearing an origin, its stale copies would seem contradicted.
         if step == Step::Mark {

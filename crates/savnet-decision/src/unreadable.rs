@@ -5,6 +5,9 @@ use savnet_codec::{SpaKey, VpnRoute};
 
 use crate::{Ignored, Step};
 
+/// Past this many names, further ones count as one whose key is unknown.
+const MAX_NAMES: usize = 65_536;
+
 /// What a later message must name to replace an unreadable SPA.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Name {
@@ -39,6 +42,8 @@ impl Unreadable {
     }
 
     pub(crate) fn insert(&mut self, name: Name, cause: Ignored) {
+        let is_full = self.names.len() >= MAX_NAMES && !self.names.contains_key(&name);
+        let name = if is_full { Name::Unknown } else { name };
         if self.names.insert(name, false).is_none() || name == Name::Unknown {
             self.cause = Some(cause);
             self.serial += 1;

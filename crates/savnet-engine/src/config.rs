@@ -38,6 +38,14 @@ impl Config {
         }
     }
 
+    pub(crate) fn has_spa_peer(&self) -> bool {
+        self.peers.iter().any(|peer| peer.policy.exchanges_spas)
+    }
+
+    pub(crate) fn originates_spas(&self) -> bool {
+        self.has_spa_peer() && self.policy.originates_spas()
+    }
+
     pub fn has_route_feed(&self) -> bool {
         self.peers.iter().any(|peer| peer.session.families.has(Safi::Unicast))
             || !self.bmp_routers.is_empty()

@@ -14,7 +14,7 @@ use crate::analyst::Analyst;
 use crate::feeds::Feeds;
 use crate::knowledge::Knowledge;
 use crate::peers::Peers;
-use crate::{Action, Command, Config, Event, Inheritance, Refusal, Setup, Ticket};
+use crate::{Action, Command, Config, Event, Inheritance, Memory, Refusal, Setup, Ticket};
 
 /// One router's decisions.
 ///
@@ -65,15 +65,12 @@ impl Engine {
         let mut peers = Peers::new(&config, &mut actions, now);
         let mut knowledge = Knowledge::default();
         knowledge.reconfigure(&config.policy);
-        match inheritance.origins {
-            Ok(origins) => {
-                for origin in origins {
-                    peers.speaker.expect_origin(origin);
-                }
-                peers.speaker.take_origins_changed();
-            }
-            Err(error) => knowledge.memory_error = Some(error),
+        knowledge.memory_error = inheritance.memory.as_ref().err().cloned();
+        let memory = inheritance.memory.unwrap_or_default();
+        for origin in memory.origins {
+            peers.speaker.expect_origin(origin);
         }
+        peers.speaker.take_origins_changed();
         let mut feeds = Feeds::default();
         feeds.configure(&config);
         let mut engine = Self {
@@ -86,7 +83,7 @@ impl Engine {
             rules,
             kernel,
             kernel_read: false,
-            advertises_presence: false,
+            advertises_presence: memory.advertises_presence,
             analyst: Analyst::default(),
             accept_after: None,
             lost_origins: BTreeSet::new(),
@@ -232,19 +229,20 @@ impl Engine {
         for origin in speaker.forget_absent_origins() {
             tracing::warn!(%origin, "no longer waiting for this router's SPAs");
         }
-        if self.knowledge.memory_error.is_some() {
-            self.actions.push_back(Action::RememberOrigins(speaker.known_origins().collect()));
-        }
+        let memory_was_unreadable = self.knowledge.memory_error.is_some();
         self.knowledge.review(speaker, &self.rules);
         self.knowledge.accept();
         self.safety.set_completeness(self.knowledge.completeness());
         self.feeds.accept();
+        if memory_was_unreadable {
+            self.remember();
+        }
     }
 
     /// Passes every change downstream: rules to peers, peers to rules, rules to the safety stage.
     fn propagate(&mut self, now: Instant) {
         self.advertise();
-        self.learn();
+        let (was_starting, gaps_changed) = (self.safety.is_starting(), self.learn());
         self.analyse(now);
 
         let mut inputs = Inputs::default();
@@ -256,7 +254,9 @@ impl Engine {
             self.safety.accept(&mut self.rules, inputs, now);
         }
         self.safety.step(&mut self.rules, inputs, now);
-        self.log_origins();
+        if gaps_changed || was_starting {
+            self.log_origins();
+        }
     }
 
     fn advertise(&mut self) {
@@ -270,19 +270,24 @@ impl Engine {
         if !self.kernel.whole {
             return;
         }
-        // The presence SPAs vouch for the others, so they wait for the kernel's full table. They
-        // stay when a reload removes the last edge, which is an answer and not a loss.
-        if !self.advertises_presence && self.config.policy.originates_spas() {
-            self.advertises_presence = true;
+        // The presence SPAs vouch for the others, so they wait for the kernel's full table. They stay
+        // when the last edge is removed, since other routers would take their end for a loss.
+        let is_new = !self.advertises_presence && self.config.originates_spas();
+        if is_new || (self.advertises_presence && !self.kernel_read) {
             for afi in Afi::ALL {
                 speaker.originate(Spa::presence(self.config.policy.router_id, afi), Vec::new());
             }
         }
-        self.kernel_read = true;
         speaker.handle_local_table_whole();
+        self.kernel_read = true;
+        if is_new {
+            self.advertises_presence = true;
+            self.remember();
+        }
     }
 
-    fn learn(&mut self) {
+    /// Returns whether the gaps may have changed.
+    fn learn(&mut self) -> bool {
         let speaker = &mut self.peers.speaker;
         for change in speaker.drain_learned() {
             match change {
@@ -296,13 +301,25 @@ impl Engine {
                 }
             }
         }
+        let origins_changed = speaker.take_origins_changed();
+        let gaps_changed = self.knowledge.review(speaker, &self.rules);
+        if gaps_changed {
+            self.safety.set_completeness(self.knowledge.completeness());
+        }
+        if origins_changed {
+            self.remember();
+        }
+        gaps_changed
+    }
+
+    fn remember(&mut self) {
         // A record that could not be read stays until the operator has seen it. Written over, it
         // would pass for complete at the next start.
-        if speaker.take_origins_changed() && self.knowledge.memory_error.is_none() {
-            self.actions.push_back(Action::RememberOrigins(speaker.known_origins().collect()));
-        }
-        if self.knowledge.review(speaker, &self.rules) {
-            self.safety.set_completeness(self.knowledge.completeness());
+        if self.knowledge.memory_error.is_none() {
+            self.actions.push_back(Action::Remember(Memory {
+                origins: self.peers.speaker.known_origins().collect(),
+                advertises_presence: self.advertises_presence,
+            }));
         }
     }
 

@@ -3,11 +3,11 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use savnet_codec::{ErrorCode, RouterId};
+use savnet_codec::ErrorCode;
 use savnet_feeds::kernel::{Change, Health};
 use savnet_feeds::routes::BmpEvent;
 
-use crate::{AnalysisJob, AnalysisResult, Delivery, PeerConfig, Setup, SourceId};
+use crate::{AnalysisJob, AnalysisResult, Delivery, Memory, PeerConfig, Setup, SourceId};
 
 /// Something that happened. One that names a peer or a source which is not configured is ignored.
 #[derive(Debug)]
@@ -73,6 +73,6 @@ pub enum Action {
     CloseBmp(IpAddr),
     /// Run this on any thread, and report with [`Event::Analysed`].
     Analyse(Box<AnalysisJob>),
-    /// Keep these for the next start, in place of the last ones.
-    RememberOrigins(Vec<RouterId>),
+    /// Keep this for the next start, in place of the last one.
+    Remember(Memory),
 }

@@ -62,19 +62,16 @@ impl Knowledge {
     }
 
     /// Returns whether [`completeness`](Self::completeness) may have changed.
-    pub(crate) fn review(&mut self, speaker: &Speaker, rules: &Rules) -> bool {
-        let mut changed = false;
-        for afi in Afi::ALL {
+    pub(crate) fn review(&mut self, speaker: &mut Speaker, rules: &Rules) -> bool {
+        let gaps_changed = speaker.take_gaps_changed();
+        for afi in Afi::ALL.into_iter().filter(|_| gaps_changed) {
             let gaps: BTreeSet<_> = speaker.gaps(afi).collect();
-            if gaps != self.gaps[afi as usize] {
-                self.accepted_gaps[afi as usize].retain(|gap| gaps.contains(gap));
-                self.gaps[afi as usize] = gaps;
-                changed = true;
-            }
+            self.accepted_gaps[afi as usize].retain(|gap| gaps.contains(gap));
+            self.gaps[afi as usize] = gaps;
         }
-        if std::mem::take(&mut self.partners_outdated) || changed {
+        let changed = std::mem::take(&mut self.partners_outdated) || gaps_changed;
+        if changed {
             self.review_partners(speaker, rules);
-            changed = true;
         }
         changed
     }

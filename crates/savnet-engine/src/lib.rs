@@ -23,4 +23,4 @@ pub use engine::Engine;
 pub use event::{Action, BmpNews, Command, Event, Refusal, Ticket};
 pub use feeds::{Data, Delivery, SourceId};
 pub use reporting::{Inquiry, NotFiltered, Sessions};
-pub use setup::{Inheritance, Setup};
+pub use setup::{Inheritance, Memory, Setup};

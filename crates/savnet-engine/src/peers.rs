@@ -32,6 +32,11 @@ pub(crate) struct Peers {
     config: SpeakerConfig,
 }
 
+/// Unicast tables are far larger than SPA tables, so a short `startup_wait` must not cut one off.
+fn unicast_loading_limit(config: &SpeakerConfig) -> Duration {
+    config.startup_wait.max(Duration::from_secs(120))
+}
+
 impl Peers {
     pub(crate) fn new(config: &Config, actions: &mut VecDeque<Action>, now: Instant) -> Self {
         let mut peers = Self {
@@ -81,7 +86,7 @@ impl Peers {
             }
         }
         for unicast in self.neighbors.values_mut().filter_map(|it| it.unicast.as_mut()) {
-            unicast.set_times(self.config.stale_time, self.config.startup_wait);
+            unicast.set_times(self.config.stale_time, unicast_loading_limit(&self.config));
         }
     }
 
@@ -108,7 +113,7 @@ impl Peers {
         if unicast.is_none() && config.session.families.has(Safi::Unicast) {
             let table =
                 unicast.insert(UnicastTable::new(config.session.peer_asn, &mut self.routes));
-            table.set_times(self.config.stale_time, self.config.startup_wait);
+            table.set_times(self.config.stale_time, unicast_loading_limit(&self.config));
         }
         self.speaker.set_peer(config.address(), config.policy.clone());
         let neighbor = Neighbor { config: config.clone(), unicast, last_heard: None };

@@ -26,8 +26,9 @@ pub struct Setup {
 
 impl Setup {
     pub fn new(mut config: Config) -> Self {
-        let Config { policy, speaker, safety, peers, .. } = &mut config;
-        if peers.iter().any(|peer| peer.policy.exchanges_spas) {
+        let has_spa_peer = config.has_spa_peer();
+        let Config { policy, speaker, safety, .. } = &mut config;
+        if has_spa_peer {
             safety.shortest_delay_with_spas = SHORTEST_DELAY_WITH_SPAS;
         }
         // A conflict must be confirmed before a list can tighten for want of the discarded SPAs.
@@ -57,12 +58,22 @@ impl Setup {
 pub struct Inheritance {
     /// What the data plane holds.
     pub filters: Filters,
-    /// The last [`Action::RememberOrigins`](crate::Action::RememberOrigins), or why it cannot be read.
-    pub origins: Result<Vec<RouterId>, String>,
+    /// The last [`Action::Remember`](crate::Action::Remember), or why it cannot be read.
+    pub memory: Result<Memory, String>,
 }
 
 impl Default for Inheritance {
     fn default() -> Self {
-        Self { filters: Filters::new(), origins: Ok(Vec::new()) }
+        Self { filters: Filters::new(), memory: Ok(Memory::default()) }
     }
+}
+
+/// What a router must know after a restart, and cannot learn from the network.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Memory {
+    /// The routers whose presence SPAs it has heard.
+    pub origins: Vec<RouterId>,
+    /// Whether other routers may be expecting its own.
+    pub advertises_presence: bool,
 }

@@ -53,6 +53,7 @@ fn table(n: u32) -> [Spa; 3] {
 
 impl Router {
     fn running(spas: &[Spa]) -> Self {
+        #[expect(clippy::disallowed_methods, reason = "virtual time must start somewhere")]
         let now = Instant::now();
         let engine = Engine::new(setup(), Inheritance::default(), now);
         let mut router = Self { engine, filters: Filters::new(), now };
@@ -171,4 +172,18 @@ fn a_list_without_a_partner_only_counts_until_the_operator_accepts() {
     router.accept();
     router.wait(DAY);
     assert_eq!((router.permitted(), router.is_held()), (vec![], false));
+}
+
+#[test]
+fn accepting_a_stale_origin_does_not_accept_that_its_spas_go() {
+    let mut router = Router::running(&[table(2), table(3)].concat());
+    let mut marked = Update::default();
+    marked.announced.push(Nlri::Spa(Afi::Ipv4, vec![Spa::presence(2.into(), Afi::Ipv4)]));
+    marked.attributes.communities.push(Community::LLGR_STALE);
+    router.hear(savnet_session::Event::Message(Message::Update(marked.into())));
+    router.accept();
+    assert!(!router.is_held());
+    router.update(&[spa(2)], &[]);
+    router.wait(DAY);
+    assert_eq!((router.permitted(), router.is_held()), (vec![2, 3], true));
 }

@@ -61,7 +61,10 @@ fn its_sources_stay_permitted_past_the_reflectors_stale_time_until_the_operator_
         assert!(!site.border_permits("192.0.2.1"));
         let stored =
             || serde_json::from_slice::<Value>(&std::fs::read(state_file(&site, BORDER)).unwrap());
-        eventually(json!({"version": 1, "origins": ["10.0.0.11"]}), || stored().unwrap());
+        eventually(
+            json!({"version": 1, "origins": ["10.0.0.11"], "advertises_presence": true}),
+            || stored().unwrap(),
+        );
         site.reboot(BORDER);
         site.routers[BORDER].wait_until_settled().unwrap();
 
@@ -137,6 +140,8 @@ fn a_state_file_that_cannot_be_written_is_a_problem_until_it_can() {
         edit(&site.routers[BORDER], "[bgp]", "state_file = \"state/savnet.json\"\n[bgp]");
         site.routers[BORDER].start().unwrap();
         let obstacle = site.routers[BORDER].config().with_file_name("state");
+        eventually(true, || obstacle.join("savnet.json").exists());
+        std::fs::remove_dir_all(&obstacle).unwrap();
         std::fs::write(&obstacle, "").unwrap();
         site.routers[EDGE_1].start().unwrap();
         site.routers[EDGE_2].start().unwrap();
@@ -231,5 +236,35 @@ fn bird_keeps_our_spas_when_a_reload_changes_the_md5_key() {
         });
         site.assert_nothing_legitimate_is_blocked(EDGE_1);
         assert_eq!(spas_of(&site.routers[EDGE_1]), before);
+    });
+}
+
+#[test]
+fn a_state_file_that_is_no_regular_file_is_refused_and_left_alone() {
+    isolated(|| {
+        let router = unstarted(None, "state_file = \"pipe\"\n[dataplane]\nbackend = \"none\"");
+        let pipe = router.config().with_file_name("pipe");
+        sh(None, &format!("mkfifo {}", pipe.display()));
+        let output = router.command(&["run"]).output().unwrap();
+        assert!(String::from_utf8_lossy(&output.stderr).contains("is not a regular file"));
+        assert!(pipe.exists() && !pipe.is_file());
+    });
+}
+
+#[test]
+fn a_router_whose_last_source_was_removed_is_not_lost_when_it_restarts() {
+    isolated(|| {
+        let mut site = Site::build();
+        let _reflector = site.savnet_reflector(&savnet(), "");
+        site.start();
+        site.assert_settles();
+        let text = std::fs::read_to_string(site.routers[BORDER].config()).unwrap();
+        let local = &text[text.find("[local]").unwrap()..text.find("[[interface]]").unwrap()];
+        site.routers[BORDER].stop(Signal::SIGTERM).unwrap();
+        edit(&site.routers[BORDER], local, "");
+        site.routers[BORDER].start().unwrap();
+        eventually(false, || spas_of(&site.routers[EDGE_1]).contains(&"10.0.0.0/16".into()));
+        site.routers[EDGE_1].wait_until_settled().unwrap();
+        assert_eq!(site.status(EDGE_1)["origins"], 2);
     });
 }

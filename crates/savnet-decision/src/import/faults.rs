@@ -1,5 +1,6 @@
 //! Keeps a note of each SPA that could not be read, since the peer's table lacks it.
 
+use ipnet::IpNet;
 use savnet_codec::{Afi, Fault, Nlri, SpaKey, UnreadableSpa};
 
 use super::{Ignored, Import};
@@ -34,7 +35,7 @@ impl Import<'_> {
         match key {
             // A withdrawal repeats the TLV, so that of an unreadable SPA is unreadable too.
             Some(key) if withdrawal && !self.holds(key) => {
-                self.clear_unreadable(Name::Spa(key), key)
+                self.clear_unreadable(Name::Spa(key), key.prefix)
             }
             _ => self.note_unreadable(
                 afi,
@@ -58,6 +59,10 @@ impl Import<'_> {
         key: Option<SpaKey>,
         fault: Fault,
     ) {
+        // We would have discarded it anyway.
+        if key.is_some_and(|key| !key.is_presence() && !self.sender().accepts(key.prefix)) {
+            return;
+        }
         // The origin must stay missed when the reflector withdraws what we could not read.
         if let Some(presence) = key.filter(SpaKey::is_presence) {
             self.speaker.expect_origin(presence.origin);
@@ -65,7 +70,23 @@ impl Import<'_> {
         self.sender().unreadable[afi as usize].insert(name, Ignored::Fault(fault));
     }
 
-    pub(super) fn clear_unreadable(&mut self, name: Name, key: SpaKey) {
-        self.sender().unreadable[Afi::of(key.prefix) as usize].remove(name);
+    pub(super) fn clear_unreadable(&mut self, name: Name, prefix: IpNet) {
+        self.sender().unreadable[Afi::of(prefix) as usize].remove(name);
+    }
+
+    pub(super) fn clear_all_unreadable(&mut self, routes: &Nlri) {
+        match routes {
+            Nlri::Spa(_, spas) => {
+                for spa in spas {
+                    self.clear_unreadable(Name::Spa(spa.key), spa.key.prefix);
+                }
+            }
+            Nlri::Vpn(_, routes) => {
+                for &route in routes {
+                    self.clear_unreadable(route.into(), route.prefix);
+                }
+            }
+            _ => {}
+        }
     }
 }

@@ -11,7 +11,6 @@ use savnet_codec::{Afi, Attributes, Community, Fault, Negotiated, Nlri, Spa, Spa
 
 use crate::path::{Age, Fields, Path, Shared};
 use crate::peer::{Peer, carrier};
-use crate::unreadable::Name;
 use crate::{MAX_ORIGINS, Speaker, Step};
 
 /// Why something in a peer's UPDATE was not used.
@@ -49,7 +48,7 @@ impl Speaker {
         update: &Update,
         now: Instant,
     ) -> Result<(), TooManyPrefixes> {
-        let attributes = &update.attributes;
+        let (attributes, before) = (&update.attributes, self.peers[peer].gap_inputs());
         let mut import =
             Import { speaker: self, peer, terms, attributes, now, ignored: BTreeMap::new() };
         let result = import.run(update);
@@ -69,6 +68,7 @@ impl Speaker {
         for afi in Afi::ALL {
             self.review_doubt(peer, afi);
         }
+        self.gaps_changed |= self.peers[peer].gap_inputs() != before;
         result
     }
 }
@@ -84,17 +84,21 @@ impl Import<'_> {
         }
         let (terms, vpn) = (self.terms, self.speaker.config.vpn);
         let carried = |routes: &&Nlri| carrier(terms, routes.family().afi) == Some(routes.family());
+        let withdrawals = update.withdrawn.len().saturating_sub(update.treated_as_withdrawn.len());
+        for routes in update.withdrawn[..withdrawals].iter().filter(carried) {
+            self.clear_all_unreadable(routes);
+        }
         for routes in update.withdrawn.iter().filter(carried) {
             match (routes, vpn) {
                 (Nlri::Spa(_, spas), _) => {
                     for spa in spas {
-                        self.clear_unreadable(Name::Spa(spa.key), spa.key);
                         self.withdraw(spa.key);
                     }
                 }
                 (Nlri::Vpn(_, routes), Some(vpn)) => {
-                    for &route in routes {
-                        self.withdraw_vpn(&vpn, route);
+                    for key in routes.iter().filter_map(|&route| vpn.key(route)) {
+                        self.withdraw(key);
+                        self.remove_squatter(key);
                     }
                 }
                 _ => {}
@@ -108,9 +112,9 @@ impl Import<'_> {
         for routes in update.announced.iter().filter(carried) {
             match (routes, vpn) {
                 (Nlri::Spa(_, spas), _) => {
+                    self.clear_all_unreadable(routes);
                     let shared = self.share(self.attributes.clone());
                     for spa in spas {
-                        self.clear_unreadable(Name::Spa(spa.key), spa.key);
                         self.announce(spa, shared.as_ref())?;
                     }
                 }
@@ -203,7 +207,7 @@ impl Import<'_> {
     /// Stale SPAs have an allowance of their own, and give way rather than lock out a new table.
     fn check_limit(&mut self) -> Result<(), TooManyPrefixes> {
         let peer = self.sender();
-        let (held, limit) = (peer.spas.held + peer.unusable(), peer.policy.max_prefixes);
+        let (held, limit) = (peer.spas.held + peer.squatters.len(), peer.policy.max_prefixes);
         if held > limit.saturating_add(peer.spas.marked) || peer.presences.held > 2 * MAX_ORIGINS {
             return Err(TooManyPrefixes);
         }

@@ -26,7 +26,7 @@ impl Import<'_> {
             self.remove_squatter(key);
             match vpn.spa(key, self.attributes) {
                 Ok(spa) => {
-                    self.clear_unreadable(route.into(), key);
+                    self.clear_unreadable(route.into(), route.prefix);
                     self.announce(&spa, shared.as_ref())?;
                 }
                 Err(error) => {
@@ -40,13 +40,21 @@ impl Import<'_> {
 
     /// This is a route of a real VPN, or an SPA whose route target was changed on the way.
     fn announce_without_route_target(&mut self, vpn: &VpnConvention, route: VpnRoute) {
-        self.withdraw_vpn(vpn, route);
-        let router_id = self.speaker.config.router_id;
-        let under_our_distinguisher = vpn.key(route).is_some_and(|key| key.origin == router_id);
+        let (key, router_id) = (vpn.key(route), self.speaker.config.router_id);
+        if let Some(key) = key {
+            self.withdraw(key);
+        }
+        let under_our_distinguisher = key.is_some_and(|key| key.origin == router_id);
         let is_ours = under_our_distinguisher && self.attributes.originator_id == Some(router_id);
         if is_ours || self.has_shape_of_spa(vpn, route) {
             self.ignore_vpn(route, SpaError::VpnRouteTarget);
-        } else if under_our_distinguisher && self.sender().squatters.insert(route.prefix) {
+            if let Some(key) = key {
+                self.remove_squatter(key);
+            }
+            return;
+        }
+        self.clear_unreadable(route.into(), route.prefix);
+        if under_our_distinguisher && self.sender().squatters.insert(route.prefix) {
             self.speaker.review_distinguisher();
         }
     }
@@ -56,15 +64,7 @@ impl Import<'_> {
         key.is_some_and(|key| key.is_presence() || vpn.has_spa_fields(self.attributes))
     }
 
-    pub(super) fn withdraw_vpn(&mut self, vpn: &VpnConvention, route: VpnRoute) {
-        self.sender().unreadable[Afi::of(route.prefix) as usize].remove(route.into());
-        if let Some(key) = vpn.key(route) {
-            self.withdraw(key);
-            self.remove_squatter(key);
-        }
-    }
-
-    fn remove_squatter(&mut self, key: SpaKey) {
+    pub(super) fn remove_squatter(&mut self, key: SpaKey) {
         if key.origin == self.speaker.config.router_id
             && self.sender().squatters.remove(&key.prefix)
         {

@@ -54,7 +54,7 @@ fn a_lost_reflector_is_no_gap_while_another_reaches_all_its_origins() {
     assert_eq!(router.gaps(Afi::Ipv4), []);
     router.withdraw(3, presence(9, Afi::Ipv6));
     assert_eq!(router.gaps(Afi::Ipv4), []);
-    assert_eq!(router.gaps(Afi::Ipv6), [Gap::Origin { origin: id(9), presence: Presence::Absent }]);
+    assert!(matches!(router.gaps(Afi::Ipv6)[..], [Gap::Origin { presence: Presence::Absent, .. }]));
     assert_eq!(router.speaker.forget_absent_origins(), []);
 }
 
@@ -164,6 +164,81 @@ fn a_table_without_end_of_rib_ends_at_startup_wait_however_busy_the_peer() {
     assert_eq!(router.summary(2).table, Some(TableState::Whole));
 }
 
+#[test]
+fn a_table_without_end_of_rib_that_still_arrives_in_bulk_is_not_cut_off() {
+    let mut router = Router::with_peers(&[], &[2]);
+    let bulk = spas(&[spa(2, "10.0.0.0/24", 7); 400]);
+    for second in 1..=1800 {
+        assert_eq!(router.summary(2).table, Some(TableState::Missing), "at {second}");
+        router.now += Duration::from_secs(1);
+        router.announce(2, bulk.clone(), Attributes::default());
+        router.speaker.handle_timeout(router.now);
+    }
+    assert_eq!(router.summary(2).table, Some(TableState::Whole));
+}
+
+#[test]
+fn a_path_with_narrower_accept_prefixes_does_not_make_up_for_a_lost_one() {
+    for (lost, complete) in [(2, false), (3, true)] {
+        let mut router = Router::behind(&[2, 3], &[spa(9, "10.0.0.0/24", 7)]);
+        let mut policy = PeerPolicy::default();
+        policy.accept_prefixes = vec!["10.2.0.0/16".parse().unwrap()];
+        router.speaker.set_peer(address(3), policy);
+        assert_eq!(router.gaps(Afi::Ipv4), []);
+        router.speaker.handle_down(address(lost), true, router.now);
+        assert_eq!(router.gaps(Afi::Ipv4).is_empty(), complete);
+    }
+}
+
+#[test]
+fn unreadable_spas_count_against_no_limit_and_matter_only_inside_accept_prefixes() {
+    let (mut router, mut policy) = (Router::new(|_| {}), PeerPolicy::default());
+    policy.max_prefixes = 1;
+    policy.accept_prefixes = vec!["10.0.0.0/22".parse().unwrap()];
+    router.add(2, policy, Safi::Savnet);
+    for third in 0..8 {
+        router.receive_tlv(2, 14, &[1, 14, 192, 0, 2, 9, 24, 10, 0, third, 9, 1, 0, 0, 0, 7]);
+    }
+    router.announce(2, spas(&[spa(8, "10.0.0.0/24", 7)]), Attributes::default());
+    assert_eq!((router.summary(2).unreadable, router.summary(2).received), (4, 1));
+}
+
+#[test]
+fn the_same_unusable_route_again_is_the_same_gap() {
+    let mut router = Router::behind(&[2], &[spa(9, "10.0.0.0/24", 7)]);
+    let mut update = Update::default();
+    update.withdrawn.push(spas(&[spa(9, "10.0.0.0/24", 7)]));
+    update.treated_as_withdrawn = update.withdrawn.clone();
+    update.faults.push(Fault::AttributeMalformed(8));
+    let gaps = [(); 2].map(|()| {
+        router.receive(2, Message::Update(update.clone().into()));
+        router.gaps(Afi::Ipv4)
+    });
+    assert!(matches!(gaps[0][..], [Gap::Unreadable { .. }]) && gaps[0] == gaps[1], "{gaps:?}");
+}
+
+#[test]
+fn our_end_of_rib_waits_only_briefly_for_a_restarting_peer_however_busy() {
+    let mut router = Router::with_peers(&[3], &[]);
+    router.speaker.set_peer(address(2), client());
+    let mut terms = terms(2, Safi::Savnet);
+    let forwarding = FamilySet::default();
+    terms.restart = Some(GracefulRestart {
+        restarting: true,
+        notifications: true,
+        restart_time: 9,
+        forwarding,
+    });
+    router.speaker.handle_up(address(2), &terms, router.now);
+    router.speaker.handle_local_table_whole();
+    for second in 1..=10 {
+        router.now += Duration::from_secs(1);
+        router.announce(2, spas(&[spa(2, "10.0.0.0/24", second)]), Attributes::default());
+        router.speaker.handle_timeout(router.now);
+        assert_eq!(router.sent(3).contains(&Message::EndOfRib(IPV4)), second == 10);
+    }
+}
+
 fn random_event(router: &mut Router, rng: &mut fastrand::Rng) {
     let (peer, origin) = (rng.u8(2..5), rng.u8(8..10));
     let mut spa = spa(origin, rng.choice(["10.0.0.0/24", "10.0.1.0/24"]).unwrap(), rng.u32(1..3));
@@ -194,11 +269,11 @@ fn random_event(router: &mut Router, rng: &mut fastrand::Rng) {
 }
 
 #[test]
-fn the_reported_changes_always_add_up_to_what_is_learned() {
+fn the_reported_changes_always_add_up_to_what_is_learned_and_what_is_missing() {
     for seed in 0..300 {
         let mut rng = fastrand::Rng::with_seed(seed);
         let mut router = Router::behind(&[2, 3, 4], &[spa(9, "10.0.0.0/24", 1)]);
-        let mut model = BTreeSet::new();
+        let (mut model, mut gaps) = (BTreeSet::new(), Vec::new());
         for _ in 0..100 {
             for _ in 0..rng.u8(1..4) {
                 random_event(&mut router, &mut rng);
@@ -211,6 +286,8 @@ fn the_reported_changes_always_add_up_to_what_is_learned() {
                 assert!(applied, "seed {seed}: {change:?}");
             }
             assert_eq!(model, router.speaker.learned().collect(), "seed {seed}");
+            let before = std::mem::replace(&mut gaps, router.gaps(Afi::Ipv4));
+            assert!(router.speaker.take_gaps_changed() || before == gaps, "seed {seed}");
         }
     }
 }

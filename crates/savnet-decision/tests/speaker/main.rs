@@ -47,6 +47,20 @@ fn client() -> PeerPolicy {
     policy
 }
 
+fn terms(peer: u8, safi: Safi) -> Negotiated {
+    let mut capabilities = Capabilities::default();
+    capabilities.families = Some(FamilySet::dual_stack([safi]));
+    capabilities.four_octet_as = true;
+    capabilities.enhanced_refresh = true;
+    let open = |n| Open {
+        asn: Asn(64500),
+        hold_time: 90,
+        router_id: id(n),
+        capabilities: capabilities.clone(),
+    };
+    Negotiated::between(&open(1), &open(peer), 251, address(1))
+}
+
 struct Router {
     speaker: Speaker,
     now: Instant,
@@ -72,18 +86,7 @@ impl Router {
     }
 
     fn up(&mut self, peer: u8, safi: Safi) {
-        let mut capabilities = Capabilities::default();
-        capabilities.families = Some(FamilySet::dual_stack([safi]));
-        capabilities.four_octet_as = true;
-        capabilities.enhanced_refresh = true;
-        let open = |n| Open {
-            asn: Asn(64500),
-            hold_time: 90,
-            router_id: id(n),
-            capabilities: capabilities.clone(),
-        };
-        let terms = Negotiated::between(&open(1), &open(peer), 251, address(1));
-        self.speaker.handle_up(address(peer), &terms, self.now);
+        self.speaker.handle_up(address(peer), &terms(peer, safi), self.now);
     }
 
     fn receive(&mut self, peer: u8, message: Message) {

@@ -49,8 +49,14 @@ impl Loss {
                     .into()
             }
             Gap::Origin { presence: Presence::Stale, .. } => {
-                format!("we have only old copies of its {family}SPAs")
+                format!(
+                    "we have only old copies of its {family}SPAs: it is down or cut off, or a \
+                         reflector cannot read the table that they come in"
+                )
             }
+            Gap::Origin { presence: Presence::Filtered, .. } => format!(
+                "its {family}SPAs now come only through peers with narrower `accept_prefixes`"
+            ),
             Gap::Origin { .. } if family.is_empty() => {
                 "its SPAs do not reach us; if it is gone for good, run `savnet accept`".into()
             }
@@ -97,7 +103,7 @@ impl Engine {
         let mut families = BTreeMap::<_, Vec<Afi>>::new();
         for (mut gap, afi, accepted) in self.knowledge.gaps() {
             // Each family counts on its own, which would keep one cause from being told once.
-            if let Gap::Unreadable { serial, .. } = &mut gap {
+            if let Gap::Unreadable { serial, .. } | Gap::Origin { serial, .. } = &mut gap {
                 *serial = 0;
             }
             families.entry((accepted, gap)).or_default().push(afi);

@@ -89,7 +89,7 @@ impl Engine {
         let mut seen = BTreeSet::new();
         let mut sources = Vec::new();
         for loss in losses.iter().filter(|_| self.config.policy.needs_spas()) {
-            let Gap::Origin { origin, presence } = loss.gap else { continue };
+            let Gap::Origin { origin, presence, .. } = loss.gap else { continue };
             if !seen.insert(origin) {
                 continue;
             }
@@ -99,6 +99,7 @@ impl Engine {
                 name: origin.to_string(),
                 state: match presence {
                     Presence::Stale => SourceState::Stale,
+                    Presence::Filtered => SourceState::Partial,
                     _ if loss.families.len() == 1 => SourceState::Partial,
                     _ => SourceState::Missing,
                 },

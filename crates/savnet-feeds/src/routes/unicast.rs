@@ -79,7 +79,9 @@ impl UnicastTable {
         let Some(terms) = self.terms else { return Ok(false) };
         Ok(match *message {
             Message::Update(ref update) => {
-                self.tables.iter_mut().for_each(|table| table.handle_update(now));
+                for table in &mut self.tables {
+                    table.handle_routes(update.announced.iter().map(Nlri::len).sum(), now);
+                }
                 // Stale routes have an allowance of their own, and give way rather than lock out a new table.
                 let stale = self.state() == TableState::Stale;
                 let limit = if stale { limit.saturating_mul(2) } else { limit };

@@ -42,6 +42,8 @@ pub(super) struct Core {
     /// The clients whose commands have yet to take effect.
     waiting: Vec<(Ticket, Reply<anyhow::Result<()>>)>,
     reload_error: Option<String>,
+    /// Why the listeners could not take the last reload's peers, such as for an MD5 key.
+    listen_error: Option<String>,
 }
 
 impl Core {
@@ -54,6 +56,7 @@ impl Core {
             installing: None,
             waiting: Vec::new(),
             reload_error: None,
+            listen_error: None,
         };
         core.take_up_config()?;
         // Even with no edit, for an earlier process may have left filters that we do not want.
@@ -116,7 +119,7 @@ impl Core {
                 Action::SetStaleTime(stale_time) => bgp.set_stale_time(stale_time),
                 Action::CloseBmp(address) => bmp.close(address),
                 Action::Analyse(job) => _ = self.analyses.spawn_blocking(|| job.run()),
-                Action::RememberOrigins(origins) => state_file.store(origins),
+                Action::Remember(memory) => state_file.store(memory),
                 action => {
                     unreachable!("the engine is built with the daemon, yet asks for {action:?}")
                 }
@@ -177,6 +180,7 @@ impl Core {
         status.problems.extend(
             self.reload_error.iter().map(|it| format!("the last reload was refused: {it}")),
         );
+        status.problems.extend(self.listen_error.clone());
         status.problems.extend(self.parts.state_file.error());
         status.warnings.splice(..0, crate::host::warnings(&self.config, self.engine.rules()));
         status.reload_error = self.reload_error.clone();
@@ -185,28 +189,19 @@ impl Core {
     }
 
     fn reload(&mut self, loaded: anyhow::Result<Box<Loaded>>) -> anyhow::Result<Ticket> {
-        let outcome = loaded
-            .and_then(|loaded| self.reconfigure(*loaded))
-            .map_err(|error| (error, "the running configuration stays in force"))
-            .and_then(|ticket| match self.take_up_config() {
-                Ok(()) => Ok(ticket),
-                Err(error) => {
-                    Err((error, "the configuration is in force, but peers cannot dial in"))
-                }
-            });
-        match outcome {
-            Ok(ticket) => {
-                tracing::info!("reloaded the configuration");
-                self.reload_error = None;
-                Ok(ticket)
-            }
-            Err((error, consequence)) => {
-                let one_line = format!("{error:#}").replace("\n   ", ":");
-                tracing::error!("{consequence}: {one_line}");
-                self.reload_error = Some(one_line);
-                Err(error.context(consequence))
-            }
+        let outcome = loaded.and_then(|loaded| self.reconfigure(*loaded));
+        self.reload_error =
+            outcome.as_ref().err().map(|it| format!("{it:#}").replace("\n   ", ":"));
+        if let Some(error) = &self.reload_error {
+            tracing::error!("the running configuration stays in force: {error}");
         }
+        let ticket = outcome.context("the running configuration stays in force")?;
+        tracing::info!("reloaded the configuration");
+        let admitted = self
+            .take_up_config()
+            .context("the configuration is in force, but peers cannot dial in");
+        self.listen_error = admitted.as_ref().err().map(|error| format!("{error:#}"));
+        admitted.map(|()| ticket)
     }
 
     /// On an error nothing has changed.

@@ -71,9 +71,10 @@ async fn serve(
 
     let state_path =
         config.state_file.clone().unwrap_or_else(|| state_file::default_path(&control_socket));
+    let state_path = state_file::resolve(state_path)?;
     let mut inheritance = Inheritance::default();
     inheritance.filters = dataplane.read_back()?;
-    inheritance.origins = state_file::read(&state_path).inspect_err(|it| tracing::error!("{it}"));
+    inheritance.memory = state_file::read(&state_path).inspect_err(|it| tracing::error!("{it}"));
     let Loaded { config, setup, updates } = Loaded::read(config)?;
 
     tracing::info!(

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use savnet_codec::RouterId;
+use savnet_engine::Memory;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
@@ -23,6 +24,8 @@ const RETRY: Duration = Duration::from_secs(5);
 struct Contents {
     version: u32,
     origins: Vec<Ipv4Addr>,
+    #[serde(default)]
+    advertises_presence: bool,
 }
 
 /// systemd names a directory that lasts across a reboot. Otherwise the control socket's place is the
@@ -35,11 +38,24 @@ pub(super) fn default_path(control_socket: &Path) -> PathBuf {
     }
 }
 
+/// Follows a symbolic link, so that writing replaces its target. Anything but a regular file is
+/// refused, since writing would put a regular file in the place of a device such as `/dev/null`.
+pub(super) fn resolve(path: PathBuf) -> anyhow::Result<PathBuf> {
+    let path = path.canonicalize().unwrap_or(path);
+    let is_usable = path.metadata().ok().is_none_or(|existing| existing.is_file());
+    ensure!(
+        is_usable,
+        "the state file {} is not a regular file (see `state_file`)",
+        path.display()
+    );
+    Ok(path)
+}
+
 /// A file that does not exist is a first start.
-pub(super) fn read(path: &Path) -> Result<Vec<RouterId>, String> {
+pub(super) fn read(path: &Path) -> Result<Memory, String> {
     let read = || {
         let file = match File::open(path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Memory::default()),
             file => file?,
         };
         let mut bytes = Vec::new();
@@ -47,17 +63,24 @@ pub(super) fn read(path: &Path) -> Result<Vec<RouterId>, String> {
         ensure!(bytes.len() as u64 <= MAX_SIZE, "it is larger than the limit of 8 MiB");
         let contents: Contents = serde_json::from_str(&savnet_feeds::decode_text(&bytes))?;
         ensure!(contents.version == VERSION, "its version, {}, is unknown", contents.version);
-        anyhow::Ok(contents.origins.into_iter().map(RouterId).collect())
+        let mut memory = Memory::default();
+        memory.origins = contents.origins.into_iter().map(RouterId).collect();
+        memory.advertises_presence = contents.advertises_presence;
+        anyhow::Ok(memory)
     };
     let context = || format!("cannot read the state file {}", path.display());
     read().with_context(context).map_err(|error| format!("{error:#}"))
 }
 
 /// A crash leaves the old file or the new one, and never a part of either.
-fn write(path: &Path, origins: &[RouterId]) -> io::Result<()> {
+fn write(path: &Path, memory: &Memory) -> io::Result<()> {
     let directory = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
     fs::create_dir_all(directory)?;
-    let contents = Contents { version: VERSION, origins: origins.iter().map(|id| id.0).collect() };
+    let contents = Contents {
+        version: VERSION,
+        origins: memory.origins.iter().map(|id| id.0).collect(),
+        advertises_presence: memory.advertises_presence,
+    };
     let mut file = tempfile::NamedTempFile::new_in(directory)?;
     file.write_all((serde_json::to_string_pretty(&contents)? + "\n").as_bytes())?;
     file.as_file().sync_all()?;
@@ -68,18 +91,18 @@ fn write(path: &Path, origins: &[RouterId]) -> io::Result<()> {
 /// Writes the file beside the core, so that a slow disk delays nothing.
 #[derive(Debug)]
 pub(super) struct Writer {
-    origins: watch::Sender<Vec<RouterId>>,
+    memory: watch::Sender<Memory>,
     error: watch::Receiver<Option<String>>,
 }
 
 impl Writer {
     pub(super) fn spawn(path: PathBuf) -> Self {
-        let (origins, mut changes) = watch::channel(Vec::new());
+        let (memory, mut changes) = watch::channel(Memory::default());
         let (errors, error) = watch::channel(None);
         tokio::spawn(async move {
             while changes.changed().await.is_ok() {
-                let (file, origins) = (path.clone(), changes.borrow_and_update().clone());
-                let outcome = tokio::task::spawn_blocking(move || write(&file, &origins)).await;
+                let (file, memory) = (path.clone(), changes.borrow_and_update().clone());
+                let outcome = tokio::task::spawn_blocking(move || write(&file, &memory)).await;
                 let Ok(Err(error)) = outcome else {
                     errors.send_replace(None);
                     continue;
@@ -96,11 +119,11 @@ impl Writer {
                 changes.mark_changed();
             }
         });
-        Self { origins, error }
+        Self { memory, error }
     }
 
-    pub(super) fn store(&self, origins: Vec<RouterId>) {
-        self.origins.send_replace(origins);
+    pub(super) fn store(&self, memory: Memory) {
+        self.memory.send_replace(memory);
     }
 
     /// Why the file is behind, if it is.
