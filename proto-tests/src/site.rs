@@ -106,6 +106,11 @@ impl Site {
 
     /// Starts two BIRD reflectors, and makes each router a client of both.
     pub fn two_birds(&self) -> [Speaker; 2] {
+        self.two_birds_with(|_| String::new())
+    }
+
+    /// `more` gives the rest of one's configuration, from the other's address.
+    pub fn two_birds_with(&self, more: impl Fn(&str) -> String) -> [Speaker; 2] {
         sh(
             Some(self.reflector_namespace()),
             &format!("ip addr add {SECOND_REFLECTOR}/24 dev core"),
@@ -117,8 +122,9 @@ impl Site {
         }
         let config =
             stock_config(SpeakerKind::Bird).replace("rr client;", "rr client; strict bind;");
-        ["10.0.9.9", SECOND_REFLECTOR]
-            .map(|address| self.stock(SpeakerKind::Bird, &config.replace("10.0.9.9", address)))
+        [("10.0.9.9", SECOND_REFLECTOR), (SECOND_REFLECTOR, "10.0.9.9")].map(|(own, other)| {
+            self.stock(SpeakerKind::Bird, &(config.replace("10.0.9.9", own) + &more(other)))
+        })
     }
 
     pub fn start(&mut self) {
@@ -172,7 +178,11 @@ impl Site {
         });
     }
 
+    pub fn explain_at_border(&self, source: &str) -> Value {
+        self.routers[BORDER].ask(&["explain", "intf5", source]).unwrap()
+    }
+
     pub fn border_permits(&self, source: &str) -> bool {
-        self.routers[BORDER].ask(&["explain", "intf5", source]).unwrap()["verdict"] == "permit"
+        self.explain_at_border(source)["verdict"] == "permit"
     }
 }

@@ -15,7 +15,7 @@ pub enum Shape {
     Hierarchy,
     /// Three savnet reflectors that are each other's clients.
     MutualClients,
-    /// One stock reflector, or a redundant pair.
+    /// One stock reflector, or a redundant pair whose two may peer.
     Stock,
     /// A savnet reflector that is a client of stock ones.
     Mixed,
@@ -48,7 +48,7 @@ impl Layout {
         for _ in 0..routers {
             let new = layout.add_client(&[], Safi::Savnet);
             for old in 0..new {
-                layout.link(old, new);
+                layout.link(old, new, Safi::Savnet);
             }
         }
         layout
@@ -59,7 +59,7 @@ impl Layout {
         let mut layout = Self { shape: Shape::Hierarchy, ..Self::mesh(2) };
         while layout.len() < routers {
             let pair = [(); 2].map(|()| layout.add_client(&[0, 1], Safi::Savnet));
-            layout.link(pair[0], pair[1]);
+            layout.link(pair[0], pair[1], Safi::Savnet);
             for _ in 0..clients.min(routers.saturating_sub(layout.len())) {
                 layout.add_client(&pair, Safi::Savnet);
             }
@@ -74,7 +74,7 @@ impl Layout {
             2 => (Shape::Hierarchy, Self::random_hierarchy(rng)),
             3 => (Shape::MutualClients, Self::mutual_clients(rng)),
             4 => (Shape::Mixed, Self::mixed(rng)),
-            _ => (Shape::Stock, Self::stock(rng.usize(1..=2), rng.usize(3..=5))),
+            _ => (Shape::Stock, Self::stock(rng.usize(3..=5), rng)),
         };
         Self { shape, ..layout }
     }
@@ -120,10 +120,14 @@ impl Layout {
         layout
     }
 
-    fn stock(reflectors: usize, clients: usize) -> Self {
+    fn stock(clients: usize, rng: &mut Rng) -> Self {
+        let reflectors = rng.usize(1..=2);
         let place = |cluster| Place { peers: BTreeMap::new(), cluster, stock: true };
         let mut layout = Self { shape: Shape::Stock, places: (0..reflectors).map(place).collect() };
         let reflectors: Vec<_> = layout.nodes().collect();
+        if reflectors.len() == 2 && rng.bool() {
+            layout.link(0, 1, Safi::Vpn);
+        }
         for _ in 0..clients {
             layout.add_client(&reflectors, Safi::Vpn);
         }
@@ -131,7 +135,7 @@ impl Layout {
     }
 
     fn mixed(rng: &mut Rng) -> Self {
-        let mut layout = Self::stock(rng.usize(1..=2), 3);
+        let mut layout = Self::stock(3, rng);
         let reflector = layout.len() - 1;
         for _ in 0..2 {
             layout.add_client(&[reflector], Safi::Savnet);
@@ -149,8 +153,8 @@ impl Layout {
         client
     }
 
-    fn link(&mut self, a: Node, b: Node) {
-        let peering = Peering { client: false, safi: Safi::Savnet };
+    fn link(&mut self, a: Node, b: Node, safi: Safi) {
+        let peering = Peering { client: false, safi };
         self.places[a].peers.insert(b, peering);
         self.places[b].peers.insert(a, peering);
     }
@@ -181,6 +185,11 @@ impl Layout {
 
     pub(crate) fn is_stock(&self, node: Node) -> bool {
         self.places[node].stock
+    }
+
+    /// The other stock reflector, if it is for this one to dial it.
+    pub(crate) fn stock_to_dial(&self, node: Node) -> Option<Node> {
+        self.peers(node).keys().copied().find(|&peer| peer < node && self.is_stock(peer))
     }
 
     pub(crate) fn reflects(&self, node: Node) -> bool {

@@ -119,7 +119,8 @@ impl Network {
             return;
         }
         if self.layout.is_stock(node) {
-            host.process = Process::Stock(Box::new(Stock::new(node, host.model, rng)));
+            let mate = self.layout.stock_to_dial(node).map(|mate| (mate, self.wires.now));
+            host.process = Process::Stock(Box::new(Stock::new(node, host.model, mate, rng)));
         } else {
             let mut inheritance = Inheritance::default();
             inheritance.memory = Ok(host.state_file.clone());

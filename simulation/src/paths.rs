@@ -109,13 +109,15 @@ impl Network {
     }
 
     fn receives(&self, origin: Node, from: Node, to: Node, holding: Holding) -> Option<Holding> {
+        if self.layout.is_stock(from) && self.hosts[from].model.garbles() {
+            return None;
+        }
         if self.layout.is_stock(to) {
             return Some(Holding { to_all: true, ..holding });
         }
         let settings = &self.hosts[to].settings;
         let as_vpn = self.layout.peers(from)[&to].safi == Safi::Vpn;
         let unusable = (as_vpn && holding.rd_number != settings.vpn_rd_number)
-            || (self.layout.is_stock(from) && self.hosts[from].model.garbles())
             || settings.router_id == self.hosts[origin].settings.router_id;
         let to_all = settings.is_client(&self.layout, to, from);
         (!unusable).then_some(Holding { to_all, rd_number: settings.vpn_rd_number })

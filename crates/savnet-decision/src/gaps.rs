@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use savnet_codec::{Afi, RouterId};
+use savnet_codec::{Afi, RouterId, SpaKey};
 
 use crate::peer::Peer;
 use crate::{Ignored, Presence, Speaker, TableState};
@@ -60,12 +60,23 @@ impl Speaker {
         self.peers.iter().all(|peer| !peer.policy.exchanges_spas || peer.has_given_table)
     }
 
+    /// The SPAs that we lack only because of a peer's `accept_prefixes`, up to 4,096 for each peer.
+    /// That is the operator's choice, and so no gap.
+    pub fn refused(&self) -> impl Iterator<Item = (IpAddr, SpaKey)> {
+        let is_lacking = |key: &&SpaKey| {
+            self.table.find(**key).is_none_or(|slot| self.table[slot].paths.is_empty())
+        };
+        self.peers.iter().flat_map(move |peer| {
+            peer.refused.iter().filter(is_lacking).map(|&key| (peer.address, key))
+        })
+    }
+
     /// A peer is only a path. Where we know all the origins behind it, the loss of its table is a
     /// gap only for those of them that no other path reaches.
     fn table_gap(&self, peer: &Peer, afi: Afi) -> Option<Gap> {
         let state = peer.tables[afi as usize].state();
-        let lacks_family = peer.out.is_some() && !peer.carries(afi);
-        if !lacks_family {
+        let lacks_family = |peer: &Peer| peer.out.is_some() && !peer.carries(afi);
+        if !lacks_family(peer) {
             let is_gap = state != TableState::Whole && !peer.origins_were_known;
             return is_gap.then_some(Gap::Table { peer: peer.address, state });
         }
@@ -75,8 +86,10 @@ impl Speaker {
                 && other.carries(afi)
                 && other.tables[afi as usize].state() == TableState::Whole
         });
-        let covered =
-            has_other_connection || (peer.has_whole_table() && self.knows_origins_of(peer));
+        let has_other_path =
+            self.peers.iter().any(|other| other.policy.exchanges_spas && !lacks_family(other));
+        let covered = has_other_connection
+            || (has_other_path && peer.has_whole_table() && self.knows_origins_of(peer));
         (!covered).then_some(Gap::FamilyNotCarried { peer: peer.address })
     }
 

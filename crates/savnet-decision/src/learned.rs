@@ -4,11 +4,10 @@
 //! copy that differs, so they permit whatever any copy permits. An SPA blocks only while nothing
 //! newer contradicts it.
 
-use std::net::IpAddr;
-
 use savnet_codec::{Afi, Community, Spa};
 use smallvec::SmallVec;
 
+use crate::origins::Way;
 use crate::table::{Entry, Slot};
 use crate::{Reporting, Speaker};
 
@@ -87,15 +86,18 @@ impl Speaker {
         let prefix = entry.key.prefix;
         // A stock reflector does not mark what it keeps for a lost client. So when two peers both
         // seem to hear the origin and only one has the SPA, we cannot tell which is right.
-        let lacks_it = |&address: &IpAddr| {
-            let has_live_copy = entry
-                .paths
-                .iter()
-                .any(|path| path.shared.from == Some(address) && !path.is_stale());
-            !has_live_copy && self.find_peer(address).is_some_and(|peer| peer.accepts(prefix))
+        // One reflector may also pass on the other's old copy in place of a withdrawal. That copy
+        // has come by another way than the presence SPA.
+        let lacks_it = |way: &Way| {
+            let has_live_copy = entry.paths.iter().any(|path| {
+                path.shared.from == Some(way.peer)
+                    && !path.is_stale()
+                    && path.shared.attributes.cluster_list == way.cluster_list
+            });
+            !has_live_copy && self.find_peer(way.peer).is_some_and(|peer| peer.accepts(prefix))
         };
         // The second test also serves for origins that send no presence SPA.
-        self.origins.current_peers(entry.key.origin, Afi::of(prefix)).iter().any(lacks_it)
+        self.origins.ways(entry.key.origin, Afi::of(prefix)).iter().any(lacks_it)
             || entry.paths.iter().all(|path| path.is_stale() && path.withdrawn_elsewhere)
     }
 

@@ -9,6 +9,7 @@ use std::net::IpAddr;
 use savnet_codec::{Afi, RouterId, Spa};
 use smallvec::SmallVec;
 
+use crate::path::Path;
 use crate::peer::Peer;
 use crate::{Gap, Reporting, Speaker, TableState};
 
@@ -32,11 +33,19 @@ pub enum Presence {
     Absent,
 }
 
+/// A way by which an origin's presence SPA reaches us.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Way {
+    pub(crate) peer: IpAddr,
+    /// The reflectors that it has passed.
+    pub(crate) cluster_list: Vec<RouterId>,
+}
+
 /// One origin in one family.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct Reach {
-    /// The peers through which we hear the origin now, in the order of their addresses.
-    current_peers: SmallVec<[IpAddr; 2]>,
+    /// How we hear the origin now, in the order of the peers' addresses.
+    ways: Vec<Way>,
     /// The peers through which we have ever heard it, in the same order.
     past_peers: SmallVec<[IpAddr; 2]>,
     presence: Presence,
@@ -59,8 +68,8 @@ impl Origins {
         self.known.contains_key(&origin)
     }
 
-    pub(crate) fn current_peers(&self, origin: RouterId, afi: Afi) -> &[IpAddr] {
-        self.known.get(&origin).map_or(&[], |reach| &reach[afi as usize].current_peers)
+    pub(crate) fn ways(&self, origin: RouterId, afi: Afi) -> &[Way] {
+        self.known.get(&origin).map_or(&[], |reach| &reach[afi as usize].ways)
     }
 
     pub(crate) fn gaps(&self, afi: Afi) -> impl Iterator<Item = Gap> {
@@ -116,6 +125,12 @@ impl Speaker {
         self.origins.contains(origin) || self.peers.iter().any(|peer| peer.id == Some(origin))
     }
 
+    /// The routers whose SPAs are in a complete table, but whose loss would leave no gap.
+    pub fn origins_without_presence(&self) -> BTreeSet<RouterId> {
+        let peers = self.peers.iter().filter(|peer| peer.has_whole_table());
+        peers.flat_map(Peer::origins).filter(|&origin| !self.would_miss(origin)).collect()
+    }
+
     /// Whether [`known_origins`](Self::known_origins) has changed since the last call.
     pub fn take_origins_changed(&mut self) -> bool {
         std::mem::take(&mut self.origins.membership_changed)
@@ -168,21 +183,24 @@ impl Speaker {
         };
         // A doubted copy counts here. Its peer has a gap of its own, which names the real cause.
         let live = paths.iter().filter(|path| !path.is_kept_for_lost_peer());
-        let mut current_peers: SmallVec<[IpAddr; 2]> =
-            live.filter_map(|path| path.shared.from).filter(has_complete_table).collect();
-        current_peers.sort_unstable();
-        let mut past_peers: SmallVec<[IpAddr; 2]> =
-            old.past_peers.iter().chain(&current_peers).copied().collect();
+        let way = |path: &Path| {
+            let peer = path.shared.from.filter(has_complete_table)?;
+            Some(Way { peer, cluster_list: path.shared.attributes.cluster_list.clone() })
+        };
+        let mut ways: Vec<_> = live.filter_map(way).collect();
+        ways.sort_unstable();
+        let mut past_peers = old.past_peers.clone();
+        past_peers.extend(ways.iter().map(|way| way.peer));
         past_peers.sort_unstable();
         past_peers.dedup();
 
         let is_replaced = |past: &Peer| {
-            let mut current = current_peers.iter().filter_map(|&address| self.find_peer(address));
+            let mut current = ways.iter().filter_map(|way| self.find_peer(way.peer));
             current.any(|current| current.accepts_all_of(past))
         };
         let presence = if paths.is_empty() {
             Presence::Absent
-        } else if current_peers.is_empty() {
+        } else if ways.is_empty() {
             Presence::Stale
         } else if past_peers.iter().filter_map(|&address| self.find_peer(address)).all(is_replaced)
         {
@@ -190,6 +208,6 @@ impl Speaker {
         } else {
             Presence::Filtered
         };
-        Reach { current_peers, past_peers, presence, serial: old.serial }
+        Reach { ways, past_peers, presence, serial: old.serial }
     }
 }

@@ -119,7 +119,11 @@ impl Path {
     }
 
     pub(crate) fn is_kept_for_lost_peer(&self) -> bool {
-        self.age == Age::Lost || self.shared.attributes.communities.contains(&Community::LLGR_STALE)
+        self.age == Age::Lost || self.has_stale_mark()
+    }
+
+    pub(crate) fn has_stale_mark(&self) -> bool {
+        self.shared.attributes.communities.contains(&Community::LLGR_STALE)
     }
 
     /// The path with the greatest rank is selected.

@@ -15,6 +15,9 @@ use crate::path::Path;
 use crate::unreadable::Unreadable;
 use crate::{Freshness, Ignored, PeerPolicy, TableState};
 
+/// Refused SPAs are kept only to tell the operator of them, and count against no limit.
+const MAX_REFUSED: usize = 4096;
+
 #[derive(Debug)]
 pub(crate) struct Peer {
     pub(crate) address: IpAddr,
@@ -42,6 +45,8 @@ pub(crate) struct Peer {
     pub(crate) conflicts: Conflicts,
     /// The peer's VPN routes that are no SPAs, yet have our route distinguisher.
     pub(crate) squatters: HashSet<IpNet>,
+    /// The first of its SPAs that lie outside `accept_prefixes`, on the latest connection.
+    pub(crate) refused: BTreeSet<SpaKey>,
     pub(crate) ignored: BTreeMap<Ignored, u64>,
     /// The causes that the log has named on this connection.
     pub(crate) logged: BTreeSet<Ignored>,
@@ -110,6 +115,7 @@ impl Peer {
             presences_doubted: [false; 2],
             conflicts: Conflicts::default(),
             squatters: HashSet::new(),
+            refused: BTreeSet::new(),
             ignored: BTreeMap::new(),
             logged: BTreeSet::new(),
             out: None,
@@ -118,6 +124,12 @@ impl Peer {
 
     pub(crate) fn accepts(&self, prefix: IpNet) -> bool {
         self.accepted.is_empty() || self.accepted.get_spm(&prefix).is_some()
+    }
+
+    pub(crate) fn note_refused(&mut self, key: SpaKey) {
+        if self.refused.len() < MAX_REFUSED {
+            self.refused.insert(key);
+        }
     }
 
     /// Whether its `accept_prefixes` let through all that another peer's do.

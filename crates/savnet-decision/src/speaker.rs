@@ -162,6 +162,7 @@ impl Speaker {
         ));
         peer.id = Some(terms.peer_id);
         peer.logged.clear();
+        peer.refused.clear();
         self.gaps_changed = true;
         if terms.restart.is_some_and(|restart| restart.restarting) && !peer.has_given_table {
             peer.awaited = Awaited::WhileSending {
@@ -255,8 +256,8 @@ impl Speaker {
                 self.gaps_changed = true;
                 tracing::error!(
                     peer = %peer.address,
-                    "SPAs that we do not advertise come with our router-id, so another router \
-                     probably has it too; give each router its own `router_id`"
+                    "SPAs that we do not advertise come with our router-id: either another router \
+                     has the same `router_id`, or a reflector that has lost us keeps old copies"
                 );
             }
         }

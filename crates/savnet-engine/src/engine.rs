@@ -199,6 +199,11 @@ impl Engine {
         &self.rules
     }
 
+    /// The routers whose loss would hold the lists. [`Command::Accept`] forgets those that are gone.
+    pub fn known_origins(&self) -> BTreeSet<RouterId> {
+        self.peers.speaker.known_origins().collect()
+    }
+
     fn reconfigure(&mut self, Setup { config, rules, kernel }: Setup, now: Instant) {
         self.feeds.configure(&config);
         self.peers.reconfigure(&config, &mut self.actions, now);
@@ -228,6 +233,7 @@ impl Engine {
         let speaker = &mut self.peers.speaker;
         for origin in speaker.forget_absent_origins() {
             tracing::warn!(%origin, "no longer waiting for this router's SPAs");
+            self.lost_origins.remove(&origin);
         }
         let memory_was_unreadable = self.knowledge.memory_error.is_some();
         self.knowledge.review(speaker, &self.rules);
@@ -348,8 +354,7 @@ impl Engine {
         for origin in lost.difference(&self.lost_origins) {
             tracing::warn!(%origin, "this router's SPAs no longer reach us");
         }
-        let mut found = self.lost_origins.difference(&lost);
-        while let Some(origin) = found.find(|&&origin| self.peers.speaker.would_miss(origin)) {
+        for origin in self.lost_origins.difference(&lost) {
             tracing::info!(%origin, "this router's SPAs reach us again");
         }
         self.lost_origins = lost;

@@ -14,6 +14,8 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use crate::config::{Backend, Config, EbpfHook};
 
 const CLAIM: &str = "savnet/dataplane";
+pub(crate) const ORPHANED_RULES: &str = "the backend is none, but the rules of an earlier daemon are \
+    still in the kernel, and filter by lists that nothing renews; `savnet flush` removes them";
 
 pub(crate) fn open(config: &Config) -> anyhow::Result<Box<dyn Dataplane>> {
     fn boxed(dataplane: impl Dataplane + 'static) -> Box<dyn Dataplane> {
@@ -36,6 +38,31 @@ pub(crate) fn flush_all() -> anyhow::Result<()> {
     // A kernel without nftables has no table of ours.
     let nftables = Nftables::open().map_or(Ok(()), |mut nftables| nftables.flush());
     Ok(ebpf.flush().and(nftables)?)
+}
+
+/// Whether the kernel has rules of ours that no daemon manages. Without privilege we see none.
+///
+/// A daemon that only computes does not remove them by itself, since it may be running beside one
+/// that is restarting.
+pub(crate) fn has_orphaned_rules() -> bool {
+    fn has_rules(mut dataplane: impl Dataplane) -> bool {
+        dataplane.read_back().is_ok_and(|filters| !filters.is_empty())
+    }
+    // To take the claim, even for a moment, could keep a daemon from starting.
+    let sockets = std::fs::read("/proc/net/unix").unwrap_or_default();
+    let claim = format!(" @{CLAIM}");
+    !sockets.split(|&byte| byte == b'\n').any(|line| line.ends_with(claim.as_bytes()))
+        && (Nftables::open().is_ok_and(has_rules) || Ebpf::open_to_remove().is_ok_and(has_rules))
+}
+
+/// Returns whether there were any.
+pub(crate) fn flush_orphaned_rules() -> anyhow::Result<bool> {
+    let found = has_orphaned_rules();
+    if found {
+        let _claim = claim_kernel()?;
+        flush_all()?;
+    }
+    Ok(found)
 }
 
 fn explain(error: DataplaneError, backend: Backend) -> anyhow::Error {

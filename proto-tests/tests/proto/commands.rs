@@ -94,6 +94,36 @@ fn the_rules_outlive_the_daemon_until_they_are_flushed() {
 }
 
 #[test]
+fn the_backend_none_reports_and_flushes_an_earlier_daemons_rules_but_not_a_running_ones() {
+    isolated(|| {
+        let bench = Bench::build();
+        let [mut filtering, mut computing] = ["", "backend = \"none\"\n"].map(|backend| {
+            unstarted(Some(&bench.router), &format!("{FAST}{backend}[bgp]\nlisten = []\n{EDGE}"))
+        });
+        for with_daemon in [true, false] {
+            filtering.start().unwrap();
+            filtering.wait_until_settled().unwrap();
+            computing.ask(&["flush"]).unwrap();
+            filtering.stop(Signal::SIGTERM).unwrap();
+            assert_eq!(tables(&bench), "table inet savnet\n");
+            assert!(computing.ask(&["check"]).unwrap().to_string().contains("earlier daemon"));
+            if with_daemon {
+                computing.start().unwrap();
+                let status = computing.ask(&["show", "status"]).unwrap();
+                assert!(status["problems"].to_string().contains("earlier daemon"), "{status}");
+            }
+            computing.ask(&["flush"]).unwrap();
+            assert_eq!(tables(&bench), "");
+            if with_daemon {
+                computing.ask(&["reload"]).unwrap();
+                computing.wait_until_settled().unwrap();
+                computing.stop(Signal::SIGTERM).unwrap();
+            }
+        }
+    });
+}
+
+#[test]
 fn an_absent_interface_is_filtered_as_soon_as_it_has_the_name() {
     isolated(|| {
         let bench = Bench::build();
@@ -178,4 +208,16 @@ fn plan_enforces_a_list_exactly_when_a_daemon_with_the_same_files_does() {
             });
         }
     });
+}
+
+#[test]
+fn plan_only_counts_on_an_edge_whose_sources_it_cannot_know() {
+    for (prefixes, enforced, words) in [
+        ("", false, "in would only count: its sources are the kernel's routes"),
+        ("prefixes = [\"10.1.0.0/24\"]", true, "the kernel's routes out of in are left out"),
+    ] {
+        let plan = unstarted(None, &format!("{EDGE}{prefixes}")).ask(&["plan"]).unwrap();
+        assert_eq!(plan["interfaces"][0]["enforced"], enforced);
+        assert!(plan["warnings"].to_string().contains(words), "{plan}");
+    }
 }

@@ -53,11 +53,12 @@ fn its_sources_stay_permitted_past_the_reflectors_stale_time_until_the_operator_
         site.routers[EDGE_2].stop(Signal::SIGTERM).unwrap();
         site.wait_for_problem(BORDER, LOST);
         site.assert_nothing_legitimate_is_blocked(BORDER);
-        let reasons = site.routers[BORDER].ask(&["explain", "intf5", "192.0.2.1"]).unwrap();
+        let reasons = site.explain_at_border("192.0.2.1");
         assert!(reasons.to_string().contains("router 10.0.0.12 is not heard"), "{reasons}");
 
         // The operator says that it is gone for good, which a restart remembers too.
-        site.routers[BORDER].ask(&["accept"]).unwrap();
+        let answer = site.routers[BORDER].ask(&["accept"]).unwrap().to_string();
+        assert!(answer.contains("any more: 10.0.0.12."), "{answer}");
         assert!(!site.border_permits("192.0.2.1"));
         let stored =
             || serde_json::from_slice::<Value>(&std::fs::read(state_file(&site, BORDER)).unwrap());
@@ -133,7 +134,7 @@ fn a_state_file_that_cannot_be_read_holds_the_lists_and_is_kept_until_the_operat
 }
 
 #[test]
-fn a_state_file_that_cannot_be_written_is_a_problem_until_it_can() {
+fn a_state_file_that_cannot_be_written_is_a_problem_until_it_can_and_one_that_is_removed_returns() {
     isolated(|| {
         let mut site = Site::build();
         let _reflector = site.stock(SpeakerKind::Bird, &stock_config(SpeakerKind::Bird));
@@ -149,6 +150,11 @@ fn a_state_file_that_cannot_be_written_is_a_problem_until_it_can() {
         std::fs::remove_file(&obstacle).unwrap();
         site.assert_settles();
         assert!(obstacle.join("savnet.json").exists());
+
+        // It comes back although nothing changes.
+        std::fs::remove_dir_all(&obstacle).unwrap();
+        let stored = || std::fs::read_to_string(obstacle.join("savnet.json")).unwrap_or_default();
+        eventually(true, || stored().contains("10.0.0.12"));
     });
 }
 
@@ -184,6 +190,34 @@ fn with_one_of_two_reflectors_down_the_lists_follow_the_other_in_both_directions
         eventually((true, false), || {
             (site.border_permits("10.4.1.1"), site.border_permits("10.4.2.1"))
         });
+        assert!(site.explain_at_border("10.4.1.1").to_string().contains("is an old copy"));
+    });
+}
+
+fn cut_second_edge_from_second_reflector(site: &Site) {
+    sh(Some(site.namespace(EDGE_2)), &format!("ip route add unreachable {SECOND_REFLECTOR}"));
+    let kill = format!("ss -K src {SECOND_REFLECTOR} dst 10.0.0.12 || true");
+    sh(Some(site.reflector_namespace()), &kill);
+}
+
+#[test]
+fn an_old_copy_that_one_bird_takes_from_the_other_blocks_nothing() {
+    isolated(|| {
+        let mut site = Site::build();
+        let [first, _second] = site.two_birds_with(|other| {
+            format!(
+                "protocol bgp mate from savnet {{ neighbor {other} as 64500; rr client off; \
+                 passive off; connect delay time 1; connect retry time 1; }}"
+            )
+        });
+        site.start();
+        site.assert_settles();
+        let routes = || first.ask("show route table vpntab4 protocol mate").unwrap();
+        eventually(true, || routes().contains("10.4.1.0/24"));
+        cut_second_edge_from_second_reflector(&site);
+        sh(Some(site.namespace(EDGE_2)), "ip route del 10.4.1.0/24");
+        eventually(true, || site.border_permits("10.4.1.1"));
+        assert!(routes().contains("10.4.1.0/24"));
     });
 }
 
@@ -195,11 +229,7 @@ fn an_old_copy_from_the_bird_that_an_edge_has_lost_blocks_nothing() {
         site.start();
         site.assert_settles();
         // The border selects the copy of the reflector with the larger address, which is this one.
-        sh(Some(site.namespace(EDGE_2)), &format!("ip route add unreachable {SECOND_REFLECTOR}"));
-        sh(
-            Some(site.reflector_namespace()),
-            &format!("ss -K src {SECOND_REFLECTOR} dst 10.0.0.12 || true"),
-        );
+        cut_second_edge_from_second_reflector(&site);
         reload(
             &site.routers[EDGE_2],
             "shared_prefixes = [",

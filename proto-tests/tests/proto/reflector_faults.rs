@@ -100,6 +100,41 @@ fn our_own_route_without_its_route_target_is_reported_once_and_not_withdrawn() {
     });
 }
 
+#[test]
+fn a_route_policy_that_removes_presence_spas_gets_a_warning() {
+    isolated(|| {
+        let mut site = Site::build();
+        let config = stock_config(SpeakerKind::Bird)
+            .replace("vpntab4; import all;", "vpntab4; import where net.len < 32;")
+            .replace("vpntab6; import all;", "vpntab6; import where net.ip != 100:0:0:1::;");
+        let _bird = site.stock(SpeakerKind::Bird, &config);
+        site.start();
+        let words = "no presence SPA comes from 10.0.0.11, 10.0.0.12";
+        eventually(true, || site.status(BORDER)["warnings"].to_string().contains(words));
+    });
+}
+
+#[test]
+fn the_status_and_explain_name_an_spa_that_accept_prefixes_keeps_out() {
+    isolated(|| {
+        let mut site = Site::build();
+        let _reflector = site.savnet_reflector(&savnet(), "");
+        edit(
+            &site.routers[BORDER],
+            "[[peer]]",
+            "[[peer]]\naccept_prefixes = [\"10.0.0.0/8\", \"::/0\"]",
+        );
+        site.start();
+        let warnings = || site.status(BORDER)["warnings"].to_string();
+        eventually(true, || warnings().contains("may be denied: 192.0.2.0/24"));
+        let reasons = site.explain_at_border("192.0.2.1").to_string();
+        assert!(reasons.contains("outside `accept_prefixes` of peer 10.0.9.9"), "{reasons}");
+        reload(&site.routers[EDGE_2], "\"192.0.2.0/24\", \"2001:db8:53::/48\"]", "]");
+        sh(Some(site.namespace(EDGE_2)), "ip route del 192.0.2.0/24");
+        eventually(false, || warnings().contains("accept_prefixes"));
+    });
+}
+
 fn share_a_router_id(site: &mut Site, words: &str) {
     edit(&site.routers[EDGE_2], "router_id = \"10.0.0.12\"", "router_id = \"10.0.0.11\"");
     site.start();
@@ -116,7 +151,7 @@ fn a_shared_router_id_behind_a_savnet_reflector_is_reported_by_all_three() {
         let reflector = site.savnet_reflector(&savnet(), "");
         share_a_router_id(&mut site, "SPAs with our router-id");
         let log = site.routers[EDGE_1].process().unwrap().log();
-        assert_eq!(log.matches("its own `router_id`").count(), 1, "{log}");
+        assert_eq!(log.matches("the same `router_id`").count(), 1, "{log}");
         let warnings = reflector.ask(&["show", "status"]).unwrap()["warnings"].to_string();
         assert!(warnings.contains("share the router-id 10.0.0.11"), "{warnings}");
     });

@@ -1,7 +1,7 @@
 //! A model of a reflector that knows nothing of SAVNET, such as FRR, GoBGP or BIRD.
 //!
-//! It shares only the codec with savnet. It is passive, sends its End-of-RIB without waiting for
-//! other clients, and sends each route in an UPDATE of its own, in any order.
+//! It shares only the codec with savnet. It dials no client, sends its End-of-RIB without waiting
+//! for other clients, and sends each route in an UPDATE of its own, in any order.
 
 mod model;
 mod rib;
@@ -26,6 +26,8 @@ const LABEL_STACK_UPDATE: &[u8] =
       \x80\x0e\x23\x00\x01\x80\x0c\x00\x00\x00\x00\x00\x00\x00\x00\x0a\x00\x09\x09\x00\
       \x88\x00\x06\x40\x00\x0c\x81\x00\x00\xfb\xf4\x00\x00\x00\x01\xc0\xa8\x01\
       \x40\x01\x01\x00\x40\x02\x00";
+
+const CONNECT_RETRY: Duration = Duration::from_secs(5);
 
 #[derive(Debug)]
 struct Connection {
@@ -52,12 +54,17 @@ pub(crate) struct Stock {
     pub(crate) model: Model,
     connections: BTreeMap<Node, Connection>,
     ribs: BTreeMap<Node, Rib>,
+    /// The other reflector, if we dial it, and when we may next do so.
+    mate: Option<(Node, Instant)>,
+    /// Our latest dial.
+    dialled: Option<Wire>,
     rng: Rng,
 }
 
 impl Stock {
-    pub(crate) fn new(node: Node, model: Model, rng: Rng) -> Self {
-        Self { node, model, connections: BTreeMap::new(), ribs: BTreeMap::new(), rng }
+    pub(crate) fn new(node: Node, model: Model, mate: Option<(Node, Instant)>, rng: Rng) -> Self {
+        let (connections, ribs) = Default::default();
+        Self { node, model, connections, ribs, mate, dialled: None, rng }
     }
 
     /// Changes what it strips, and sends each client its routes anew.
@@ -84,11 +91,20 @@ impl Stock {
         let timers = self.connections.values().flat_map(|it| {
             [it.last_heard + it.hold_time(), it.last_keepalive + it.hold_time() / 3]
         });
-        timers.chain(self.ribs.values().filter_map(Rib::poll_timeout)).min()
+        let dial = self.next_dial().map(|(_, at)| at);
+        timers.chain(self.ribs.values().filter_map(Rib::poll_timeout)).chain(dial).min()
+    }
+
+    fn next_dial(&self) -> Option<(Node, Instant)> {
+        self.mate.filter(|(mate, _)| !self.connections.contains_key(mate))
     }
 
     pub(crate) fn handle_timeout(&mut self, wires: &mut Wires, seen: &mut Observations) {
         let now = wires.now;
+        if let Some((mate, _)) = self.next_dial().filter(|&(_, at)| at <= now) {
+            self.dialled = Some(wires.dial(self.node, mate));
+            self.mate = Some((mate, now + CONNECT_RETRY));
+        }
         for rib in self.ribs.values_mut() {
             seen.paths_changed |= rib.handle_timeout(now);
         }
@@ -115,19 +131,9 @@ impl Stock {
             Segment::Dial => {
                 self.close(peer, true, wires, seen);
                 wires.send(self.node, peer, wire, Segment::Accept);
-                let mut output = BytesMut::new();
-                self.model.open(id(self.node)).encode(&Dialect::default(), &mut output);
-                let connection = Connection {
-                    wire,
-                    output,
-                    terms: None,
-                    sent: None,
-                    owes_table: false,
-                    last_heard: now,
-                    last_keepalive: now,
-                };
-                self.connections.insert(peer, connection);
+                self.connect(peer, wire, now);
             }
+            Segment::Accept if self.dialled == Some(wire) => self.connect(peer, wire, now),
             Segment::Data(bytes) if is_known => {
                 let mut rest = &bytes[..];
                 while let Some((message, len)) = Message::decode(rest, &Dialect::default()).unwrap()
@@ -139,6 +145,21 @@ impl Stock {
             Segment::Close if is_known => self.close(peer, true, wires, seen),
             _ => wires.refuse(&packet),
         }
+    }
+
+    fn connect(&mut self, peer: Node, wire: Wire, now: Instant) {
+        let mut output = BytesMut::new();
+        self.model.open(id(self.node)).encode(&Dialect::default(), &mut output);
+        let connection = Connection {
+            wire,
+            output,
+            terms: None,
+            sent: None,
+            owes_table: false,
+            last_heard: now,
+            last_keepalive: now,
+        };
+        self.connections.insert(peer, connection);
     }
 
     fn handle_message(
@@ -158,12 +179,15 @@ impl Stock {
                 let terms = Negotiated::between(&ours, &open, 251, address(self.node));
                 let offer = open.capabilities;
                 let mut grace = Grace::default();
-                if self.model.restart != Restart::None {
-                    grace.unmarked =
-                        Duration::from_secs(offer.graceful_restart.unwrap().restart_time.into());
+                if let Some(offer) =
+                    offer.graceful_restart.filter(|_| self.model.restart != Restart::None)
+                {
+                    grace.unmarked = Duration::from_secs(offer.restart_time.into());
                 }
-                if self.model.restart == Restart::LongLived {
-                    grace.marked = Duration::from_secs(offer.long_lived_restart.unwrap().1.into());
+                if let (Restart::LongLived, Some((_, seconds))) =
+                    (self.model.restart, offer.long_lived_restart)
+                {
+                    grace.marked = Duration::from_secs(seconds.into());
                 }
                 connection.terms = Some((terms, grace));
                 Message::encode_keepalive(&mut connection.output);

@@ -4,8 +4,6 @@ use ipnet::IpNet;
 use savnet_codec::{Afi, Fault, Nlri, SpaKey, UnreadableSpa};
 
 use super::{Ignored, Import};
-use crate::Speaker;
-use crate::edit::position;
 use crate::unreadable::Name;
 
 impl Import<'_> {
@@ -34,7 +32,7 @@ impl Import<'_> {
     ) {
         match key {
             // A withdrawal repeats the TLV, so that of an unreadable SPA is unreadable too.
-            Some(key) if withdrawal && !self.holds(key) => {
+            Some(key) if withdrawal && self.held(key).is_none() => {
                 self.clear_unreadable(Name::Spa(key), key.prefix)
             }
             _ => self.note_unreadable(
@@ -44,12 +42,6 @@ impl Import<'_> {
                 Fault::Spa(error),
             ),
         }
-    }
-
-    fn holds(&self, key: SpaKey) -> bool {
-        let Speaker { table, peers, .. } = &*self.speaker;
-        let from = Some(peers[self.peer].address);
-        table.find(key).is_some_and(|slot| position(&table[slot].paths, from).is_some())
     }
 
     pub(super) fn note_unreadable(

@@ -9,6 +9,7 @@ use std::time::Instant;
 
 use savnet_codec::{Afi, Attributes, Community, Fault, Negotiated, Nlri, Spa, SpaKey, Update};
 
+use crate::edit::position;
 use crate::path::{Age, Fields, Path, Shared};
 use crate::peer::{Peer, carrier};
 use crate::{MAX_ORIGINS, Speaker, Step};
@@ -96,9 +97,8 @@ impl Import<'_> {
                     }
                 }
                 (Nlri::Vpn(_, routes), Some(vpn)) => {
-                    for key in routes.iter().filter_map(|&route| vpn.key(route)) {
-                        self.withdraw(key);
-                        self.remove_squatter(key);
+                    for &route in routes {
+                        self.withdraw_vpn(&vpn, route);
                     }
                 }
                 _ => {}
@@ -129,6 +129,13 @@ impl Import<'_> {
         &mut self.speaker.peers[self.peer]
     }
 
+    /// The sender's copy of an SPA.
+    fn held(&self, key: SpaKey) -> Option<&Path> {
+        let Speaker { table, peers, .. } = &*self.speaker;
+        let paths = &table[table.find(key)?].paths;
+        position(paths, Some(peers[self.peer].address)).map(|at| &paths[at])
+    }
+
     fn ignore(&mut self, cause: Ignored) {
         *self.ignored.entry(cause).or_default() += 1;
     }
@@ -149,13 +156,14 @@ impl Import<'_> {
             return Ok(());
         }
         let accepted = key.is_presence() || self.sender().accepts(key.prefix);
-        if !accepted {
-            self.ignore(Ignored::NotAccepted);
-        }
         // The announcement still replaces the peer's earlier one. Otherwise two reflectors would
         // keep each other's copy of a withdrawn SPA for ever.
         let Some(shared) = shared.filter(|_| accepted) else {
             self.withdraw(key);
+            if !accepted {
+                self.ignore(Ignored::NotAccepted);
+                self.sender().note_refused(key);
+            }
             return Ok(());
         };
         let mut path = Path::new(shared.clone(), spa);
@@ -200,6 +208,7 @@ impl Import<'_> {
         if key.origin == self.speaker.config.router_id {
             self.sender().conflicts.remove(key.prefix);
         } else {
+            self.sender().refused.remove(&key);
             self.speaker.remove_learned(self.peer, key);
         }
     }

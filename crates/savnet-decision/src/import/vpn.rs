@@ -1,9 +1,13 @@
 //! Tells SPAs from other VPN routes, and from SPAs that were damaged on the way.
 
-use savnet_codec::{Afi, Fault, SpaError, SpaKey, VpnConvention, VpnRoute};
+use savnet_codec::{Afi, Community, Fault, Spa, SpaError, SpaKey, VpnConvention, VpnRoute};
 
 use super::{Ignored, Import, TooManyPrefixes};
-use crate::path::Age;
+use crate::path::{Age, Path};
+
+fn presence_key(route: VpnRoute) -> Option<SpaKey> {
+    VpnConvention::key_under_any_number(route).filter(SpaKey::is_presence)
+}
 
 impl Import<'_> {
     pub(super) fn announce_vpn(
@@ -13,14 +17,14 @@ impl Import<'_> {
     ) -> Result<(), TooManyPrefixes> {
         if !vpn.marks_spa(self.attributes) {
             for &route in routes {
-                self.announce_without_route_target(vpn, route);
+                self.announce_without_route_target(vpn, route)?;
             }
             return Ok(());
         }
         let shared = self.share(vpn.strip(self.attributes));
         for &route in routes {
             let Some(key) = vpn.key(route) else {
-                self.ignore_vpn(route, SpaError::VpnDistinguisher);
+                self.ignore_vpn(vpn, route, SpaError::VpnDistinguisher)?;
                 continue;
             };
             self.remove_squatter(key);
@@ -30,7 +34,7 @@ impl Import<'_> {
                     self.announce(&spa, shared.as_ref())?;
                 }
                 Err(error) => {
-                    self.ignore_vpn(route, error);
+                    self.ignore_vpn(vpn, route, error)?;
                     self.speaker.set_age(self.peer, key, Age::Doubted);
                 }
             }
@@ -39,7 +43,11 @@ impl Import<'_> {
     }
 
     /// This is a route of a real VPN, or an SPA whose route target was changed on the way.
-    fn announce_without_route_target(&mut self, vpn: &VpnConvention, route: VpnRoute) {
+    fn announce_without_route_target(
+        &mut self,
+        vpn: &VpnConvention,
+        route: VpnRoute,
+    ) -> Result<(), TooManyPrefixes> {
         let (key, router_id) = (vpn.key(route), self.speaker.config.router_id);
         if let Some(key) = key {
             self.withdraw(key);
@@ -47,15 +55,27 @@ impl Import<'_> {
         let under_our_distinguisher = key.is_some_and(|key| key.origin == router_id);
         let is_ours = under_our_distinguisher && self.attributes.originator_id == Some(router_id);
         if is_ours || self.has_shape_of_spa(vpn, route) {
-            self.ignore_vpn(route, SpaError::VpnRouteTarget);
             if let Some(key) = key {
                 self.remove_squatter(key);
             }
-            return;
+            return self.ignore_vpn(vpn, route, SpaError::VpnRouteTarget);
         }
         self.clear_unreadable(route.into(), route.prefix);
         if under_our_distinguisher && self.sender().squatters.insert(route.prefix) {
             self.speaker.review_distinguisher();
+        }
+        Ok(())
+    }
+
+    pub(super) fn withdraw_vpn(&mut self, vpn: &VpnConvention, route: VpnRoute) {
+        if let Some(key) = vpn.key(route) {
+            self.withdraw(key);
+            self.remove_squatter(key);
+        } else if let Some(key) = presence_key(route)
+            && self.held(key).is_some_and(Path::has_stale_mark)
+        {
+            // It stood for a presence SPA under another `vpn_rd_number`.
+            self.withdraw(key);
         }
     }
 
@@ -72,9 +92,27 @@ impl Import<'_> {
         }
     }
 
-    fn ignore_vpn(&mut self, route: VpnRoute, error: SpaError) {
+    /// A presence SPA says nothing but its key. So one that we cannot read still goes into the table,
+    /// marked as stale, and tells the routers behind us of an origin that they do not hear.
+    fn ignore_vpn(
+        &mut self,
+        vpn: &VpnConvention,
+        route: VpnRoute,
+        error: SpaError,
+    ) -> Result<(), TooManyPrefixes> {
         self.ignore(Ignored::Fault(Fault::Spa(error)));
         self.note_unreadable_vpn(route, Fault::Spa(error));
+        let is_current = |path: &Path| !path.has_stale_mark() && !path.age.is_marked();
+        let needs_stand_in = |&key: &SpaKey| {
+            key.origin != self.speaker.config.router_id && !self.held(key).is_some_and(is_current)
+        };
+        let Some(key) = presence_key(route).filter(needs_stand_in) else { return Ok(()) };
+        let mut attributes = vpn.strip(self.attributes);
+        if !attributes.communities.contains(&Community::LLGR_STALE) {
+            attributes.communities.push(Community::LLGR_STALE);
+        }
+        let shared = self.share(attributes);
+        self.announce(&Spa::presence(key.origin, Afi::of(key.prefix)), shared.as_ref())
     }
 
     pub(super) fn note_unreadable_vpn(&mut self, route: VpnRoute, fault: Fault) {

@@ -80,6 +80,28 @@ fn a_stale_copy_stops_blocking_once_another_peer_withdraws_it_with_or_without_pr
 }
 
 #[test]
+fn a_copy_that_comes_by_another_way_than_its_presence_spa_blocks_nothing() {
+    let table = [spa(9, "10.0.0.0/24", 7)];
+    let mut router = Router::behind(&[2], &table);
+    router.announce(2, spas(&table), reflected(9, &[2, 3]));
+    assert_eq!(router.standings(), [Standing::Contradicted]);
+    router.announce(2, presence(9, Afi::Ipv4), reflected(9, &[2, 3]));
+    assert_eq!(router.standings(), [Standing::MayBlock]);
+}
+
+#[test]
+fn a_family_that_no_session_carries_is_a_gap_of_the_peer_even_if_its_origins_are_known() {
+    let mut router = Router::behind(&[2], &[spa(9, "10.0.0.0/24", 7)]);
+    let mut terms = terms(2, Safi::Savnet);
+    terms.dialect.families = [IPV4].into_iter().collect();
+    router.speaker.handle_down(address(2), false, router.now);
+    router.speaker.handle_up(address(2), &terms, router.now);
+    router.announce(2, presence(9, Afi::Ipv4), reflected(9, &[2]));
+    router.end_of_rib(2);
+    assert!(router.gaps(Afi::Ipv6).contains(&Gap::FamilyNotCarried { peer: address(2) }));
+}
+
+#[test]
 fn presence_spas_are_in_no_count_and_under_no_limit() {
     let (mut router, mut policy) = (Router::with_peers(&[3], &[]), PeerPolicy::default());
     policy.max_prefixes = 1;
@@ -244,7 +266,7 @@ fn random_event(router: &mut Router, rng: &mut fastrand::Rng) {
     let mut spa = spa(origin, rng.choice(["10.0.0.0/24", "10.0.1.0/24"]).unwrap(), rng.u32(1..3));
     spa.source_only = rng.bool();
     let routes = if rng.bool() { spas(&[spa]) } else { presence(origin, Afi::Ipv4) };
-    let mut attributes = reflected(origin, &[peer]);
+    let mut attributes = reflected(origin, &[peer, 5][..rng.usize(1..=2)]);
     attributes.communities.extend((rng.u8(..4) == 0).then_some(Community::LLGR_STALE));
     let refresh = |kind| Message::RouteRefresh(Some(RouteRefresh { family: IPV4, kind }));
     match rng.u8(..16) {

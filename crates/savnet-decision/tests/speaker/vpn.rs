@@ -66,3 +66,27 @@ fn our_spas_give_way_to_a_real_vpn_under_our_distinguisher() {
     router.withdraw(2, squatter);
     assert_eq!(router.sent(2), announced);
 }
+
+#[test]
+fn a_presence_spa_that_cannot_be_read_is_passed_on_as_stale_until_it_is_withdrawn() {
+    let presence = Spa::presence(id(9), Afi::Ipv4);
+    let whole = wrapped(presence, &reflected(9, &[2]));
+    let (mut without_fields, mut without_target) = (whole.clone(), whole.clone());
+    without_fields.large_communities.clear();
+    without_target.extended_communities.clear();
+    let other_number = VpnConvention { rd_number: 7, ..convention() }.route(presence.key);
+    let mut marked = reflected(9, &[1, 2]);
+    marked.local_pref = 0;
+    marked.communities.push(Community::LLGR_STALE);
+    for (routes, attributes) in [
+        (route(presence), without_fields),
+        (route(presence), without_target),
+        (Nlri::Vpn(Afi::Ipv4, vec![other_number]), whole),
+    ] {
+        let mut router = router();
+        router.announce(2, routes.clone(), attributes);
+        assert_eq!(router.sent(3), [announcement(spas(&[presence]), marked.clone())]);
+        router.withdraw(2, routes);
+        assert_eq!(router.sent(3), [withdrawal(spas(&[presence]))]);
+    }
+}

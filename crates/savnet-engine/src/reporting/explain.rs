@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use savnet_codec::Afi;
+use savnet_codec::{Afi, SpaKey};
 use savnet_decision::Standing;
 use savnet_rules::{Analysis, Explanation, Hold, InterfaceName, Policy};
 
@@ -44,6 +44,7 @@ impl Engine {
         address: IpAddr,
     ) -> Result<Inquiry, NotFiltered> {
         let mut explanation = self.explain_rules(interface, address)?;
+        explanation.reasons.extend(self.old_and_refused_spas(address));
         self.safety.amend(interface, address, &mut explanation);
         let afi = Afi::of_address(address);
         if let Some(hold @ (Hold::Spas | Hold::Partner)) = self.safety.family_hold(interface, afi) {
@@ -52,6 +53,23 @@ impl Engine {
         }
         let (policy, snapshot) = (self.config.policy.clone(), self.snapshot());
         Ok(Inquiry { interface, address, explanation, policy, snapshot })
+    }
+
+    fn old_and_refused_spas(&self, address: IpAddr) -> Vec<String> {
+        let speaker = &self.peers.speaker;
+        let name = |key: SpaKey| format!("the SPA for {} from router {}", key.prefix, key.origin);
+        let old = speaker.selected().filter(|it| it.stale && it.spa.key.prefix.contains(&address));
+        let old = old.map(|it| {
+            format!(
+                "{} is an old copy, which we or a reflector keep for a lost peer",
+                name(it.spa.key)
+            )
+        });
+        let refused = speaker.refused().filter(|(_, key)| key.prefix.contains(&address));
+        let refused = refused.map(|(peer, key)| {
+            format!("{} is ignored: it lies outside `accept_prefixes` of peer {peer}", name(key))
+        });
+        old.chain(refused).collect()
     }
 
     pub(super) fn explain_rules(

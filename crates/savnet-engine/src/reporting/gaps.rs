@@ -1,6 +1,7 @@
 //! Gaps and holds, in words that name the party and say what to do.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
 use savnet_codec::{Afi, Fault, SpaError};
 use savnet_decision::{Gap, Ignored, Presence};
@@ -44,21 +45,22 @@ impl Loss {
                 format!("it sent {family}SPAs that we cannot read ({cause}){}", remedy(cause))
             }
             Gap::RouterIdConflict { .. } => {
-                "it passes on SPAs with our router-id that we do not advertise, so another router \
-                 probably has the same `router_id`; give each router its own"
+                "it passes on SPAs with our router-id that we do not advertise: either another \
+                 router has the same `router_id`, or a reflector that has lost us keeps old copies"
                     .into()
             }
             Gap::Origin { presence: Presence::Stale, .. } => {
                 format!(
                     "we have only old copies of its {family}SPAs: it is down or cut off, or a \
-                         reflector cannot read the table that they come in"
+                     reflector cannot read the table that they come in"
                 )
             }
             Gap::Origin { presence: Presence::Filtered, .. } => format!(
                 "its {family}SPAs now come only through peers with narrower `accept_prefixes`"
             ),
             Gap::Origin { .. } if family.is_empty() => {
-                "its SPAs do not reach us; if it is gone for good, run `savnet accept`".into()
+                "its presence SPAs do not reach us; if it is gone for good, or no longer sends them, \
+                 run `savnet accept`".into()
             }
             Gap::Origin { .. } => format!(
                 "its {family}SPAs do not reach us; some reflector on the way lacks that family, or \
@@ -91,7 +93,7 @@ fn summarize(gap: Gap) -> String {
         Gap::FamilyNotCarried { peer } => format!("peer {peer} does not carry the family"),
         Gap::Unreadable { peer, .. } => format!("peer {peer} sent SPAs that we cannot read"),
         Gap::RouterIdConflict { peer } => {
-            format!("peer {peer} passes on another router's SPAs under our router-id")
+            format!("peer {peer} passes on SPAs under our router-id that we do not advertise")
         }
         Gap::Origin { origin, .. } => format!("router {origin} is not heard"),
         _ => Hold::Spas.to_string(),
@@ -112,6 +114,33 @@ impl Engine {
         families.into_iter().map(loss).collect()
     }
 
+    /// What may make the lists deny too much, although it holds none of them.
+    pub(super) fn blind_spots(&self) -> Vec<String> {
+        let speaker = &self.peers.speaker;
+        let mut refused = BTreeMap::<_, Vec<String>>::new();
+        for (peer, key) in speaker.refused() {
+            refused.entry(peer).or_default().push(key.prefix.to_string());
+        }
+        let describe = |(peer, prefixes): (IpAddr, Vec<String>)| {
+            let prefixes = few(&prefixes, ", ");
+            format!(
+                "peer {peer} sends SPAs outside its `accept_prefixes`, so sources that they would \
+                 permit may be denied: {prefixes}"
+            )
+        };
+        let mut warnings: Vec<_> = refused.into_iter().map(describe).collect();
+        let origins = speaker.origins_without_presence();
+        if !origins.is_empty() && self.config.policy.needs_spas() {
+            let origins: Vec<_> = origins.iter().map(ToString::to_string).collect();
+            warnings.push(format!(
+                "no presence SPA comes from {}, so we may not notice when its SPAs are lost; \
+                 upgrade it, or let each reflector's route policy pass them",
+                few(&origins, ", ")
+            ));
+        }
+        warnings
+    }
+
     /// Who keeps one family from being complete.
     pub(super) fn missing_parties(&self, afi: Afi) -> String {
         let mut parties: Vec<_> = self.knowledge.open_gaps(afi).map(summarize).collect();
@@ -126,7 +155,7 @@ impl Engine {
             Hold::Spas => format!("{hold}: {}", self.missing_parties(afi)),
             Hold::Partner => format!(
                 "{hold}: the other router may be down, have no route on its link, or have another \
-                 `tag` or the same `router_id`"
+                 `tag` or `homing` or the same `router_id`"
             ),
             _ => hold.to_string(),
         }

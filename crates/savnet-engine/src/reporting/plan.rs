@@ -7,9 +7,9 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use savnet_codec::Afi;
-use savnet_rules::{Analysis, External, Filters, InterfaceName};
+use savnet_rules::{Analysis, External, Filters, InterfaceName, InterfacePolicy};
 
-use super::NotFiltered;
+use super::{NotFiltered, few};
 use crate::Engine;
 use crate::report::{Extent, Lists, Plan, SourceKind, Summary, Verdict};
 
@@ -72,6 +72,12 @@ impl Engine {
         {
             warnings.push("what peers, BMP routers and RPKI caches would add is left out".into());
         }
+        let edges =
+            config.policy.interfaces.iter().filter(|it| is_edge(it) && names_its_sources(it));
+        let edges: Vec<_> = edges.map(|edge| edge.name.text().to_string()).collect();
+        if !edges.is_empty() {
+            warnings.push(format!("the kernel's routes out of {} are left out", few(&edges, ", ")));
+        }
         warnings.extend(only_counting.into_iter().map(|(_, words)| words));
         Plan {
             lists: Lists::from(&filters),
@@ -90,7 +96,13 @@ impl Engine {
         let (mut filters, mut only_counting) = (self.rules.filters(), Vec::new());
         let completeness = self.knowledge.completeness();
         for ((name, policy, _), filter) in self.rules.interfaces().zip(filters.values_mut()) {
-            let reason = if filter.settings.enforced {
+            let reason = if is_edge(policy) && !names_its_sources(policy) {
+                Some(
+                    "its sources are the kernel's routes, which are not read here; name them in \
+                      `prefixes`, or ask the daemon"
+                        .into(),
+                )
+            } else if filter.settings.enforced {
                 self.describe_holds(Afi::ALL.map(|afi| completeness.hold(&policy.role, afi)))
             } else {
                 Some("its method lacks routes from its neighbour, or current RPKI data".into())
@@ -102,6 +114,14 @@ impl Engine {
         }
         (filters, only_counting)
     }
+}
+
+fn is_edge(policy: &InterfacePolicy) -> bool {
+    policy.external().is_none()
+}
+
+fn names_its_sources(policy: &InterfacePolicy) -> bool {
+    !policy.sources.prefixes.is_empty()
 }
 
 fn summary(external: &External, summary: savnet_rules::Summary) -> Summary {

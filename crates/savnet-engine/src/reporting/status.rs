@@ -43,6 +43,7 @@ impl Engine {
             ));
         }
         warnings.extend(shared_router_ids(sessions));
+        warnings.extend(self.blind_spots());
         let interfaces = self.interfaces(&mut problems, &mut warnings);
         let clashes = self.clashes(&mut warnings);
 

@@ -141,7 +141,7 @@ impl Rules {
                 Effect::Adds => "has the source flag set: only our AS sends from it",
                 Effect::Subtracts => "has the source flag clear: other ASes send from it too",
                 Effect::Unmarked if contradicted.contains(learned) => {
-                    "blocks nothing, since a peer that hears that router does not have it"
+                    "blocks nothing, since a peer that hears that router has no current copy of it"
                 }
                 Effect::Unmarked => "carries none of `block_communities`, so it blocks nothing",
                 Effect::TooShort => "is too short to be blocked at the border",

@@ -14,6 +14,15 @@ use crate::{
 /// By AFI: a blocklist that grows by this many addresses at once is suspect. A /8, and a /20.
 const SUDDEN_GROWTH: [u128; 2] = [1 << 24, 1 << 108];
 
+/// How many denied packets pass each second.
+fn rate_that_passes(action: Action) -> u64 {
+    match action {
+        Action::Count => u64::MAX,
+        Action::RateLimit(rate) => rate.get().into(),
+        Action::Drop => 0,
+    }
+}
+
 /// What a list needs to hear from other routers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Needs {
@@ -111,10 +120,11 @@ impl Guard {
         guard
     }
 
-    /// To begin dropping, or to add a reverse-path check, is to tighten: it waits for any hold.
+    /// To drop more of what is denied, or to add a reverse-path check, is to tighten: it waits for
+    /// any hold.
     pub(super) fn set(&mut self, settings: Settings) {
         let old = &self.settings;
-        let stricter = (old.action == Action::Count && settings.action != Action::Count)
+        let stricter = rate_that_passes(settings.action) < rate_that_passes(old.action)
             || settings.urpf > old.urpf;
         let settings = Settings { enforced: old.enforced && !stricter, ..settings };
         self.resend |= settings != self.settings;

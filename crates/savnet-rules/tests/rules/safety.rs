@@ -215,3 +215,23 @@ fn to_begin_dropping_or_checking_the_reverse_path_waits_for_the_inputs() {
     router.wait(3600);
     assert!(!router.enforced("s"));
 }
+
+#[test]
+fn to_go_from_a_rate_limit_to_dropping_waits_for_the_inputs_and_the_reverse_does_not() {
+    let limit = |rate: u32| Action::RateLimit(rate.try_into().unwrap());
+    for (before, after, enforced) in [
+        (limit(9), Action::Drop, false),
+        (limit(9), limit(8), false),
+        (limit(9), limit(10), true),
+        (Action::Drop, limit(9), true),
+    ] {
+        let mut installed = Router::running().installed;
+        installed.get_mut(&name("m")).unwrap().settings.action = before;
+        let mut router = Router::start(installed);
+        let mut policy = router.rules.policy().clone();
+        policy.interfaces[0].action = after;
+        router.rules = Rules::new(policy);
+        router.wait(3600);
+        assert_eq!(router.enforced("m"), enforced, "{before} to {after}");
+    }
+}

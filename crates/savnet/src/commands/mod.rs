@@ -80,8 +80,11 @@ fn check(common: &Common) -> anyhow::Result<()> {
         .context("cannot read this host's interfaces")?;
     let mut setup = Setup::new(config.engine.clone());
     setup.handle_kernel(watcher.poll(Duration::ZERO), watcher.health());
-    let warnings =
+    let mut warnings =
         [host::warnings(&config, setup.rules()), Offline::read(&config)?.warnings()].concat();
+    if config.backend == Backend::None && backend::has_orphaned_rules() {
+        warnings.push(backend::ORPHANED_RULES.into());
+    }
     warn(&warnings);
     render::print(&Check { valid: true, warnings }, common.json)
 }
@@ -93,7 +96,11 @@ fn flush(common: &Common) -> anyhow::Result<()> {
         Err(_)
             if Config::load(&common.config).is_ok_and(|config| config.backend == Backend::None) =>
         {
-            "The backend is none, so there is nothing to remove.".into()
+            if backend::flush_orphaned_rules()? {
+                "The rules are removed.".into()
+            } else {
+                "The backend is none, so there is nothing to remove.".into()
+            }
         }
         Err(error) => {
             if !error.is::<NoDaemon>() {

@@ -14,6 +14,7 @@ use tokio::task::spawn_blocking;
 use super::installer::{self, Reply};
 use super::kernel::Loaded;
 use super::query::Query;
+use crate::backend::{self, ORPHANED_RULES};
 use crate::config::Config;
 use crate::control::Request;
 use crate::report::Done;
@@ -25,6 +26,8 @@ pub(super) struct Handle {
     core: mpsc::Sender<Query>,
     /// The configuration file, locked during a reload.
     path: Arc<Mutex<PathBuf>>,
+    /// Whether the backend is none, and an earlier daemon's rules were in the kernel at the start.
+    found_orphaned_rules: bool,
 }
 
 /// A large report takes a while, which the workers that keep the sessions alive do not have.
@@ -33,9 +36,9 @@ async fn json(report: impl Serialize + Send + 'static) -> anyhow::Result<Vec<u8>
 }
 
 impl Handle {
-    pub(super) fn new(path: PathBuf) -> (Self, mpsc::Receiver<Query>) {
+    pub(super) fn new(path: PathBuf, found_orphaned_rules: bool) -> (Self, mpsc::Receiver<Query>) {
         let (core, queries) = mpsc::channel(16);
-        (Self { core, path: Arc::new(path.into()) }, queries)
+        (Self { core, path: Arc::new(path.into()), found_orphaned_rules }, queries)
     }
 
     async fn ask<T>(&self, query: impl FnOnce(Reply<T>) -> Query) -> anyhow::Result<T> {
@@ -69,24 +72,41 @@ impl Handle {
                 self.reload().await?;
                 json(Done::from("The configuration is in force.")).await
             }
-            Request::Flush => {
-                self.ask_installer(installer::Request::Flush).await??;
-                json(Done::from("The rules are removed, and stay out until `savnet reload`.")).await
-            }
-            Request::Accept => {
-                self.ask(Query::Accept).await??;
-                // The installer works in order, so its answer shows that the edits are in force.
-                self.ask_installer(installer::Request::IsFlushed).await?;
-                json(Done::from("What was held back is now in force.")).await
-            }
+            Request::Flush => json(self.flush().await?).await,
+            Request::Accept => json(self.accept().await?).await,
         }
     }
 
     pub(super) async fn status(&self) -> anyhow::Result<Status> {
         let mut status = self.ask(Query::Status).await?;
         self.ask_installer(installer::Request::State).await?.add_to(&mut status);
+        if self.found_orphaned_rules && spawn_blocking(backend::has_orphaned_rules).await? {
+            status.problems.push(ORPHANED_RULES.into());
+        }
         status.healthy = status.problems.is_empty();
         Ok(status)
+    }
+
+    async fn flush(&self) -> anyhow::Result<Done> {
+        if self.found_orphaned_rules {
+            spawn_blocking(backend::flush_orphaned_rules).await??;
+        }
+        self.ask_installer(installer::Request::Flush).await??;
+        Ok("The rules are removed, and stay out until `savnet reload`.".into())
+    }
+
+    async fn accept(&self) -> anyhow::Result<Done> {
+        let known = self.ask(Query::Origins).await?;
+        self.ask(Query::Accept).await??;
+        let forgotten = &known - &self.ask(Query::Origins).await?;
+        // The installer works in order, so its answer shows that the edits are in force.
+        self.ask_installer(installer::Request::IsFlushed).await?;
+        let mut words = String::from("What was held back is now in force.");
+        if !forgotten.is_empty() {
+            let routers: Vec<_> = forgotten.iter().map(ToString::to_string).collect();
+            words += &format!(" No list waits for these routers any more: {}.", routers.join(", "));
+        }
+        Ok(words.as_str().into())
     }
 
     pub(super) async fn peers(&self) -> anyhow::Result<Peers> {

@@ -35,7 +35,7 @@ use self::installer::Installer;
 use self::kernel::Loaded;
 use self::readers::Readers;
 use crate::backend;
-use crate::config::Config;
+use crate::config::{Backend, Config};
 
 /// Runs until SIGTERM or SIGINT. `control_socket` overrides the file's.
 pub(crate) fn run(path: PathBuf, control_socket: Option<PathBuf>) -> anyhow::Result<()> {
@@ -62,7 +62,11 @@ async fn serve(
     let mut dataplane = backend::open(&config)?;
     let control_socket = control_socket.unwrap_or_else(|| config.control_socket.clone());
     let server = control::Server::bind(&control_socket)?;
-    let (handle, queries) = Handle::new(path);
+    let found_orphaned_rules = config.backend == Backend::None && backend::has_orphaned_rules();
+    if found_orphaned_rules {
+        tracing::error!("{}", backend::ORPHANED_RULES);
+    }
+    let (handle, queries) = Handle::new(path, found_orphaned_rules);
     let (bgp, mut bmp, mut http) =
         (Bgp::bind(&config.listen)?, Bmp::new(), Http::new(handle.clone()));
     bmp.listen(config.bmp_listen)?;
@@ -90,7 +94,10 @@ async fn serve(
         http,
         kernel: updates,
         installer: Installer::spawn(dataplane, config.backend)?,
-        state_file: state_file::Writer::spawn(state_path),
+        state_file: state_file::Writer::spawn(
+            state_path,
+            inheritance.memory.clone().unwrap_or_default(),
+        ),
         queries,
     };
     let core = Core::start(Engine::new(setup, inheritance, Instant::now()), config, parts)?;

@@ -1,7 +1,9 @@
 //! What the control socket, the web server and the signals can ask of the core.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
+use savnet_codec::RouterId;
 use savnet_decision::Selected;
 use savnet_engine::report::{Peers, Status};
 use savnet_engine::{Inquiry, NotFiltered};
@@ -15,6 +17,7 @@ pub(super) enum Query {
     Status(Reply<Status>),
     Peers(Reply<Peers>),
     Spas(Reply<Vec<Selected>>),
+    Origins(Reply<BTreeSet<RouterId>>),
     Explain(InterfaceName, IpAddr, Reply<Result<Inquiry, NotFiltered>>),
     /// A file that could not be loaded comes too, since the status shows that. The reply to this
     /// and to `Accept` comes once the lists reflect the change.

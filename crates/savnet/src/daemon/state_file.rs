@@ -14,10 +14,12 @@ use savnet_codec::RouterId;
 use savnet_engine::Memory;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
+use tokio::task::spawn_blocking;
 
 const VERSION: u32 = 1;
 /// Several times what the most origins that the engine follows would take.
 const MAX_SIZE: u64 = 8 << 20;
+/// How often a failed write is retried, and the file is looked for.
 const RETRY: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -88,6 +90,23 @@ fn write(path: &Path, memory: &Memory) -> io::Result<()> {
     File::open(directory)?.sync_all()
 }
 
+/// Waits until the memory changes, or something has removed a file that is needed.
+async fn wait_for_work(
+    path: &Path,
+    changes: &mut watch::Receiver<Memory>,
+) -> Result<(), watch::error::RecvError> {
+    loop {
+        if let Ok(change) = tokio::time::timeout(RETRY, changes.changed()).await {
+            return change;
+        }
+        let (file, is_needed) = (path.to_owned(), *changes.borrow() != Memory::default());
+        if is_needed && matches!(spawn_blocking(move || file.exists()).await, Ok(false)) {
+            tracing::warn!("the state file {} is gone; writing it again", path.display());
+            return Ok(());
+        }
+    }
+}
+
 /// Writes the file beside the core, so that a slow disk delays nothing.
 #[derive(Debug)]
 pub(super) struct Writer {
@@ -96,13 +115,14 @@ pub(super) struct Writer {
 }
 
 impl Writer {
-    pub(super) fn spawn(path: PathBuf) -> Self {
-        let (memory, mut changes) = watch::channel(Memory::default());
+    /// `stored` is what the file holds now.
+    pub(super) fn spawn(path: PathBuf, stored: Memory) -> Self {
+        let (memory, mut changes) = watch::channel(stored);
         let (errors, error) = watch::channel(None);
         tokio::spawn(async move {
-            while changes.changed().await.is_ok() {
+            while wait_for_work(&path, &mut changes).await.is_ok() {
                 let (file, memory) = (path.clone(), changes.borrow_and_update().clone());
-                let outcome = tokio::task::spawn_blocking(move || write(&file, &memory)).await;
+                let outcome = spawn_blocking(move || write(&file, &memory)).await;
                 let Ok(Err(error)) = outcome else {
                     errors.send_replace(None);
                     continue;
