@@ -1,4 +1,4 @@
-//! MRT and `bgpdump -m` text: no route comes from nowhere, and reading twice changes nothing.
+//! Route files of each format: no route comes from nowhere, and reading twice changes nothing.
 
 #![no_main]
 

@@ -37,6 +37,13 @@ pub(crate) fn at(place: impl Display, error: &io::Error) -> io::Error {
     }
 }
 
+pub(crate) fn json_error(error: serde_json::Error) -> io::Error {
+    if error.is_eof() || error.io_error_kind() == Some(io::ErrorKind::UnexpectedEof) {
+        return at(format!("line {}", error.line()), &io::ErrorKind::UnexpectedEof.into());
+    }
+    invalid(error)
+}
+
 /// A value from a file, short and escaped, for an error message.
 pub(crate) fn quoted(text: &str) -> String {
     format!("{:?}", text.chars().take(48).collect::<String>())
@@ -73,7 +80,7 @@ impl<R: Read, F: FnMut(usize) -> io::Result<()>> Read for Watched<R, F> {
 }
 
 /// The start of a stream, and the stream with its start put back.
-fn peek<'a>(mut reader: impl Read + 'a) -> io::Result<(Vec<u8>, impl Read + 'a)> {
+pub(crate) fn peek<'a>(mut reader: impl Read + 'a) -> io::Result<(Vec<u8>, impl Read + 'a)> {
     let mut head = Vec::new();
     (&mut reader).take(HEAD).read_to_end(&mut head)?;
     Ok((head.clone(), Cursor::new(head).chain(reader)))
@@ -117,19 +124,7 @@ impl<'a> Contents<'a> {
     /// Reading more than `limit` bytes from the result is an error.
     pub(crate) fn open(reader: impl Read + 'a, limit: u64) -> io::Result<Self> {
         let (magic, reader) = peek(reader)?;
-        let reader: Box<dyn Read> = match magic[..] {
-            [0x1F, 0x8B, ..] => Box::new(flate2::read::MultiGzDecoder::new(reader)),
-            // The level and a block's mark too, since an MRT timestamp of April 2005 starts alike.
-            [b'B', b'Z', b'h', b'1'..=b'9', 0x31 | 0x17, ..] => {
-                Box::new(bzip2::read::MultiBzDecoder::new(reader))
-            }
-            [0xFD, b'7', b'z', b'X', ..]
-            | [0x28, 0xB5, 0x2F, 0xFD, ..]
-            | [b'P', b'K', 3, 4, ..] => {
-                return Err(invalid("only gzip and bzip2 are read; unpack the file first"));
-            }
-            _ => Box::new(reader),
-        };
+        let reader = crate::compression::unpack(&magic, reader)?;
         let mut total = 0;
         let watch = move |len: usize| {
             total += len as u64;

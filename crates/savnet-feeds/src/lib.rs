@@ -1,5 +1,6 @@
 //! Where the rules' inputs come from: the kernel, BGP tables and the RPKI.
 
+mod compression;
 mod input;
 pub mod kernel;
 pub mod routes;

@@ -9,7 +9,7 @@ use crate::commands::{FAST, passes};
 
 const BICONE: &str = "[[interface]]\nname = \"in\"\nrole = \"customer\"\nneighbor_as = [64501]\nmethod = \"bicone\"\naction = \"drop\"\n[bicone]\nproviders = [64505]\n";
 
-fn source(router: &Router, kind: &str) -> Value {
+pub(crate) fn source(router: &Router, kind: &str) -> Value {
     let status = router.ask(&["show", "status"]).unwrap();
     status["sources"]
         .as_array()
@@ -177,7 +177,11 @@ fn files_are_read_again_and_a_cut_off_one_changes_nothing() {
     });
 }
 
-fn speaker(kind: SpeakerKind, config: &str, namespace: &savnet_lab::Namespace) -> Speaker {
+pub(crate) fn speaker(
+    kind: SpeakerKind,
+    config: &str,
+    namespace: &savnet_lab::Namespace,
+) -> Speaker {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, config).unwrap();
     Speaker::start(kind, file.path(), namespace).unwrap()

@@ -6,6 +6,7 @@ mod commands;
 mod defences;
 mod exports;
 mod faults;
+mod feed_formats;
 mod figure_1;
 mod filters;
 mod first_release;

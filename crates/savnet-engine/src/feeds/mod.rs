@@ -39,6 +39,24 @@ impl Feeds {
         for &address in &config.bmp_routers {
             self.bmp_routers.entry(address).or_default();
         }
+        self.review_slurm_files();
+    }
+
+    /// If two SLURM files overlap, none of them is used (RFC 8416 §4.2).
+    fn review_slurm_files(&mut self) {
+        let files: Vec<_> =
+            self.sources.iter().filter_map(|(id, it)| Some((id, it.slurm()?))).collect();
+        let conflict = files.iter().enumerate().find_map(|(index, (id, slurm))| {
+            files[..index].iter().find_map(|(other_id, other)| {
+                let (prefix, first, second) = (slurm.overlap(other)?, other_id.name(), id.name());
+                Some(format!(
+                    "no SLURM file is used, since {first} and {second} overlap in {prefix}"
+                ))
+            })
+        });
+        for source in self.sources.values_mut().filter(|source| source.slurm().is_some()) {
+            source.conflict.clone_from(&conflict);
+        }
     }
 
     pub(crate) fn handle_delivery(
@@ -47,11 +65,13 @@ impl Feeds {
         delivery: Result<Delivery, String>,
         now: Instant,
     ) {
-        if let Some(source) = self.sources.get_mut(id) {
-            let before = source.report(id, now);
-            source.handle(delivery, now);
-            log_change(&before, source.report(id, now));
+        let Some(source) = self.sources.get_mut(id) else { return };
+        let before = source.report(id, now);
+        source.handle(delivery, now);
+        if source.slurm().is_some() {
+            self.review_slurm_files();
         }
+        log_change(&before, self.sources[id].report(id, now));
     }
 
     pub(crate) fn handle_bmp(

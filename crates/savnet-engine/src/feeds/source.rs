@@ -55,6 +55,8 @@ pub(super) struct Source {
     expired: bool,
     error: Option<String>,
     note: Option<String>,
+    /// Why the data must not be used, although it was read.
+    pub(super) conflict: Option<String>,
 }
 
 impl Data {
@@ -90,7 +92,7 @@ impl SourceId {
         }
     }
 
-    fn name(&self) -> String {
+    pub(super) fn name(&self) -> String {
         if let Self::Cache(address) = self {
             return address.clone();
         }
@@ -150,12 +152,17 @@ impl Source {
     }
 
     pub(super) fn data(&self) -> impl Iterator<Item = &Data> {
-        self.data.iter().chain(&self.held)
+        self.data.iter().chain(&self.held).filter(|_| self.conflict.is_none())
+    }
+
+    pub(super) fn slurm(&self) -> Option<&Slurm> {
+        if let Some(Data::Slurm(slurm)) = &self.data { Some(slurm) } else { None }
     }
 
     fn state(&self) -> SourceState {
         match &self.data {
             None => SourceState::Missing,
+            Some(_) if self.conflict.is_some() => SourceState::Missing,
             Some(_) if self.expired => SourceState::Expired,
             Some(_) if self.held.is_some() => SourceState::HeldBack,
             Some(data @ (Data::Routes(_) | Data::Rpki(_))) if data.entries() == 0 => {
@@ -171,7 +178,7 @@ impl Source {
     }
 
     pub(super) fn report(&self, id: &SourceId, now: Instant) -> report::Source {
-        let (state, error) = (self.state(), self.error.clone());
+        let (state, error) = (self.state(), self.error.clone().or(self.conflict.clone()));
         let entries = self.data.as_ref().map_or(0, Data::entries);
         let problem = match state {
             SourceState::Missing => error.or(Some("it has not been read yet".into())),

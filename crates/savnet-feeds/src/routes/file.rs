@@ -1,20 +1,23 @@
 //! Route files, read in order into one set of tables.
 
-use std::io::{self, Read};
-use std::net::IpAddr;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::io::{self, BufReader, Read};
+use std::net::{IpAddr, Ipv4Addr};
 
 use hashbrown::HashMap;
+use ipnet::IpNet;
 use savnet_codec::{Asn, UnicastRoute};
 use savnet_rules::{Path, RibId, Routes};
 
-use super::{MAX_PEERS, MAX_ROUTES, mrt, text};
-use crate::input::{Contents, invalid, read_file};
+use super::{MAX_PEERS, MAX_ROUTES, frr, mrt, text};
+use crate::input::{Contents, invalid, peek, read_file};
 use crate::{FileError, Progress};
 
 /// The decompressed size of one file. The largest collectors' tables take a few GiB.
 const MAX_SIZE: u64 = 16 << 30;
 
-/// MRT tables and updates, or the text of `bgpdump -m`. Updates apply to the tables read before them.
+/// MRT tables and updates, the text of `bgpdump -m`, or what FRR or BIRD prints of its table. Updates
+/// apply to the tables read before them.
 #[derive(Debug, Default)]
 pub struct RouteFiles {
     pub(super) routes: Routes,
@@ -36,7 +39,14 @@ impl RouteFiles {
     pub fn read(&mut self, file: impl Read) -> io::Result<usize> {
         let before = self.announced;
         let outcome = match Contents::open(file, MAX_SIZE)? {
-            Contents::Text(lines) => text::read(lines, self),
+            Contents::Text(text) => {
+                let (head, text) = peek(text)?;
+                if head.trim_ascii_start().starts_with(b"{") {
+                    frr::read(text, self)
+                } else {
+                    text::read(BufReader::new(text), self)
+                }
+            }
             Contents::Binary(records) => mrt::read(records, self),
         };
         match (outcome, self.announced - before) {
@@ -73,6 +83,15 @@ impl RouteFiles {
         } else {
             Ok(())
         }
+    }
+
+    /// Takes a route as a router prints it. That does not name the peer's AS, so the route counts as
+    /// from the first AS of its path. It replaces no route with another path.
+    pub(super) fn announce_listed(&mut self, prefix: IpNet, path: &Path) -> io::Result<()> {
+        let neighbor = path.asns().first().copied().unwrap_or(Asn(0));
+        let rib = self.rib(Ipv4Addr::UNSPECIFIED.into(), neighbor)?;
+        let path_id = BuildHasherDefault::<DefaultHasher>::default().hash_one(path) as u32;
+        self.announce(rib, path, UnicastRoute { prefix, path_id })
     }
 
     /// A session that leaves Established, state 6, loses its routes.

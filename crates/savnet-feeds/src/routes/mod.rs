@@ -1,7 +1,9 @@
 //! Unicast routes: from BGP peers, from BMP, and from files.
 
+mod bird;
 mod bmp;
 mod file;
+mod frr;
 mod monitor;
 mod mrt;
 mod station;

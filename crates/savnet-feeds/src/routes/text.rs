@@ -1,5 +1,7 @@
-//! The lines of `bgpdump -m`: kind, time, action, peer, AS, prefix, perhaps a path identifier, and
-//! the AS path. What follows does not matter.
+//! Routes as lines of text. BIRD's have [a reader of their own](super::bird).
+//!
+//! A line of `bgpdump -m` has a kind, a time, an action, a peer, its AS, a prefix, perhaps a path
+//! identifier, and the AS path. What follows does not matter.
 
 use std::io::{self, BufRead};
 use std::str::FromStr;
@@ -7,7 +9,7 @@ use std::str::FromStr;
 use savnet_codec::{Asn, SegmentKind, UnicastRoute};
 use savnet_rules::Path;
 
-use super::RouteFiles;
+use super::{RouteFiles, bird};
 use crate::input::{at, invalid, quoted};
 
 /// An UPDATE's communities fit this many times over.
@@ -33,23 +35,19 @@ fn next_line(input: &mut impl BufRead, line: &mut Vec<u8>) -> io::Result<bool> {
     Err(invalid("the line is longer than the limit of 1 MiB"))
 }
 
-pub(super) fn read(mut input: impl BufRead, files: &mut RouteFiles) -> io::Result<()> {
-    let (mut bytes, mut records) = (Vec::new(), 0_u64);
-    // How many fields followed the path in the last announcement.
-    let mut tail = 0;
+/// Gives `read` each line that is not blank or a comment, and whether the line has an end.
+fn for_each_line(
+    mut input: impl BufRead,
+    mut read: impl FnMut(&str, bool) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut bytes = Vec::new();
     for number in 1_u64.. {
         let mut next = || {
             let ended = next_line(&mut input, &mut bytes)?;
             let line = String::from_utf8_lossy(&bytes);
-            let line =
-                line.trim_matches(|c: char| c.is_whitespace() || c == '\u{FEFF}' || c == '\u{1A}');
-            if !line.is_empty() && !line.starts_with('#') {
-                records += 1;
-                let before = std::mem::take(&mut tail);
-                tail = record(line, files)?.unwrap_or(before);
-                if !ended && tail < before {
-                    return Err(io::ErrorKind::UnexpectedEof.into());
-                }
+            let line = line.trim_end().trim_matches(['\u{FEFF}', '\u{1A}']);
+            if !matches!(line.trim_start().chars().next(), None | Some('#')) {
+                read(line, ended)?;
             }
             Ok(ended)
         };
@@ -57,7 +55,36 @@ pub(super) fn read(mut input: impl BufRead, files: &mut RouteFiles) -> io::Resul
             break;
         }
     }
-    if records == 0 { Err(invalid("the file has no routes")) } else { Ok(()) }
+    Ok(())
+}
+
+pub(super) fn read(input: impl BufRead, files: &mut RouteFiles) -> io::Result<()> {
+    let (mut bird, mut records) = (None, 0_u64);
+    // How many fields followed the path in the last announcement.
+    let mut tail = 0;
+    for_each_line(input, |whole_line, ended| {
+        let line = whole_line.trim();
+        if records == 0 && bird::is_heading(line) {
+            bird = Some(bird::Reader::default());
+        }
+        let looks_cut = if let Some(bird) = &mut bird {
+            // Other attributes follow each path.
+            let is_path = bird.line(line, whole_line.starts_with(char::is_whitespace), files)?;
+            records += u64::from(is_path);
+            is_path
+        } else {
+            records += 1;
+            let before = tail;
+            tail = record(line, files)?.unwrap_or(before);
+            tail < before
+        };
+        if looks_cut && !ended { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(()) }
+    })?;
+    match (records, bird) {
+        (0, Some(_)) => Err(invalid("the file has no AS paths; ask BIRD for `show route all`")),
+        (0, None) => Err(invalid("the file has no routes")),
+        _ => Ok(()),
+    }
 }
 
 fn value<T: FromStr>(field: Option<&str>, what: &str) -> io::Result<T> {
@@ -73,7 +100,8 @@ fn record(line: &str, files: &mut RouteFiles) -> io::Result<Option<usize>> {
     let kind = fields.next().unwrap_or_default().to_ascii_uppercase();
     if !kind.starts_with("TABLE_DUMP") && !kind.starts_with("BGP4MP") {
         return Err(invalid(format!(
-            "{} starts no line of `bgpdump -m`, and the file is not MRT",
+            "{} starts no line of `bgpdump -m`, and the file is neither MRT, nor FRR's \
+             `show bgp all json`, nor BIRD's `show route all`",
             quoted(line)
         )));
     }
@@ -111,7 +139,7 @@ fn record(line: &str, files: &mut RouteFiles) -> io::Result<Option<usize>> {
 }
 
 /// A set stands in braces, and confederation segments in round or square brackets.
-fn as_path(text: &str) -> io::Result<Path> {
+pub(super) fn as_path(text: &str) -> io::Result<Path> {
     let (mut path, mut kind) = (Path::default(), SegmentKind::Sequence);
     for piece in text.split_inclusive(['{', '}', '(', ')', '[', ']']) {
         let words = piece

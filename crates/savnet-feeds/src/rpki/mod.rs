@@ -13,7 +13,7 @@ use ipnet::IpNet;
 use savnet_codec::Asn;
 use savnet_rules::{Authorization, Rpki};
 
-pub use self::rtr::{RtrClient, RtrError, RtrTimers};
+pub use self::rtr::{RtrAttempts, RtrClient, RtrError, RtrTimers};
 pub use self::slurm::Slurm;
 use crate::input::{Contents, at, invalid, quoted, read_file};
 use crate::{FileError, Progress};
@@ -22,6 +22,8 @@ use crate::{FileError, Progress};
 const MAX_SIZE: u64 = 512 << 20;
 /// Authorizations and providers in one source. Today's RPKI has under a million.
 const MAX_RECORDS: usize = 10_000_000;
+/// In one ASPA. This many fill an RTR PDU of 64 KiB.
+const MAX_PROVIDERS: usize = 16_380;
 
 /// A validator's export: JSON or CSV, from rpki-client, Routinator, Fort or StayRTR.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]

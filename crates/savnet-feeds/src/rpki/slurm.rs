@@ -7,7 +7,7 @@ use std::path::Path;
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 use savnet_codec::Asn;
-use savnet_rules::Authorization;
+use savnet_rules::{AddrSet, Authorization};
 
 use crate::input::read_file;
 use crate::{FileError, Progress};
@@ -38,6 +38,16 @@ impl Slurm {
             + self.aspa_filters.len()
             + self.roas.len()
             + self.aspas.len()
+    }
+
+    /// A prefix that both files filter or assert. Such files must not be used together
+    /// (RFC 8416 §4.2).
+    pub fn overlap(&self, other: &Self) -> Option<IpNet> {
+        self.addresses().intersection(&other.addresses()).prefixes().next()
+    }
+
+    fn addresses(&self) -> AddrSet {
+        self.prefix_filters.keys().chain(self.roas.iter().map(|roa| roa.prefix)).collect()
     }
 
     /// Returns `None` for a filter that names nothing.

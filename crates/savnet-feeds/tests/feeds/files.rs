@@ -8,6 +8,9 @@ use crate::*;
 const CSV: &str = include_str!("samples/roas.csv");
 const JSON: &str = include_str!("samples/export.json");
 const TEXT: &str = include_str!("samples/routes.txt");
+const BIRD: &str = include_str!("samples/bird.txt");
+const FRR: &str = include_str!("samples/frr.json");
+const SLURM: &str = include_str!("samples/slurm.json");
 const ROAS: [&str; 3] = [
     "the ROA of AS0 for 192.0.2.0/24 up to /32",
     "the ROA of AS64501 for 192.0.2.0/24 up to /24",
@@ -98,6 +101,7 @@ fn each_validators_dialect_is_read() {
     for dialect in [
         r#""aspas": [{"customer": "AS64501", "providers": ["AS64503", "AS64502"]}]"#.into(),
         r#""aspas": [{"customer_asid": 64501, "provider_set": [{"asid": 64502}, {"asid": 64503, "afi_limit": "ipv4"}]}]"#.into(),
+        r#""aspa": {"64501": [64502, 64503]}"#.into(),
         format!(r#""provider_authorizations": {{"ipv4": {}, "ipv6": {}}}"#, per_family(64502), per_family(64503)),
     ] {
         assert_eq!(rpki(JSON.replace(ours, &dialect).replace("\"asn\": 64501", "\"asn\": \"AS64501\"")), rpki(JSON));
@@ -124,6 +128,15 @@ fn a_broken_file_gets_the_place_and_the_cause() {
             table(CSV),
             "line 1: \"ASN,IP Prefix,Max Length,Trust Anchor\" starts no line of `bgpdump -m`",
         ),
+        (table(JSON), "this JSON has no unicast routes"),
+        (table(&FRR[..100]), "line 3: the file is cut off"),
+        (
+            table(FRR.replace("\"path\"", "\"way\"")),
+            "no route for 10.1.0.0/16 has a `path` at line 3",
+        ),
+        (table(BIRD.replace("10.2.0.0", "10.2.0")), "line 11: \"10.2.0/16 "),
+        (table(&BIRD[..BIRD.find("0000000\n").unwrap()]), "line 27: the file is cut off"),
+        (table(BIRD.replace("path", "origin")), "ask BIRD for `show route all`"),
         (table([0; 100]), "record 1, at byte 0: 0 is no MRT type"),
         (table(hex("00000000 000d 0002 7fffffff")), "the limit of 16 MiB"),
     ] {
@@ -150,7 +163,7 @@ fn no_cut_of_a_file_with_an_end_mark_gives_a_shorter_list() {
 
 #[test]
 fn slurm_filters_and_then_asserts() {
-    let slurm = Slurm::read(include_str!("samples/slurm.json").as_bytes()).unwrap();
+    let slurm = Slurm::read(SLURM.as_bytes()).unwrap();
     let merged = records(&merge([&Export::read(JSON.as_bytes()).unwrap().rpki], &[&slurm]));
     let asserted = ["the ROA of AS4200000000 for 203.0.113.0/24 up to /24", "AS64501 [64509]"];
     assert_eq!((merged[0].as_str(), &merged[3..]), (ROAS[1], &asserted.map(String::from)[..]));
@@ -189,4 +202,77 @@ fn mrt_with_two_byte_numbers_a_short_mp_reach_and_updates() {
             .unwrap_err()
             .contains("record 5, at byte 207: the file is cut off")
     );
+}
+
+#[test]
+fn a_routers_own_listing_gives_every_unicast_path() {
+    let expected = [
+        "10.1.0.0/16 64501 64502",
+        "10.1.0.0/16 64503 64502",
+        "10.2.0.0/16 64501 {...}",
+        "2001:db8:5::/48 64505 4200000000",
+    ];
+    assert_eq!(table(FRR).unwrap(), expected);
+    for variant in variants(BIRD).into_iter().chain([BIRD.replace('\t', "    ").into()]) {
+        assert_eq!(table(&variant).unwrap(), expected, "{variant:?}");
+    }
+    // FRR's keys keep their letter case.
+    let recased = [FRR.to_uppercase(), FRR.to_lowercase()].map(String::into_bytes);
+    for variant in variants(FRR).into_iter().filter(|it| !recased.contains(it)) {
+        assert_eq!(table(&variant).unwrap(), expected, "{variant:?}");
+    }
+}
+
+#[test]
+fn any_member_that_slurm_does_not_define_there_is_an_error() {
+    for (from, to, words) in [
+        (r#""prefix": "192.0.0"#, r#""prefx": "192.0.0"#, r#"no member "prefx" here"#),
+        (
+            r#""prefix": "192.0.0.0/16""#,
+            r#""prefixes": ["192.0.0.0/16"]"#,
+            r#"no member "prefixes""#,
+        ),
+        (r#""asn": 0"#, r#""asn": 0, "maxPrefixLength": 24"#, r#"no member "maxPrefixLength""#),
+        (r#""asn": 0"#, r#""asn": 0, "asn": 1"#, r#"has "asn" twice"#),
+        ("prefixAssertions", "prefixAssertion", r#"no member "prefixAssertion""#),
+        ("bgpsecAssertions", "prefixFilters", r#"no member "prefixFilters""#),
+        ("locallyAddedAssertions", "assertions", r#"no member "assertions""#),
+        (r#"sion": 2"#, r#"sion": 99"#, "SLURM version 99"),
+    ] {
+        let error = Slurm::read(SLURM.replace(from, to).as_bytes()).unwrap_err().to_string();
+        assert!(error.contains(words) && error.contains("at line"), "{error}");
+    }
+    let key =
+        r#""bgpsecAssertions": [{"asn": 1, "SKI": "YQ", "routerPublicKey": "Yg", "comment": ""}]"#;
+    let slurm = Slurm::read(SLURM.replace(r#""bgpsecAssertions": []"#, key).as_bytes());
+    assert_eq!(slurm.unwrap().entries(), 6);
+}
+
+#[test]
+fn an_aspa_is_refused_at_its_first_provider_past_the_limit() {
+    let providers = |count| "2,".repeat(count);
+    assert!(rpki(format!(r#"{{"aspa": {{"1": [{}2]}}}}"#, providers(16_379))).is_ok());
+    for start in [r#"{"aspa": {"1": ["#, r#"{"aspas": [{"customer": 1, "providers": ["#] {
+        // The rest of the file is missing, and is never looked at.
+        let error = rpki(format!("{start}{}", providers(16_381))).unwrap_err();
+        assert!(error.contains("more than 16380 providers in one ASPA"), "{error}");
+    }
+}
+
+#[test]
+fn a_build_time_may_have_any_offset_and_one_that_is_no_time_gets_a_warning() {
+    let read = |time: &str| {
+        Export::read(format!(r#"{{"metadata": {{"buildtime": "{time}"}}, "roas": []}}"#).as_bytes())
+            .unwrap()
+    };
+    let new_year = std::time::UNIX_EPOCH + std::time::Duration::from_secs(1_577_836_800);
+    for time in [
+        "2020-01-01T00:00:00Z",
+        "2020-01-01T02:00:00+02:00",
+        "2019-12-31T19:00:00-05:00",
+        "2020-01-01 00:00:00",
+    ] {
+        assert_eq!((read(time).built, read(time).warning), (Some(new_year), None), "{time}");
+    }
+    assert!(read("last Tuesday").warning.unwrap().contains("its age is unknown"));
 }

@@ -1,4 +1,4 @@
-use savnet_feeds::rpki::{RtrClient, RtrError};
+use savnet_feeds::rpki::{RtrAttempts, RtrClient, RtrError};
 
 use crate::*;
 
@@ -83,4 +83,48 @@ fn a_transfer_that_is_cut_off_or_malformed_gives_nothing() {
         .for_each(|len| assert_eq!(receive(&mut RtrClient::new(None), &whole[..len]), Ok(vec![])));
     let short_max_length = transfer(1, &[("04 0000", "01 18 10 00 c0000200 0000fbf5")]);
     assert_eq!(receive(&mut RtrClient::new(None), &short_max_length), Err(RtrError::Pdu(4)));
+}
+
+#[test]
+fn each_pdu_that_we_refuse_is_sent_back_in_an_error_report_and_an_error_report_never_is() {
+    for (bad, code) in [
+        (pdu(2, "63 0000", ""), Some(5)),
+        (pdu(2, "04 0000", "01 18"), Some(0)),
+        (pdu(2, "03 0007", ""), Some(0)),
+        (hex("02 04 0000 7fffffff"), Some(0)),
+        (pdu(1, ANNOUNCE.0, ANNOUNCE.1), Some(8)),
+        (pdu(2, "04 0000", "01 18 18 00 c0000209 0000fbf5"), Some(0)),
+        (pdu(2, "0b 0100", "0000fbf5"), Some(9)),
+        (pdu(2, "0b 0100", "0000fbf5 00000000 0000fbf6"), Some(9)),
+        (pdu(2, "0b 0100", &"0000fbf5".repeat(16_382)), Some(9)),
+        (pdu(2, "0a 0001", "00"), None),
+        (hex("02 0a 0000 00000001"), None),
+    ] {
+        let mut client = RtrAttempts::default().client();
+        client.take_output();
+        let error =
+            receive(&mut client, &[pdu(2, "03 0007", ""), bad.clone()].concat()).unwrap_err();
+        let counted = |bytes: &[u8]| [&(bytes.len() as u32).to_be_bytes(), bytes].concat();
+        let body =
+            [counted(&bad[..bad.len().min(1024)]), counted(error.to_string().as_bytes())].concat();
+        let report = code.map(|code| {
+            [&[2, 10, 0, code][..], &(8 + body.len() as u32).to_be_bytes(), &body].concat()
+        });
+        assert_eq!(client.take_output(), report.unwrap_or_default(), "{error}");
+    }
+}
+
+#[test]
+fn after_one_report_irregular_records_get_their_harmless_reading() {
+    let host_bits = ("04 0000", "01 18 18 00 c0000209 0000fbf5");
+    let irregular =
+        transfer(2, &[host_bits, ("0b 0100", "0000fbf5"), ("0b 0100", "0000fbf6 00000000")]);
+    let mut attempts = RtrAttempts::default();
+    let mut client = attempts.client();
+    let error = receive(&mut client, &irregular).unwrap_err();
+    assert!(attempts.handle_end(&client, Some(&error)));
+    let mut client = attempts.client();
+    assert_eq!(receive(&mut client, &irregular).unwrap(), [[ROA, "AS64502 []"]]);
+    assert_eq!(client.irregularity(), Some("an ASPA of AS64501 without providers"));
+    assert!(!attempts.handle_end(&client, None), "a cache that has answered keeps its version");
 }

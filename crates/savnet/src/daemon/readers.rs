@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+use std::net::{Shutdown, TcpStream, ToSocketAddrs};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use savnet_engine::{Data, Delivery, Event, SourceId};
-use savnet_feeds::rpki::{RtrClient, RtrError};
+use savnet_feeds::rpki::{RtrAttempts, RtrClient};
 use tokio::sync::mpsc;
 
 use crate::files;
@@ -115,16 +115,22 @@ impl Reader {
     }
 
     fn follow_cache(&self, address: &str) {
-        let (mut version, mut pause, mut longest) = (None, TICK, LONGEST_RETRY);
+        let (mut attempts, mut pause, mut longest) = (RtrAttempts::default(), TICK, LONGEST_RETRY);
         while self.is_wanted() {
-            let mut client = RtrClient::new(version.take());
-            let Err(error) = self.converse(address, &mut client, || pause = TICK) else { return };
-            if let Some(&RtrError::Downgrade(older)) =
-                error.get_ref().and_then(|error| error.downcast_ref())
-            {
-                version = Some(older);
-                continue;
-            }
+            let mut client = attempts.client();
+            let error = match connect(address) {
+                Err(error) => error,
+                Ok(mut stream) => {
+                    let outcome = self.converse(&mut stream, &mut client, || pause = TICK);
+                    let Err(error) = outcome else { return };
+                    close(stream, &client.take_output());
+                    let cause = error.get_ref().and_then(|error| error.downcast_ref());
+                    if attempts.handle_end(&client, cause) {
+                        continue;
+                    }
+                    error
+                }
+            };
             self.deliver(Err(error.to_string()));
             longest = longest.min(client.timers().retry);
             pause = (pause * 2).min(longest);
@@ -135,18 +141,10 @@ impl Reader {
     /// Runs one connection until it fails, or until the source is no longer wanted.
     fn converse(
         &self,
-        address: &str,
+        stream: &mut TcpStream,
         client: &mut RtrClient,
         mut succeeded: impl FnMut(),
     ) -> io::Result<()> {
-        let mut stream = Err(io::Error::other("its name has no address"));
-        for candidate in address.to_socket_addrs()? {
-            stream = stream.or_else(|_| TcpStream::connect_timeout(&candidate, CACHE_TIMEOUT));
-        }
-        let mut stream =
-            stream.map_err(|error| io::Error::other(format!("cannot connect: {error}")))?;
-        stream.set_read_timeout(Some(TICK))?;
-        stream.set_write_timeout(Some(CACHE_TIMEOUT))?;
         let (mut buffer, mut heard, mut confirmed) =
             (vec![0; 64 * 1024], Instant::now(), Instant::now());
         while self.is_wanted() {
@@ -179,9 +177,7 @@ impl Reader {
                 let mut delivery = Delivery::default();
                 delivery.data = rpki.map(|rpki| Data::Rpki(Arc::new(rpki)));
                 delivery.lifetime = Some(client.timers().expire);
-                delivery.note = (!client.has_aspas()).then(|| {
-                    "ASPAs are unavailable: the cache does not speak RTR version 2".into()
-                });
+                delivery.note = note(client);
                 self.deliver(Ok(delivery));
                 confirmed = Instant::now();
                 succeeded();
@@ -191,4 +187,35 @@ impl Reader {
         }
         Ok(())
     }
+}
+
+fn connect(address: &str) -> io::Result<TcpStream> {
+    let mut stream = Err(io::Error::other("its name has no address"));
+    for candidate in address.to_socket_addrs()? {
+        stream = stream.or_else(|_| TcpStream::connect_timeout(&candidate, CACHE_TIMEOUT));
+    }
+    let stream = stream.map_err(|error| io::Error::other(format!("cannot connect: {error}")))?;
+    stream.set_read_timeout(Some(TICK))?;
+    stream.set_write_timeout(Some(CACHE_TIMEOUT))?;
+    Ok(stream)
+}
+
+/// To close with unread data resets the connection, and the cache may then lose our Error Report.
+/// So we read on for a moment.
+fn close(mut stream: TcpStream, last_words: &[u8]) {
+    if last_words.is_empty() || stream.write_all(last_words).is_err() {
+        return;
+    }
+    _ = stream.shutdown(Shutdown::Write);
+    let (deadline, mut buffer) = (Instant::now() + TICK, [0; 16 * 1024]);
+    while Instant::now() < deadline && matches!(stream.read(&mut buffer), Ok(1..)) {}
+}
+
+fn note(client: &RtrClient) -> Option<String> {
+    let mut notes = Vec::new();
+    if !client.has_aspas() {
+        notes.push("ASPAs are unavailable: the cache does not speak RTR version 2".into());
+    }
+    notes.extend(client.irregularity().map(|record| format!("the cache sent {record}")));
+    (!notes.is_empty()).then(|| notes.join("; "))
 }
