@@ -187,9 +187,9 @@ impl Layout {
         self.places[node].stock
     }
 
-    /// The other stock reflector, if it is for this one to dial it.
-    pub(crate) fn stock_to_dial(&self, node: Node) -> Option<Node> {
-        self.peers(node).keys().copied().find(|&peer| peer < node && self.is_stock(peer))
+    /// The other stock reflector, if this one peers with it.
+    pub(crate) fn mate(&self, node: Node) -> Option<Node> {
+        self.peers(node).keys().copied().find(|&peer| self.is_stock(peer))
     }
 
     pub(crate) fn reflects(&self, node: Node) -> bool {

@@ -119,7 +119,7 @@ impl Network {
             return;
         }
         if self.layout.is_stock(node) {
-            let mate = self.layout.stock_to_dial(node).map(|mate| (mate, self.wires.now));
+            let mate = self.layout.mate(node).map(|mate| (mate, self.wires.now));
             host.process = Process::Stock(Box::new(Stock::new(node, host.model, mate, rng)));
         } else {
             let mut inheritance = Inheritance::default();

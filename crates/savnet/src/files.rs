@@ -24,6 +24,11 @@ pub(crate) fn read(
             for path in paths {
                 files.push(FileRead::new(path, "routes", tables.read_file(path, progress)?));
             }
+            if tables.is_damaged() {
+                delivery.doubt = tables.oddity();
+            } else {
+                delivery.note = tables.oddity();
+            }
             delivery.data = Some(Data::Routes(tables.into_routes()));
         }
         SourceId::RpkiFile(path) => {

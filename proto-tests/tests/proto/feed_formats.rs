@@ -164,3 +164,23 @@ fn an_aspa_with_as_0_beside_a_provider_is_reported_to_the_cache_once_and_then_re
         assert!(source(&router, "rtr")["note"].to_string().contains("AS0 beside other providers"));
     });
 }
+
+#[test]
+fn an_mrt_file_whose_updates_have_two_readings_is_partial() {
+    isolated(|| {
+        let mut router =
+            unstarted(None, "[dataplane]\nbackend = \"none\"\n[routes]\nfiles = [\"updates\"]");
+        // The subtype declares ADD-PATH, and the routes have no identifiers.
+        let record = |nlri| {
+            let peers = hex("0000fbf5 0000fbf4 0000 0001 c0000202 c0000201");
+            let body =
+                [peers, framed(2, &hex(&format!("0000 0009 4002060201 0000fbf5 {nlri}")))].concat();
+            [hex("00000000 0010 0009"), (body.len() as u32).to_be_bytes().into(), body].concat()
+        };
+        let file = ["180a0001", "180a0002 180a0003"].map(record).concat();
+        std::fs::write(router.config().with_file_name("updates"), file).unwrap();
+        assert!(router.ask(&["plan"]).unwrap()["warnings"].to_string().contains("two ways"));
+        router.start().unwrap();
+        eventually("partial", || source(&router, "route-files")["state"].take());
+    });
+}

@@ -54,7 +54,7 @@ pub(crate) struct Stock {
     pub(crate) model: Model,
     connections: BTreeMap<Node, Connection>,
     ribs: BTreeMap<Node, Rib>,
-    /// The other reflector, if we dial it, and when we may next do so.
+    /// The other reflector, if we peer with it, and when we may next dial it. Only the second dials.
     mate: Option<(Node, Instant)>,
     /// Our latest dial.
     dialled: Option<Wire>,
@@ -96,7 +96,7 @@ impl Stock {
     }
 
     fn next_dial(&self) -> Option<(Node, Instant)> {
-        self.mate.filter(|(mate, _)| !self.connections.contains_key(mate))
+        self.mate.filter(|(mate, _)| *mate < self.node && !self.connections.contains_key(mate))
     }
 
     pub(crate) fn handle_timeout(&mut self, wires: &mut Wires, seen: &mut Observations) {
@@ -247,7 +247,7 @@ impl Stock {
             if std::mem::take(&mut connection.owes_table) {
                 let all = self.ribs.values().flat_map(Rib::keys).collect();
                 self.send_routes(peer, connection, &all);
-                self.end_table(connection);
+                self.end_table(peer, connection);
             } else {
                 self.send_routes(peer, connection, &changed);
             }
@@ -282,9 +282,9 @@ impl Stock {
         }
     }
 
-    fn end_table(&self, connection: &mut Connection) {
+    fn end_table(&self, peer: Node, connection: &mut Connection) {
         let (terms, _) = connection.terms.unwrap();
-        if self.model.has_label_stack {
+        if self.model.has_label_stack && self.mate.is_none_or(|(mate, _)| mate != peer) {
             connection.output.extend_from_slice(LABEL_STACK_UPDATE);
         }
         for family in terms.dialect.families.iter().filter(|_| self.model.sends_end_of_rib) {

@@ -40,6 +40,8 @@ pub struct Delivery {
     pub lifetime: Option<Duration>,
     /// Something that the operator should know, and that is no error.
     pub note: Option<String>,
+    /// Why the data may be incomplete. It is used, but no list tightens by it.
+    pub doubt: Option<String>,
 }
 
 #[derive(Debug, Default)]
@@ -55,6 +57,7 @@ pub(super) struct Source {
     expired: bool,
     error: Option<String>,
     note: Option<String>,
+    doubt: Option<String>,
     /// Why the data must not be used, although it was read.
     pub(super) conflict: Option<String>,
 }
@@ -104,12 +107,13 @@ impl SourceId {
 impl Source {
     /// On an error, the last good data stays.
     pub(super) fn handle(&mut self, delivery: Result<Delivery, String>, now: Instant) {
-        let Delivery { data, age, lifetime, note } = match delivery {
+        let Delivery { data, age, lifetime, note, doubt } = match delivery {
             Ok(delivery) => delivery,
             Err(error) => return self.error = Some(error),
         };
         self.delivered = Some((now, age));
         self.note = note;
+        self.doubt = doubt;
         self.error = None;
         self.expires = lifetime.and_then(|lifetime| now.checked_add(lifetime));
         self.expired = lifetime == Some(Duration::ZERO);
@@ -169,6 +173,7 @@ impl Source {
                 SourceState::Empty
             }
             Some(_) if self.error.is_some() => SourceState::Stale,
+            Some(_) if self.doubt.is_some() => SourceState::Partial,
             Some(_) => SourceState::Whole,
         }
     }
@@ -188,7 +193,7 @@ impl Source {
                 self.held.as_ref().map_or(0, Data::entries),
             )),
             SourceState::Empty => Some("it has no entries".into()),
-            _ => error,
+            _ => error.or(self.doubt.clone()),
         };
         let age = self.delivered.map(|(at, age)| age.saturating_add(now - at));
         report::Source {

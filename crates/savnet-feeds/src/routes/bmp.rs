@@ -8,7 +8,7 @@ use savnet_codec::wire::{self, Parsed};
 use savnet_codec::{Asn, Dialect, FamilySet, Message, Open, Update};
 
 use super::MAX_PEERS;
-use super::monitor::Monitor;
+use super::monitor::{Mismatch, Monitor};
 
 const HEADER_LEN: usize = 6;
 const MAX_MESSAGE: usize = 1 << 20;
@@ -21,7 +21,7 @@ const TWO_OCTET_AS: u8 = 0x20;
 const ADJ_RIB_OUT: u8 = 0x10;
 
 /// A peer of the monitored router.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct PeerKey {
     kind: u8,
     distinguisher: u64,
@@ -125,7 +125,7 @@ impl BmpDecoder {
             }
             _ => {
                 let monitor = self.monitors.entry(peer).or_default();
-                let contradicted = monitor.contradicted;
+                let known = monitor.mismatch();
                 match monitor.decode(body, flags & TWO_OCTET_AS == 0) {
                     Ok(Message::Update(update)) => report(Report::Routes {
                         asn: Asn(asn),
@@ -139,12 +139,9 @@ impl BmpDecoder {
                         lost: true,
                     }),
                 }
-                if monitor.contradicted && !contradicted {
-                    let words = format!(
-                        "ADD-PATH for {} is not as its OPENs declare; the routes are read as they come",
-                        Asn(asn)
-                    );
-                    report(Report::Oddity { words, lost: false });
+                if let Some(mismatch) = monitor.mismatch().filter(|&it| Some(it) != known) {
+                    let words = mismatch.describe(Asn(asn));
+                    report(Report::Oddity { words, lost: mismatch == Mismatch::Ambiguous });
                 }
             }
         }

@@ -9,6 +9,7 @@ use ipnet::IpNet;
 use savnet_codec::{Asn, UnicastRoute};
 use savnet_rules::{Path, RibId, Routes};
 
+use super::monitor::Mismatch;
 use super::{MAX_PEERS, MAX_ROUTES, frr, mrt, text};
 use crate::input::{Contents, invalid, peek, read_file};
 use crate::{FileError, Progress};
@@ -24,6 +25,8 @@ pub struct RouteFiles {
     peers: HashMap<(IpAddr, Asn), RibId>,
     /// Table entries and announced prefixes, as `bgpdump -m` prints a line for each.
     pub(super) announced: usize,
+    /// The worst, with its peer.
+    pub(super) mismatch: Option<(Mismatch, Asn)>,
 }
 
 impl RouteFiles {
@@ -55,6 +58,16 @@ impl RouteFiles {
             }
             (outcome, count) => outcome.map(|()| count),
         }
+    }
+
+    /// What is odd about the files, in words.
+    pub fn oddity(&self) -> Option<String> {
+        self.mismatch.map(|(mismatch, peer)| mismatch.describe(peer))
+    }
+
+    /// Whether the oddity may have cost routes.
+    pub fn is_damaged(&self) -> bool {
+        matches!(self.mismatch, Some((Mismatch::Ambiguous, _)))
     }
 
     pub fn into_routes(self) -> Routes {

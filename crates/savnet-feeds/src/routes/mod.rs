@@ -2,6 +2,7 @@
 
 mod bird;
 mod bmp;
+mod dumps;
 mod file;
 mod frr;
 mod monitor;

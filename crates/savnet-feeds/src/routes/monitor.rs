@@ -1,35 +1,89 @@
 //! Reads copies of a peer's UPDATEs, as MRT and BMP carry them.
 //!
-//! Routers declare ADD-PATH and then leave the identifiers out, or use it undeclared. Read the
-//! wrong way, an UPDATE often still parses, into short prefixes that nobody announced. So the bytes
-//! decide, and the declaration only breaks a tie.
+//! Some routers declare ADD-PATH and then leave the identifiers out, or use it undeclared. Read the
+//! wrong way, an UPDATE often still parses, into other prefixes. So the bytes alone cannot decide.
+//! The declaration holds until an UPDATE does not parse by it. From then on, every reading that
+//! parses counts.
 
-use savnet_codec::{Dialect, FamilySet, Fault, Message, Nlri, Notification, Safi, Update};
+use savnet_codec::{Afi, Dialect, Family, FamilySet, Fault, Message, Nlri, Safi, Update};
+
+/// A wrong reading makes up short prefixes, and one of those would open a list to much of the Internet.
+const SHORTEST_GUESS: u8 = 8;
 
 #[derive(Debug, Clone, Default)]
 pub(super) struct Monitor {
+    /// The families in which the peer is said to send path identifiers.
     declared: FamilySet,
-    /// The families in which an UPDATE made sense only with identifiers.
-    confirmed: FamilySet,
-    /// Whether some UPDATE was not as declared.
-    pub(super) contradicted: bool,
+    /// Those in which we have read routes as declared.
+    believed: FamilySet,
+    /// Those in which an UPDATE was not as declared.
+    contradicted: FamilySet,
+    has_met_two_readings: bool,
+}
+
+/// How far a peer's declaration of ADD-PATH has held.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Mismatch {
+    /// It is wrong, but each UPDATE had only one reading.
+    Resolved,
+    /// Some routes may be missing or made up.
+    Ambiguous,
+}
+
+impl Mismatch {
+    pub(super) fn describe(self, peer: impl std::fmt::Display) -> String {
+        let outcome = match self {
+            Self::Resolved => "the routes are read as they come",
+            Self::Ambiguous => "some of its UPDATEs can be read in two ways",
+        };
+        format!("ADD-PATH for {peer} is not as declared; {outcome}")
+    }
 }
 
 fn lists(update: &Update) -> impl Iterator<Item = &Nlri> {
-    update.withdrawn.iter().chain(&update.announced)
+    update.withdrawn.iter().chain(&update.announced).filter(|list| !list.is_empty())
 }
 
-/// An identifier read as prefixes shows as default routes among others, or as very short ones.
-fn is_plausible(message: &Message) -> bool {
-    let Message::Update(update) = message else { return true };
-    lists(update).all(|list| match list {
-        Nlri::Unicast(_, routes) => {
-            let default_only = routes.iter().all(|it| it.prefix.prefix_len() == 0)
-                && routes.windows(2).all(|it| it[0] != it[1]);
-            default_only || routes.iter().all(|route| route.prefix.prefix_len() >= 8)
-        }
-        _ => true,
+/// The leading zero bytes of an identifier read as one default route after another, which no
+/// speaker sends.
+fn repeats_default_route(update: &Update) -> bool {
+    lists(update).any(|list| {
+        let Nlri::Unicast(_, routes) = list else { return false };
+        routes.windows(2).any(|pair| pair[0] == pair[1] && pair[0].prefix.prefix_len() == 0)
     })
+}
+
+/// The error says what is wrong with the message.
+fn read(bytes: &[u8], four_octet_as: bool, add_path: FamilySet) -> Result<Message, String> {
+    let mut dialect = Dialect::default();
+    dialect.families = FamilySet::dual_stack([Safi::Unicast]);
+    dialect.add_path = add_path;
+    dialect.four_octet_as = four_octet_as;
+    dialect.monitored = true;
+    dialect.extended_messages = true;
+    dialect.internal = false;
+    let decoded = Message::decode(bytes, &dialect).map_err(|error| error.to_string())?;
+    let (message, _) = decoded.ok_or("the BGP message is cut off")?;
+    let Message::Update(update) = &message else { return Ok(message) };
+    // Whatever is wrong with an UPDATE of another family costs us no route.
+    let is_of_other_family = lists(update).next().is_none()
+        && update.faults.iter().any(|fault| matches!(fault, Fault::Family(..)));
+    match update.faults.iter().find(|fault| fault.withdraws(&dialect)) {
+        Some(fault) if !is_of_other_family => Err(fault.to_string()),
+        _ => Ok(message),
+    }
+}
+
+/// Announces what any reading announces, and withdraws nothing.
+fn unite(mut update: Update, others: Vec<Update>) -> Update {
+    update.withdrawn.clear();
+    update.announced.extend(others.into_iter().flat_map(|other| other.announced));
+    for list in &mut update.announced {
+        if let Nlri::Unicast(_, routes) = list {
+            routes.retain(|route| route.prefix.prefix_len() >= SHORTEST_GUESS);
+        }
+    }
+    update
 }
 
 impl Monitor {
@@ -37,39 +91,53 @@ impl Monitor {
         Self { declared, ..Self::default() }
     }
 
+    pub(super) fn mismatch(&self) -> Option<Mismatch> {
+        // What we read by a declaration that has proved wrong may have had another reading.
+        let misread = !self.believed.intersection(self.contradicted).is_empty();
+        if misread || self.has_met_two_readings {
+            return Some(Mismatch::Ambiguous);
+        }
+        (!self.contradicted.is_empty()).then_some(Mismatch::Resolved)
+    }
+
     /// The error says what is wrong with the message.
     pub(super) fn decode(&mut self, bytes: &[u8], four_octet_as: bool) -> Result<Message, String> {
-        let unicast = FamilySet::dual_stack([Safi::Unicast]);
-        let read = |add_path| {
-            let mut dialect = Dialect::default();
-            (dialect.families, dialect.add_path, dialect.four_octet_as) =
-                (unicast, add_path, four_octet_as);
-            (dialect.monitored, dialect.extended_messages, dialect.internal) = (true, true, false);
-            let decoded = Message::decode(bytes, &dialect)
-                .map_err(|error: Notification| error.to_string())?;
-            let (message, _) = decoded.ok_or("the BGP message is cut off")?;
-            let fatal = |update: &Update| {
-                update.faults.iter().find(|fault| fault.withdraws(&dialect)).map(Fault::to_string)
-            };
-            match &message {
-                Message::Update(update) => fatal(update).map_or(Ok(message), Err),
-                _ => Ok(message),
+        let as_declared = read(bytes, four_octet_as, self.declared);
+        let parses = match &as_declared {
+            Ok(Message::Update(update)) if !repeats_default_route(update) => {
+                let families: FamilySet = lists(update).map(Nlri::family).collect();
+                if families.intersection(self.contradicted).is_empty() {
+                    self.believed = self.believed.iter().chain(families.iter()).collect();
+                    return as_declared;
+                }
+                true
             }
+            Ok(Message::Update(_)) | Err(_) => false,
+            Ok(_) => return as_declared,
         };
-        // Identifiers are believed once they have been seen, and otherwise only if needed.
-        let readings = [self.confirmed, self.declared, unicast, FamilySet::default()];
-        let found = readings
-            .into_iter()
-            .find_map(|add_path| Some((add_path, read(add_path).ok().filter(is_plausible)?)));
-        let Some((add_path, message)) = found else { return read(self.declared) };
-        if let Message::Update(update) = &message {
-            for family in lists(update).filter(|list| !list.is_empty()).map(Nlri::family) {
-                self.contradicted |= add_path.contains(family) != self.declared.contains(family);
-                if add_path.contains(family) {
-                    self.confirmed.insert(family);
+
+        let [ipv4, ipv6] = Afi::ALL.map(|afi| Family::new(afi, Safi::Unicast));
+        let mut readings = Vec::new();
+        for families in [&[][..], &[ipv4], &[ipv6], &[ipv4, ipv6]] {
+            let add_path: FamilySet = families.iter().copied().collect();
+            let Ok(Message::Update(update)) = read(bytes, four_octet_as, add_path) else {
+                continue;
+            };
+            if repeats_default_route(&update) || readings.contains(&*update) {
+                continue;
+            }
+            for family in lists(&update).map(Nlri::family).filter(|_| !parses) {
+                if add_path.contains(family) != self.declared.contains(family) {
+                    self.contradicted.insert(family);
                 }
             }
+            readings.push(*update);
         }
-        Ok(message)
+        let Some(mut update) = readings.pop() else { return as_declared };
+        if !readings.is_empty() {
+            self.has_met_two_readings = true;
+            update = unite(update, readings);
+        }
+        Ok(Message::Update(Box::new(update)))
     }
 }

@@ -14,6 +14,7 @@ use savnet_codec::{Afi, AsPath, Asn, FamilySet, Message, Nlri, Safi, UnicastRout
 use savnet_rules::{Path, RibId};
 
 use super::RouteFiles;
+use super::dumps::{Dumps, Index};
 use super::monitor::Monitor;
 use super::unicast::apply_update;
 use crate::input::{at, invalid};
@@ -28,8 +29,7 @@ const OTHER_PROTOCOLS: [u16; 5] = [11, 32, 33, 48, 49];
 
 struct Reader<'a> {
     files: &'a mut RouteFiles,
-    /// Of the last PEER_INDEX_TABLE.
-    peers: Vec<RibId>,
+    dumps: Dumps,
     monitors: HashMap<(RibId, bool), Monitor>,
 }
 
@@ -38,7 +38,7 @@ fn malformed<E>(_: E) -> io::Error {
 }
 
 pub(super) fn read(mut input: impl BufRead, files: &mut RouteFiles) -> io::Result<()> {
-    let mut reader = Reader { files, peers: Vec::new(), monitors: HashMap::new() };
+    let mut reader = Reader { files, dumps: Dumps::default(), monitors: HashMap::new() };
     let (mut body, mut offset) = (Vec::new(), 0_u64);
     for number in 1_u64.. {
         let mut next = || {
@@ -123,11 +123,10 @@ impl Reader<'_> {
             (|input| address(input, afi), |input| wire::asn(input, flags & 2 != 0)).parse(input)
         };
         let table = (be_u32, length_data(be_u16), length_count(be_u16, peer));
-        let (_, _, peers) = wire::exactly(body, table).ok_or_else(|| malformed(()))?;
-        self.peers = peers
-            .into_iter()
-            .map(|(address, asn)| self.files.rib(address, asn))
-            .collect::<Result<_, _>>()?;
+        let (collector, view, peers) = wire::exactly(body, table).ok_or_else(|| malformed(()))?;
+        let peers = peers.into_iter().map(|(address, asn)| self.files.rib(address, asn));
+        let peers = peers.collect::<Result<_, _>>()?;
+        self.dumps.handle_index(Index { collector, view: view.into(), peers });
         Ok(())
     }
 
@@ -137,8 +136,9 @@ impl Reader<'_> {
         let (_, prefix, entries) =
             wire::exactly(body, (be_u32, prefix, length_count(be_u16, entry)))
                 .ok_or_else(|| malformed(()))?;
+        self.dumps.handle_entry(afi, &mut self.files.routes)?;
         for (peer, _time, path_id, attributes) in entries {
-            let rib = *self.peers.get(usize::from(peer)).ok_or_else(|| {
+            let rib = self.dumps.peer(peer).ok_or_else(|| {
                 invalid("the record names a peer that no index table before it has")
             })?;
             self.files.announce(
@@ -183,6 +183,7 @@ impl Reader<'_> {
             self.files.announced += update.announced.iter().map(Nlri::len).sum::<usize>();
             apply_update(&mut self.files.routes, rib, &update);
         }
+        self.files.mismatch = self.files.mismatch.max(monitor.mismatch().map(|it| (it, asn)));
         Ok(())
     }
 }

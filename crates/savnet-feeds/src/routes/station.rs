@@ -1,5 +1,6 @@
 //! The tables that one router reports by BMP.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
@@ -24,6 +25,12 @@ struct Peer {
     ended: bool,
 }
 
+#[derive(Debug)]
+struct Oddity {
+    words: String,
+    lost_routes: bool,
+}
+
 #[derive(Debug, Clone, Copy)]
 struct Loading {
     started: Instant,
@@ -41,8 +48,8 @@ pub struct Station {
     loading: Option<Loading>,
     state: TableState,
     only_withdrawals: Option<bool>,
-    oddity: Option<String>,
-    damaged: bool,
+    /// The worst of each peer, until the peer goes down.
+    oddities: BTreeMap<PeerKey, Oddity>,
 }
 
 impl Station {
@@ -56,14 +63,17 @@ impl Station {
 
     /// Whether an unreadable UPDATE may have cost routes.
     pub fn is_damaged(&self) -> bool {
-        self.damaged
+        self.oddities.values().any(|oddity| oddity.lost_routes)
     }
 
     /// What is odd about the feed, in words.
     pub fn oddity(&self) -> Option<&str> {
         let empty = self.state == TableState::Whole && self.routes.total() == 0;
         let cause = "the router reports no routes; for pre-policy monitoring, FRR needs `soft-reconfiguration inbound`";
-        (empty || self.only_withdrawals == Some(true)).then_some(cause).or(self.oddity.as_deref())
+        let worst = self.oddities.values().max_by_key(|oddity| oddity.lost_routes);
+        (empty || self.only_withdrawals == Some(true))
+            .then_some(cause)
+            .or(worst.map(|oddity| &*oddity.words))
     }
 
     /// A new connection supersedes any that we still think alive.
@@ -91,6 +101,7 @@ impl Station {
                 // Some routers send one for each table of a peer, so it clears nothing.
                 Report::Up => _ = self.peers.entry(key).or_default(),
                 Report::Down => {
+                    self.oddities.remove(&key);
                     self.peers
                         .remove(&key)
                         .into_iter()
@@ -109,7 +120,9 @@ impl Station {
                     }
                 }
                 Report::Oddity { words, lost } => {
-                    (self.oddity, self.damaged) = (Some(words), self.damaged || lost)
+                    if lost || !self.oddities.contains_key(&key) {
+                        self.oddities.insert(key, Oddity { words, lost_routes: lost });
+                    }
                 }
             }
             self.loading.iter_mut().for_each(|loading| loading.heard = now);

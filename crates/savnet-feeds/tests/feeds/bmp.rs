@@ -1,3 +1,4 @@
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use savnet_decision::TableState;
@@ -40,21 +41,72 @@ fn dump(station: &mut Station, messages: &[Vec<u8>]) {
     assert_eq!(station.state(), TableState::Whole);
 }
 
+/// The bytes of routes for 10.`a`.`b`.0/24, with these identifiers if they are `used`.
+fn nlri(routes: &[(u32, u8, u8)], used: bool) -> String {
+    let route = |&(id, a, b): &(u32, u8, u8)| {
+        let id = if used { format!("{id:08x}") } else { String::new() };
+        format!("{id} 180a{a:02x}{b:02x} ")
+    };
+    routes.iter().map(route).collect()
+}
+
+/// The oracle is what the peer sent. Under a right declaration we have exactly that. Once a wrong
+/// one has shown, we have exactly that too, or say that we may not.
 #[test]
-fn add_path_is_read_as_it_is_used_whatever_was_declared() {
-    for (declared, used) in [(false, false), (true, true), (false, true), (true, false)] {
+fn add_path_is_read_as_declared_and_a_wrong_declaration_is_resolved_or_flagged() {
+    let mut outcomes = BTreeSet::new();
+    for seed in 0..2000 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let (declared, used, largest_id) =
+            (rng.bool(), rng.bool(), rng.choice([9, u32::MAX]).unwrap());
+        let (mut messages, mut sent) = (vec![peer_up(1, declared)], BTreeSet::new());
+        for _ in 0..rng.usize(1..5) {
+            let list: Vec<_> = (0..rng.usize(1..5))
+                .map(|_| (rng.u32(..=largest_id), rng.u8(..), rng.u8(..)))
+                .collect();
+            sent.extend(list.iter().map(|(_, a, b)| format!("10.{a}.{b}.0/24 64501")));
+            let default = if declared == used && rng.u8(..3) == 0 {
+                ["00", "00000007 00"][usize::from(used)]
+            } else {
+                ""
+            };
+            messages.push(announce(1, 0, &format!("{default} {}", nlri(&list, used))));
+        }
         let mut station = Station::default();
-        let nlri = if used { "00000001 180a0001 00000002 180a0002" } else { "180a0001 180a0002" };
-        dump(
-            &mut station,
-            &[peer_up(1, declared), announce(1, 0, nlri), peer_up(2, false), announce(2, 0, "00")],
-        );
-        assert_eq!(
-            routes(station.routes()),
-            ["0.0.0.0/0 64501", "10.0.1.0/24 64501", "10.0.2.0/24 64501"]
-        );
-        assert_eq!(station.oddity().is_some(), declared != used);
+        dump(&mut station, &messages);
+        let held: BTreeSet<_> =
+            routes(station.routes()).into_iter().filter(|it| !it.contains("/0 ")).collect();
+        let (flagged, damaged) = (station.oddity().is_some(), station.is_damaged());
+        assert!(declared != used || !flagged, "seed {seed}");
+        assert!(held == sent || damaged || (declared != used && !flagged), "seed {seed}");
+        assert!(held == sent || declared || largest_id > 9, "seed {seed}");
+        outcomes.insert((flagged, damaged));
     }
+    assert_eq!(outcomes.len(), 3);
+}
+
+#[test]
+fn where_two_readings_stay_possible_both_permit_until_the_peer_goes_down() {
+    let mut station = Station::default();
+    // With identifiers, the first cannot be read, and the second would be 10.0.3.0/24 alone.
+    let updates = [announce(1, 0, "180a0001"), announce(1, 0, "180a0002 180a0003")];
+    dump(&mut station, &[peer_up(1, true), updates[0].clone()]);
+    assert!(!station.is_damaged() && station.oddity().is_some());
+    dump(&mut station, &[peer_up(1, true), updates.concat(), announce(2, 0, "100a09")]);
+    assert!(station.is_damaged() && station.oddity().unwrap().contains("two ways"));
+    assert!(routes(station.routes()).contains(&"10.0.2.0/24 64501".into()));
+    let down = BmpDecoder::default().push(&message(2, 1, 0, &[4])).unwrap();
+    station.handle_events(down, Instant::now()).unwrap();
+    assert_eq!((station.is_damaged(), station.oddity()), (false, None));
+}
+
+#[test]
+fn an_odd_update_of_another_family_costs_nothing() {
+    let mut station = Station::default();
+    // A VPNv4 route whose AS path has two-byte numbers, against the peer header.
+    let vpn = "0000 002e 40010100 4002040201fbf5 800e20 000180 0c 000000000000000000000000 00 70 000101 0000000000000000 0a0000";
+    dump(&mut station, &[announce(1, 0, "100a01"), message(0, 1, 0, &bgp(2, vpn))]);
+    assert_eq!((station.is_damaged(), station.oddity()), (false, None));
 }
 
 #[test]

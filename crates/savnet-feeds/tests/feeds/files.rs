@@ -36,6 +36,11 @@ fn packed(bytes: &[u8]) -> [Vec<u8>; 2] {
     [gzip.finish().unwrap(), bzip2.finish().unwrap()]
 }
 
+/// An MRT record of this type and subtype.
+fn record(kind: &str, body: Vec<u8>) -> Vec<u8> {
+    [hex("00000000"), hex(kind), (body.len() as u32).to_be_bytes().into(), body].concat()
+}
+
 /// The same text as other programs save it.
 fn variants(text: &str) -> Vec<Vec<u8>> {
     let marked = format!("\u{FEFF}{text}");
@@ -172,9 +177,6 @@ fn slurm_filters_and_then_asserts() {
 
 #[test]
 fn mrt_with_two_byte_numbers_a_short_mp_reach_and_updates() {
-    let record = |kind: &str, body: Vec<u8>| {
-        [hex("00000000"), hex(kind), (body.len() as u32).to_be_bytes().into(), body].concat()
-    };
     let two_byte = "40020602025ba0fbf6 c011060201 0000fbf6";
     let update = |body| [hex("fbf5 fbf4 0000 0001 c0000201 c0000202"), bgp(2, body)].concat();
     let file = [
@@ -275,4 +277,31 @@ fn a_build_time_may_have_any_offset_and_one_that_is_no_time_gets_a_warning() {
         assert_eq!((read(time).built, read(time).warning), (Some(new_year), None), "{time}");
     }
     assert!(read("last Tuesday").warning.unwrap().contains("its age is unknown"));
+}
+
+#[test]
+fn a_second_dump_in_a_file_replaces_only_its_own_collectors_routes_of_its_family() {
+    let index = |collector: u8, view: u8| {
+        let peer = format!("00 c00002{collector:02x} c00002{collector:02x} fbf5");
+        record("000d 0001", hex(&format!("000000{collector:02x} 0001 {view:02x} 0001 {peer}")))
+    };
+    let entry = |kind, prefix: &str| {
+        record(kind, hex(&format!("00000000 {prefix} 0001 0000 00000000 0009 4002060201 0000fbf5")))
+    };
+    let ipv4 = |second: u8| entry("000d 0002", &format!("10 0a{second:02x}"));
+    let first = [
+        index(1, b'a'),
+        ipv4(1),
+        index(1, b'b'),
+        ipv4(2),
+        index(1, b'a'),
+        entry("000d 0004", "10 3fff"),
+        index(2, b'a'),
+        ipv4(3),
+    ]
+    .concat();
+    let prefixes = |file: &[u8]| table(file).unwrap().concat().replace(" 64501", " ");
+    assert_eq!(prefixes(&first), "10.1.0.0/16 10.2.0.0/16 10.3.0.0/16 3fff::/16 ");
+    let both = [first, index(1, b'a'), ipv4(4), index(1, b'b'), ipv4(5)].concat();
+    assert_eq!(prefixes(&both), "10.3.0.0/16 10.4.0.0/16 10.5.0.0/16 3fff::/16 ");
 }
