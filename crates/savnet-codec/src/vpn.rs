@@ -9,6 +9,8 @@ use crate::{
 
 /// "SA", in the upper half of the large community's first value.
 const MAGIC: u32 = 0x5341;
+/// "SB". This large community repeats LLGR_STALE, which a reflector could strip unnoticed.
+const STALE: u32 = 0x5342_0000;
 /// A route distinguisher made of an IPv4 address and a number (RFC 4364 §4.2).
 const DISTINGUISHER_TYPE: u64 = 1;
 
@@ -44,6 +46,9 @@ impl VpnConvention {
         let mut wrapped = self.strip(attributes);
         let value = MAGIC << 16 | u32::from(miig.miig_type()) << 8 | u32::from(source_only);
         wrapped.large_communities.push(LargeCommunity(self.asn, value, miig.tag()));
+        if wrapped.communities.contains(&Community::LLGR_STALE) {
+            wrapped.large_communities.push(LargeCommunity(self.asn, STALE, 0));
+        }
         wrapped.extended_communities.push(self.route_target);
         wrapped.communities.push(Community::NO_EXPORT);
         wrapped.local_pref = 0;
@@ -73,10 +78,16 @@ impl VpnConvention {
         }
     }
 
-    /// Removes the communities that [`wrap`](Self::wrap) adds.
+    /// Removes the communities that [`wrap`](Self::wrap) adds, and restores a stale mark.
     pub fn strip(&self, attributes: &Attributes) -> Attributes {
         let mut stripped = attributes.clone();
-        stripped.large_communities.retain(|community| !self.holds_fields(community));
+        let stale = LargeCommunity(self.asn, STALE, 0);
+        if attributes.large_communities.contains(&stale)
+            && !attributes.communities.contains(&Community::LLGR_STALE)
+        {
+            stripped.communities.push(Community::LLGR_STALE);
+        }
+        stripped.large_communities.retain(|it| !self.holds_fields(it) && *it != stale);
         stripped.extended_communities.retain(|&community| community != self.route_target);
         stripped.communities.retain(|&community| community != Community::NO_EXPORT);
         stripped

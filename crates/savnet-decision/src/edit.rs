@@ -133,6 +133,19 @@ impl Speaker {
         self.review_doubt(index, afi);
     }
 
+    /// Makes room for a peer's new table. Its old presence SPAs stay, since they tell the routers
+    /// behind us that what is left is not all.
+    pub(crate) fn shed_stale_spas(&mut self, index: usize) {
+        let from = Some(self.peers[index].address);
+        for slot in self.table.slots() {
+            let Entry { key, ref paths, .. } = self.table[slot];
+            let marked = position(paths, from).filter(|&at| paths[at].age.is_marked());
+            if let Some(at) = marked.filter(|_| !key.is_presence()) {
+                self.remove_path(index, slot, at);
+            }
+        }
+    }
+
     /// While a peer's table has SPAs that we cannot read, its presence SPAs vouch for nothing. We pass
     /// them on as stale, since the routers behind us have no other way to know what they lack.
     pub(crate) fn review_doubt(&mut self, index: usize, afi: Afi) {

@@ -329,10 +329,7 @@ impl AdjRibOut {
         };
         let packer = self.packer;
         let announced = group.shared.is_some_and(|shared| {
-            let mut attributes = match vpn {
-                Some(vpn) => vpn.wrap(&shared.attributes, first.miig, first.source_only),
-                None => shared.attributes.clone(),
-            };
+            let mut attributes = shared.attributes.clone();
             if shared.from.is_some() {
                 // RFC 4456 §8.
                 attributes.cluster_list.insert(0, config.cluster_id);
@@ -342,6 +339,9 @@ impl AdjRibOut {
             // offer long-lived restart (RFC 9494 §4.6).
             if group.stale && !attributes.communities.contains(&Community::LLGR_STALE) {
                 attributes.communities.push(Community::LLGR_STALE);
+            }
+            if let Some(vpn) = vpn {
+                attributes = vpn.wrap(&attributes, first.miig, first.source_only);
             }
             let warn = |error: &AttributesTooLong| tracing::warn!(peer = %self.address, "cannot send SPAs: {error}");
             packer.announce(&attributes, &routes, out).inspect_err(warn).is_ok()

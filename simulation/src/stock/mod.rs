@@ -11,7 +11,9 @@ use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use fastrand::Rng;
-use savnet_codec::{Afi, Attributes, Dialect, ErrorCode, Message, Negotiated, Nlri, VpnRoute};
+use savnet_codec::{
+    Afi, Attributes, Community, Dialect, ErrorCode, Message, Negotiated, Nlri, VpnRoute,
+};
 
 pub(crate) use self::model::{Defect, Model, Restart};
 use self::rib::{Grace, Key, Rib, is_marked};
@@ -93,6 +95,10 @@ impl Stock {
         });
         let dial = self.next_dial().map(|(_, at)| at);
         timers.chain(self.ribs.values().filter_map(Rib::poll_timeout)).chain(dial).min()
+    }
+
+    fn is_mate(&self, peer: Node) -> bool {
+        self.mate.is_some_and(|(mate, _)| mate == peer)
     }
 
     fn next_dial(&self) -> Option<(Node, Instant)> {
@@ -236,6 +242,10 @@ impl Stock {
             routes.min_by_key(|(from, it)| (is_marked(it), it.cluster_list.len(), *from))?;
         let mut attributes = best.clone();
         self.model.strip(&mut attributes);
+        // Without the mark, each reflector would prefer the other's copy, and they would never rest.
+        if self.is_mate(client) && is_marked(best) && !is_marked(&attributes) {
+            attributes.communities.push(Community::LLGR_STALE);
+        }
         (from != client || self.model.echoes).then_some(attributes)
     }
 
@@ -284,7 +294,7 @@ impl Stock {
 
     fn end_table(&self, peer: Node, connection: &mut Connection) {
         let (terms, _) = connection.terms.unwrap();
-        if self.model.has_label_stack && self.mate.is_none_or(|(mate, _)| mate != peer) {
+        if self.model.has_label_stack && !self.is_mate(peer) {
             connection.output.extend_from_slice(LABEL_STACK_UPDATE);
         }
         for family in terms.dialect.families.iter().filter(|_| self.model.sends_end_of_rib) {

@@ -12,7 +12,7 @@ use savnet_codec::{Afi, Attributes, Community, Fault, Negotiated, Nlri, Spa, Spa
 use crate::edit::position;
 use crate::path::{Age, Fields, Path, Shared};
 use crate::peer::{Peer, carrier};
-use crate::{MAX_ORIGINS, Speaker, Step};
+use crate::{MAX_ORIGINS, Speaker};
 
 /// Why something in a peer's UPDATE was not used.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
@@ -221,9 +221,7 @@ impl Import<'_> {
             return Err(TooManyPrefixes);
         }
         if held > limit.saturating_mul(2) {
-            for afi in Afi::ALL {
-                self.speaker.apply(self.peer, afi, Step::Sweep);
-            }
+            self.speaker.shed_stale_spas(self.peer);
         }
         Ok(())
     }

@@ -102,6 +102,18 @@ fn a_family_that_no_session_carries_is_a_gap_of_the_peer_even_if_its_origins_are
 }
 
 #[test]
+fn stale_spas_give_way_to_a_new_table_but_their_presence_spa_stays() {
+    let old = [1, 2, 3].map(|n| spa(9, &format!("10.0.{n}.0/24"), 7));
+    let (mut router, mut policy) = (Router::behind(&[2], &old), PeerPolicy::default());
+    policy.max_prefixes = 1;
+    router.speaker.handle_down(address(2), false, router.now);
+    router.add(2, policy, Safi::Savnet);
+    router.announce(2, spas(&old[..1]), reflected(9, &[2]));
+    assert_eq!(router.summary(2).received, 1);
+    assert!(matches!(router.gaps(Afi::Ipv4)[..], [Gap::Origin { presence: Presence::Stale, .. }]));
+}
+
+#[test]
 fn presence_spas_are_in_no_count_and_under_no_limit() {
     let (mut router, mut policy) = (Router::with_peers(&[3], &[]), PeerPolicy::default());
     policy.max_prefixes = 1;

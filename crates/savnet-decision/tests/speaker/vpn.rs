@@ -90,3 +90,14 @@ fn a_presence_spa_that_cannot_be_read_is_passed_on_as_stale_until_it_is_withdraw
         assert_eq!(router.sent(3), [withdrawal(spas(&[presence]))]);
     }
 }
+
+#[test]
+fn a_stale_mark_outlasts_a_reflector_that_strips_plain_communities() {
+    let (mut router, spa) = (router(), spa(9, "10.0.0.0/24", 7));
+    let mut marked = reflected(9, &[2]);
+    marked.communities.push(Community::LLGR_STALE);
+    let mut stripped = wrapped(spa, &marked);
+    stripped.communities.clear();
+    router.announce(2, route(spa), stripped);
+    assert!(router.speaker.selected().next().unwrap().stale);
+}
