@@ -17,11 +17,16 @@ pub(crate) fn run() {
         "For its withdrawal",
     ]);
     type Build = fn(usize) -> Layout;
-    for (name, build) in [
-        ("Full mesh", Layout::mesh as Build),
-        ("Reflectors", |routers| Layout::hierarchy(routers, 48)),
+    // A mesh of 500 engines takes too long to simulate.
+    for (name, build, sizes) in [
+        (
+            "Reflectors",
+            (|routers| Layout::hierarchy(routers, 48)) as Build,
+            &[50, 125, 250, 500][..],
+        ),
+        ("Full mesh", Layout::mesh, &[50, 125, 250]),
     ] {
-        for routers in [50, 125, 250, 500] {
+        for &routers in sizes {
             let layout = build(routers);
             let sessions = layout.sessions();
             let Counts {
