@@ -38,6 +38,7 @@ pub(crate) enum Fault {
     /// The node goes back to its plain configuration, and runs.
     Repair(Node),
     Misconfigure(Node, Defect),
+    Accept(Node),
     ToggleRoute {
         customer: usize,
         prefix: usize,
@@ -187,6 +188,7 @@ impl Fault {
                 }
             }
             Self::Repair(node) => repair(network, node),
+            Self::Accept(node) => network.accept(node),
             Self::Misconfigure(node, defect) => {
                 network
                     .set_model(node, Model { defect: Some(defect), ..network.hosts[node].model });

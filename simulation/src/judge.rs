@@ -120,10 +120,7 @@ impl Judge {
             .collect();
         for teller in network.layout.savnets().filter(|&node| network.truth.originates(node)) {
             let touched = reach[teller].iter().flat_map(|reach| &reach.touched);
-            let twins = |&router: &Node| {
-                network.hosts[router].settings.router_id == network.hosts[teller].settings.router_id
-            };
-            self.met.extend(touched.filter(|it| !twins(it)).map(|&router| (router, teller)));
+            self.met.extend(touched.map(|&router| (router, teller)));
         }
         for (source, record) in &mut self.sources {
             if now - record.legitimate_since < CALM {
@@ -192,14 +189,10 @@ fn could_miss_teller(met: &BTreeSet<(Node, Node)>, network: &Network, source: &S
     let settings = &network.hosts[router].settings;
     let is_peer = network.layout.peers(router).contains_key(&teller)
         && settings.peers.get(&teller) != Some(&PeerKey::Removed);
-    // Its SPAs show for as long as they come. No fault parts two routers with one router-id.
-    let is_twin = settings.router_id == network.hosts[teller].settings.router_id
-        && network.reach(teller, Afi::Ipv4).touched.contains(&router);
     router == teller
         || met.contains(&(router, teller))
         || is_peer
         || network.truth.has_one_partner(source.port)
-        || is_twin
 }
 
 /// A list that should drop, but lets a whole family through, must be shown as held.

@@ -171,6 +171,13 @@ impl Network {
         stopped
     }
 
+    pub(crate) fn accept(&mut self, node: Node) {
+        if let Process::Savnet(daemon) = &mut self.hosts[node].process {
+            daemon.engine.execute(Command::Accept, self.wires.now).unwrap();
+            self.serve(node);
+        }
+    }
+
     pub(crate) fn set_model(&mut self, node: Node, model: Model) {
         let old = std::mem::replace(&mut self.hosts[node].model, model);
         let Process::Stock(stock) = &mut self.hosts[node].process else { return };

@@ -165,15 +165,33 @@ impl Trial {
         self.wait(Duration::from_secs(200))?;
         self.stay_quiet()?;
         self.check_mistake_is_reported(mistake)?;
-        if let Mistake::RouterId(node, _) = mistake {
-            for _ in 0..5 {
-                self.strike_any(Fault::route_churn)?;
-                self.wait(Duration::from_secs(40))?;
-            }
-            self.strike(Fault::Repair(node))?;
-            self.wait(Duration::from_secs(200))?;
+        if let Mistake::RouterId(a, b) = mistake {
+            self.part_twins(a, b)?;
         }
         Ok(())
+    }
+
+    /// Daemons stop and restart while two routers share a router-id. Then the operator gives the
+    /// first its own, and tells the second so.
+    fn part_twins(&mut self, a: Node, b: Node) -> Result<(), Violation> {
+        // Until then, each takes the other's SPAs for old copies that a further reflector has kept.
+        let layout = &self.network.layout;
+        if !layout.peers(a).keys().eq(layout.peers(b).keys()) {
+            self.wait(Duration::from_secs(75 * 60))?;
+        }
+        for _ in 0..5 {
+            let twin = if self.rng.bool() { a } else { b };
+            let any = self.rng.usize(self.network.layout.nodes());
+            let fault = self.rng.choice([Fault::Kill(twin), Fault::Restart(any)]).unwrap();
+            self.strike(fault)?;
+            self.strike_any(Fault::route_churn)?;
+            self.wait(Duration::from_secs(140))?;
+        }
+        self.strike(Fault::Repair(a))?;
+        self.strike(Fault::Start(b))?;
+        self.wait(Duration::from_secs(200))?;
+        self.strike(Fault::Accept(b))?;
+        self.wait(Duration::from_secs(40))
     }
 
     fn check_mistake_is_reported(&self, mistake: Mistake) -> Result<(), Violation> {

@@ -134,6 +134,11 @@ impl FamilySet {
         self.iter().any(|family| family.safi == safi)
     }
 
+    /// Whether SPAs can travel in some family of the set.
+    pub fn carries_spas(self) -> bool {
+        self.has(Safi::Savnet) || self.has(Safi::Vpn)
+    }
+
     pub fn is_empty(self) -> bool {
         self.0 == 0
     }

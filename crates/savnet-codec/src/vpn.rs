@@ -46,8 +46,8 @@ impl VpnConvention {
         let mut wrapped = self.strip(attributes);
         let value = MAGIC << 16 | u32::from(miig.miig_type()) << 8 | u32::from(source_only);
         wrapped.large_communities.push(LargeCommunity(self.asn, value, miig.tag()));
-        if wrapped.communities.contains(&Community::LLGR_STALE) {
-            wrapped.large_communities.push(LargeCommunity(self.asn, STALE, 0));
+        if wrapped.has_stale_mark() {
+            wrapped.large_communities.push(self.stale_mark());
         }
         wrapped.extended_communities.push(self.route_target);
         wrapped.communities.push(Community::NO_EXPORT);
@@ -81,16 +81,22 @@ impl VpnConvention {
     /// Removes the communities that [`wrap`](Self::wrap) adds, and restores a stale mark.
     pub fn strip(&self, attributes: &Attributes) -> Attributes {
         let mut stripped = attributes.clone();
-        let stale = LargeCommunity(self.asn, STALE, 0);
-        if attributes.large_communities.contains(&stale)
-            && !attributes.communities.contains(&Community::LLGR_STALE)
-        {
-            stripped.communities.push(Community::LLGR_STALE);
+        if self.repeats_stale_mark(attributes) {
+            stripped.mark_stale();
         }
-        stripped.large_communities.retain(|it| !self.holds_fields(it) && *it != stale);
+        stripped.large_communities.retain(|it| !self.holds_fields(it) && *it != self.stale_mark());
         stripped.extended_communities.retain(|&community| community != self.route_target);
         stripped.communities.retain(|&community| community != Community::NO_EXPORT);
         stripped
+    }
+
+    /// Whether these attributes have the large community that stands for LLGR_STALE.
+    pub fn repeats_stale_mark(&self, attributes: &Attributes) -> bool {
+        attributes.large_communities.contains(&self.stale_mark())
+    }
+
+    fn stale_mark(&self) -> LargeCommunity {
+        LargeCommunity(self.asn, STALE, 0)
     }
 
     fn holds_fields(&self, community: &LargeCommunity) -> bool {

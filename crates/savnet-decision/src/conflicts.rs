@@ -24,9 +24,16 @@ enum State {
     Confirmed,
 }
 
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Conflict {
+    pub(crate) fields: Fields,
+    /// Whether the peer has it from its originator, and not from another reflector.
+    pub(crate) is_first_hand: bool,
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Conflicts {
-    spas: HashMap<IpNet, Fields>,
+    spas: HashMap<IpNet, Conflict>,
     state: State,
 }
 
@@ -35,9 +42,19 @@ impl Conflicts {
         self.state == State::Confirmed
     }
 
-    pub(crate) fn insert(&mut self, prefix: IpNet, fields: Fields, delay: Duration, now: Instant) {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (IpNet, Conflict)> {
+        self.spas.iter().map(|(&prefix, &conflict)| (prefix, conflict))
+    }
+
+    pub(crate) fn insert(
+        &mut self,
+        prefix: IpNet,
+        conflict: Conflict,
+        delay: Duration,
+        now: Instant,
+    ) {
         if self.spas.len() < MAX_SPAS {
-            self.spas.insert(prefix, fields);
+            self.spas.insert(prefix, conflict);
         }
         if self.state == State::None {
             self.state = State::Suspected { confirm_at: now + delay };
@@ -52,7 +69,8 @@ impl Conflicts {
 
     /// We advertise this now, so the peer's copy may be ours after all.
     pub(crate) fn handle_originated(&mut self, prefix: IpNet, fields: Fields) {
-        if self.state != State::None && self.spas.get(&prefix) == Some(&fields) {
+        if self.state != State::None && self.spas.get(&prefix).is_some_and(|it| it.fields == fields)
+        {
             self.remove(prefix);
         }
     }

@@ -138,6 +138,9 @@ impl Speaker {
     pub(crate) fn shed_stale_spas(&mut self, index: usize) {
         let from = Some(self.peers[index].address);
         for slot in self.table.slots() {
+            if self.peers[index].spas.marked == 0 {
+                break;
+            }
             let Entry { key, ref paths, .. } = self.table[slot];
             let marked = position(paths, from).filter(|&at| paths[at].age.is_marked());
             if let Some(at) = marked.filter(|_| !key.is_presence()) {
@@ -156,15 +159,15 @@ impl Speaker {
         }
         let age = if doubted { Age::Doubted } else { Age::Current };
         for origin in peer.origins().collect::<BTreeSet<_>>() {
-            self.set_age(index, Spa::presence(origin, afi).key, age);
+            self.set_age(Some(index), Spa::presence(origin, afi).key, age);
         }
     }
 
-    /// A path that waits for a sweep is left as it is.
-    pub(crate) fn set_age(&mut self, peer: usize, key: SpaKey, age: Age) {
+    /// `peer` is `None` for our own path. One that waits for a sweep is left as it is.
+    pub(crate) fn set_age(&mut self, peer: Option<usize>, key: SpaKey, age: Age) {
         let Some(slot) = self.table.find(key) else { return };
         let paths = &self.table[slot].paths;
-        let at = position(paths, Some(self.peers[peer].address));
+        let at = position(paths, peer.map(|index| self.peers[index].address));
         if let Some(at) = at.filter(|&at| !paths[at].age.is_marked()) {
             self.edit(slot, |paths| paths[at].age = age);
         }

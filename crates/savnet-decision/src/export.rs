@@ -127,6 +127,11 @@ impl AdjRibOut {
         self.advertised.count_ones(..) - self.presences_advertised
     }
 
+    /// Whether the End-of-RIB of our first table has left.
+    pub(crate) fn has_sent_table(&self) -> bool {
+        self.first_table_ended && self.markers.is_empty()
+    }
+
     /// Whether this peer is sent what another peer sends us (RFC 4456 §6). In a full mesh it is not.
     pub(crate) fn reflects(&self, from: IpAddr, from_client: bool) -> bool {
         from != self.address && (from_client || self.client)
@@ -337,8 +342,8 @@ impl AdjRibOut {
             // The mark tells the receiver that the origin is lost, and makes it prefer a live copy.
             // A VPN route has NO_EXPORT and LOCAL_PREF 0, so it may go even to a peer that did not
             // offer long-lived restart (RFC 9494 §4.6).
-            if group.stale && !attributes.communities.contains(&Community::LLGR_STALE) {
-                attributes.communities.push(Community::LLGR_STALE);
+            if group.stale {
+                attributes.mark_stale();
             }
             if let Some(vpn) = vpn {
                 attributes = vpn.wrap(&attributes, first.miig, first.source_only);

@@ -1,9 +1,11 @@
 //! Every reason to think that we lack an SPA.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use savnet_codec::{Afi, RouterId, SpaKey};
 
+use crate::edit::position;
 use crate::peer::Peer;
 use crate::{Ignored, Presence, Speaker, TableState};
 
@@ -22,6 +24,8 @@ pub enum Gap {
     Unreadable { peer: IpAddr, cause: Ignored, serial: u64 },
     /// A peer passes on SPAs under our router-id that are not ours, and that we must discard.
     RouterIdConflict { peer: IpAddr },
+    /// Another router has used our router-id, and none of its SPAs comes now.
+    Twin,
     /// We know of this router, and do not hear it now. `serial` grows with each further loss.
     Origin { origin: RouterId, presence: Presence, serial: u64 },
 }
@@ -45,7 +49,20 @@ impl Speaker {
                     .then_some(Gap::RouterIdConflict { peer: peer.address }),
             ]
         });
-        of_peers.flatten().chain(self.origins.gaps(afi))
+        let twin = (self.has_twin() && !self.has_conflict()).then_some(Gap::Twin);
+        let origins = self.origins.gaps(afi).chain(self.stale_unknown_origins());
+        of_peers.flatten().chain(twin).chain(origins)
+    }
+
+    /// A reflector has lost these routers before their presence SPAs came, as happens to one that
+    /// is over its `max_prefixes`. What the reflector kept may be any part of their tables.
+    fn stale_unknown_origins(&self) -> impl Iterator<Item = Gap> {
+        let is_lost = |&origin: &RouterId| {
+            !self.origins.contains(origin) && !self.peers.iter().any(|peer| peer.hears(origin))
+        };
+        let stale = self.peers.iter().flat_map(Peer::stale_origins);
+        let lost: BTreeSet<_> = stale.filter(is_lost).collect();
+        lost.into_iter().map(|origin| Gap::Origin { origin, presence: Presence::Stale, serial: 0 })
     }
 
     /// Whether [`gaps`](Self::gaps) may have changed since the last call. Listing them takes time in
@@ -91,6 +108,21 @@ impl Speaker {
         let covered = has_other_connection
             || (has_other_path && peer.has_whole_table() && self.knows_origins_of(peer));
         (!covered).then_some(Gap::FamilyNotCarried { peer: peer.address })
+    }
+
+    /// Whether another peer has the same router-id but lacks some of this one's own SPAs. It is then
+    /// a second router, whose presence SPAs would stand in for this one's.
+    pub(crate) fn is_hidden_by_namesake(&self, peer: &Peer) -> bool {
+        let lacks_some = |other: &Peer| {
+            self.table.slots().map(|slot| &self.table[slot]).any(|entry| {
+                Some(entry.key.origin) == peer.id
+                    && other.carries(Afi::of(entry.key.prefix))
+                    && position(&entry.paths, Some(peer.address)).is_some()
+                    && position(&entry.paths, Some(other.address)).is_none()
+            })
+        };
+        let is_namesake = |other: &&Peer| other.id == peer.id && other.address != peer.address;
+        self.peers.iter().filter(is_namesake).any(lacks_some)
     }
 
     /// Whether a peer gives SPAs, and only those of routers whose silence we would notice.

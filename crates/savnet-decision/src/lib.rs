@@ -15,6 +15,7 @@ mod path;
 mod peer;
 mod speaker;
 mod table;
+mod twin;
 mod unreadable;
 
 pub use config::{PeerPolicy, Reporting, SpeakerConfig};

@@ -123,7 +123,7 @@ impl Path {
     }
 
     pub(crate) fn has_stale_mark(&self) -> bool {
-        self.shared.attributes.communities.contains(&Community::LLGR_STALE)
+        self.shared.attributes.has_stale_mark()
     }
 
     /// The path with the greatest rank is selected.

@@ -34,9 +34,8 @@ pub(crate) struct Peer {
     pub(crate) awaited: Awaited,
     pub(crate) spas: Tally,
     pub(crate) presences: Tally,
-    /// How many SPAs of each origin it gives, presence SPAs included.
-    by_origin: HashMap<RouterId, usize>,
-    /// How often an origin has entered or left `by_origin`.
+    by_origin: HashMap<RouterId, OriginTally>,
+    /// How often an origin has entered or left `by_origin`, or has had its first or last stale mark.
     origin_changes: u64,
     /// By AFI.
     pub(crate) unreadable: [Unreadable; 2],
@@ -71,6 +70,13 @@ pub(crate) struct Tally {
     pub(crate) held: usize,
     /// Of `held`, those that the next sweep would remove.
     pub(crate) marked: usize,
+}
+
+/// How many SPAs of one origin a peer gives, presence SPAs included.
+#[derive(Debug, Clone, Copy, Default)]
+struct OriginTally {
+    held: usize,
+    with_stale_mark: usize,
 }
 
 /// A peer's figures, for the operator. They leave out presence SPAs.
@@ -163,23 +169,39 @@ impl Peer {
         if key.is_presence() { &mut self.presences } else { &mut self.spas }
     }
 
-    pub(crate) fn count_added(&mut self, key: SpaKey) {
+    /// The origins of which it gives some SPA that a reflector has marked as stale.
+    pub(crate) fn stale_origins(&self) -> impl Iterator<Item = RouterId> {
+        let stale = self.by_origin.iter().filter(|(_, tally)| tally.with_stale_mark > 0);
+        stale.map(|(&origin, _)| origin)
+    }
+
+    /// Whether it gives SPAs of this origin, and none with a stale mark.
+    pub(crate) fn hears(&self, origin: RouterId) -> bool {
+        self.by_origin.get(&origin).is_some_and(|tally| tally.with_stale_mark == 0)
+    }
+
+    pub(crate) fn count_added(&mut self, key: SpaKey, path: &Path) {
         self.tally(key).held += 1;
-        let count = self.by_origin.entry(key.origin).or_default();
-        *count += 1;
-        self.origin_changes += u64::from(*count == 1);
+        let origin = self.by_origin.entry(key.origin).or_default();
+        origin.held += 1;
+        origin.with_stale_mark += usize::from(path.has_stale_mark());
+        if origin.held == 1 || (path.has_stale_mark() && origin.with_stale_mark == 1) {
+            self.origin_changes += 1;
+        }
     }
 
     pub(crate) fn count_removed(&mut self, key: SpaKey, path: &Path) {
         let tally = self.tally(key);
         tally.held -= 1;
         tally.marked -= usize::from(path.age.is_marked());
-        match self.by_origin.get_mut(&key.origin) {
-            Some(count @ 2..) => *count -= 1,
-            _ => {
-                self.by_origin.remove(&key.origin);
-                self.origin_changes += 1;
-            }
+        let Some(origin) = self.by_origin.get_mut(&key.origin) else { return };
+        origin.held -= 1;
+        origin.with_stale_mark -= usize::from(path.has_stale_mark());
+        if origin.held == 0 {
+            self.by_origin.remove(&key.origin);
+            self.origin_changes += 1;
+        } else if path.has_stale_mark() && origin.with_stale_mark == 0 {
+            self.origin_changes += 1;
         }
     }
 

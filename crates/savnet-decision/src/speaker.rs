@@ -15,6 +15,7 @@ use crate::origins::Origins;
 use crate::path::{Fields, Interner, Path};
 use crate::peer::{Awaited, Peer, carrier};
 use crate::table::Table;
+use crate::twin::{Superseded, Twin};
 use crate::{
     Change, Freshness, LearnedChange, PeerPolicy, PeerSummary, Selected, SpeakerConfig, Step,
     TableState, TooManyPrefixes,
@@ -47,12 +48,15 @@ pub struct Speaker {
     /// In the order of their addresses.
     pub(crate) peers: Vec<Peer>,
     pub(crate) origins: Origins,
+    pub(crate) twin: Twin,
+    pub(crate) superseded: Superseded,
     pub(crate) gaps_changed: bool,
     pub(crate) interner: Interner,
     pub(crate) changes: Vec<Change>,
     pub(crate) learned_changes: Vec<LearnedChange>,
     pub(crate) selected_count: usize,
     local_table_whole: bool,
+    pub(crate) started: Instant,
     /// Until when our End-of-RIB waits for peers.
     startup_ends: Option<Instant>,
     /// Whether our own SPAs are kept out of the VPN families.
@@ -62,12 +66,15 @@ pub struct Speaker {
 impl Speaker {
     pub fn new(config: SpeakerConfig, now: Instant) -> Self {
         Self {
+            started: now,
             startup_ends: Some(now + config.startup_wait),
             config,
             table: Table::default(),
             peers: Vec::new(),
             interner: Interner::default(),
             origins: Origins::default(),
+            twin: Twin::None,
+            superseded: Superseded::default(),
             gaps_changed: true,
             changes: Vec::new(),
             learned_changes: Vec::new(),
@@ -132,7 +139,13 @@ impl Speaker {
         let mut attributes = Attributes::default();
         attributes.communities = communities;
         let shared = self.share(attributes, None);
-        self.insert(Path::new(shared, &spa), spa.key);
+        let mut path = Path::new(shared, &spa);
+        if spa.key.is_presence() {
+            path.age = self.own_presence_age();
+        }
+        if self.insert(path, spa.key).is_some_and(|old| old.fields != Fields::of(&spa)) {
+            self.superseded.insert(spa.key.prefix);
+        }
         for peer in &mut self.peers {
             self.gaps_changed |= peer.conflicts.is_confirmed();
             peer.conflicts.handle_originated(spa.key.prefix, Fields::of(&spa));
@@ -140,6 +153,7 @@ impl Speaker {
     }
 
     pub fn retract(&mut self, prefix: IpNet) {
+        self.superseded.insert(prefix);
         self.remove_own(SpaKey { origin: self.config.router_id, prefix });
     }
 
@@ -220,7 +234,9 @@ impl Speaker {
         let peer = &self.peers[index];
         // Part of a table can add to the origins behind a peer, but cannot show that they are all.
         let origins_were_known = match peer.out {
-            Some(_) if peer.has_whole_table() => self.knows_origins_of(peer),
+            Some(_) if peer.has_whole_table() => {
+                self.knows_origins_of(peer) && !self.is_hidden_by_namesake(peer)
+            }
             Some(_) => {
                 peer.origins_were_known && peer.origins().all(|it| self.origins.contains(it))
             }
@@ -261,13 +277,15 @@ impl Speaker {
                 );
             }
         }
+        self.review_twin(now);
         if wait_ended {
             self.release_end_of_rib();
         }
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.peers.iter().filter_map(Peer::poll_timeout).chain(self.startup_ends).min()
+        let of_peers = self.peers.iter().filter_map(Peer::poll_timeout);
+        of_peers.chain(self.startup_ends).chain(self.twin.poll_timeout()).min()
     }
 
     /// Appends a bounded share of the messages that a peer is owed. It appends none only if none is.

@@ -69,8 +69,7 @@ pub struct PeerConfig {
 impl PeerConfig {
     /// Sets `policy.exchanges_spas` by the session's families.
     pub fn new(session: SessionConfig, transport: Transport, mut policy: PeerPolicy) -> Self {
-        let families = session.families;
-        policy.exchanges_spas = families.has(Safi::Savnet) || families.has(Safi::Vpn);
+        policy.exchanges_spas = session.families.carries_spas();
         Self { session, transport, policy }
     }
 

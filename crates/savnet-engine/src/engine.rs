@@ -46,6 +46,8 @@ pub struct Engine {
     /// Whether some dump of the kernel was complete. After that, a partial one removes nothing.
     kernel_read: bool,
     advertises_presence: bool,
+    /// What the driver was last given to keep.
+    remembered: Memory,
     analyst: Analyst,
     /// The operator's acceptance reaches the lists once this analysis has ended.
     accept_after: Option<u64>,
@@ -67,14 +69,19 @@ impl Engine {
         knowledge.reconfigure(&config.policy);
         knowledge.memory_error = inheritance.memory.as_ref().err().cloned();
         let memory = inheritance.memory.unwrap_or_default();
-        for origin in memory.origins {
+        for &origin in &memory.origins {
             peers.speaker.expect_origin(origin);
         }
         peers.speaker.take_origins_changed();
+        if memory.shared_router_id == Some(config.policy.router_id) {
+            peers.speaker.expect_twin();
+        }
+        let mut safety = Safety::new(config.safety, inheritance.filters, now);
+        safety.resume_holding_back_growth(memory.holds_back_growth);
         let mut feeds = Feeds::default();
         feeds.configure(&config);
         let mut engine = Self {
-            safety: Safety::new(config.safety, inheritance.filters, now),
+            safety,
             config,
             started: now,
             peers,
@@ -84,6 +91,7 @@ impl Engine {
             kernel,
             kernel_read: false,
             advertises_presence: memory.advertises_presence,
+            remembered: memory,
             analyst: Analyst::default(),
             accept_after: None,
             lost_origins: BTreeSet::new(),
@@ -235,6 +243,7 @@ impl Engine {
             tracing::warn!(%origin, "no longer waiting for this router's SPAs");
             self.lost_origins.remove(&origin);
         }
+        speaker.forget_twin();
         let memory_was_unreadable = self.knowledge.memory_error.is_some();
         self.knowledge.review(speaker, &self.rules);
         self.knowledge.accept();
@@ -260,6 +269,11 @@ impl Engine {
             self.safety.accept(&mut self.rules, inputs, now);
         }
         self.safety.step(&mut self.rules, inputs, now);
+        if self.remembered.shared_router_id != self.shared_router_id()
+            || self.remembered.holds_back_growth != self.safety.holds_back_growth()
+        {
+            self.remember();
+        }
         if gaps_changed || was_starting {
             self.log_origins();
         }
@@ -318,14 +332,21 @@ impl Engine {
         gaps_changed
     }
 
+    fn shared_router_id(&self) -> Option<RouterId> {
+        self.peers.speaker.has_twin().then_some(self.config.policy.router_id)
+    }
+
     fn remember(&mut self) {
+        self.remembered = Memory {
+            origins: self.peers.speaker.known_origins().collect(),
+            advertises_presence: self.advertises_presence,
+            shared_router_id: self.shared_router_id(),
+            holds_back_growth: self.safety.holds_back_growth(),
+        };
         // A record that could not be read stays until the operator has seen it. Written over, it
         // would pass for complete at the next start.
         if self.knowledge.memory_error.is_none() {
-            self.actions.push_back(Action::Remember(Memory {
-                origins: self.peers.speaker.known_origins().collect(),
-                advertises_presence: self.advertises_presence,
-            }));
+            self.actions.push_back(Action::Remember(self.remembered.clone()));
         }
     }
 

@@ -76,4 +76,8 @@ pub struct Memory {
     pub origins: Vec<RouterId>,
     /// Whether other routers may be expecting its own.
     pub advertises_presence: bool,
+    /// Its router-id, if another router has used that too.
+    pub shared_router_id: Option<RouterId>,
+    /// By AFI: whether it is holding back the sudden growth of a blocklist.
+    pub holds_back_growth: [bool; 2],
 }

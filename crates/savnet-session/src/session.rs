@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use savnet_codec::{ErrorCode, Message, Negotiated, Notification, Safi};
+use savnet_codec::{ErrorCode, Message, Negotiated, Notification};
 
 use crate::connection::{Connection, Phase};
 use crate::{ConnectionId, Direction, Failure, SessionConfig, State, Status};
@@ -442,8 +442,7 @@ impl Session {
 fn would_flush_our_spas(notification: &Notification, phase: Phase) -> bool {
     // Once our KEEPALIVE is out, the peer may be established before we are.
     let (Phase::OpenConfirm(terms) | Phase::Established(terms, _)) = phase else { return false };
-    let families = terms.dialect.families;
-    (families.has(Safi::Savnet) || families.has(Safi::Vpn))
+    terms.dialect.families.carries_spas()
         && terms.restart.is_some_and(|restart| !restart.notifications)
         && notification.code != ErrorCode::DECONFIGURED
 }

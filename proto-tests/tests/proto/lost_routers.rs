@@ -298,3 +298,27 @@ fn a_router_whose_last_source_was_removed_is_not_lost_when_it_restarts() {
         assert_eq!(site.status(EDGE_1)["origins"], 2);
     });
 }
+
+#[test]
+fn a_sudden_growth_stays_held_back_across_a_restart_and_a_reboot() {
+    isolated(|| {
+        let mut site = Site::build();
+        let _reflector = site.savnet_reflector(&savnet(), "");
+        edit(&site.routers[BORDER], "own_prefixes = [", "own_prefixes = [\"11.0.0.0/8\", ");
+        site.start();
+        site.assert_settles();
+        sh(Some(site.namespace(EDGE_2)), "ip route add 11.0.0.0/8 dev intf4");
+        let stored = std::fs::read_to_string;
+        eventually(true, || stored(state_file(&site, BORDER)).unwrap().contains("growth"));
+        site.routers[BORDER].stop(Signal::SIGTERM).unwrap();
+        site.routers[BORDER].start().unwrap();
+        site.wait_for_problem(BORDER, "would grow");
+        site.reboot(BORDER);
+        site.wait_for_problem(BORDER, "would grow");
+        assert!(site.border_permits("11.0.0.1"));
+
+        site.routers[BORDER].ask(&["accept"]).unwrap();
+        assert!(!site.border_permits("11.0.0.1"));
+        eventually(false, || stored(state_file(&site, BORDER)).unwrap().contains("growth"));
+    });
+}

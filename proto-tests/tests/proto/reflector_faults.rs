@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use nix::sys::signal::Signal;
 use proto_tests::*;
 use savnet_lab::{Router, SpeakerKind};
 use serde_json::json;
@@ -142,6 +143,56 @@ fn share_a_router_id(site: &mut Site, words: &str) {
         site.wait_for_problem(router, words);
     }
     site.assert_nothing_legitimate_is_blocked(EDGE_1);
+}
+
+/// The survivor's presence SPAs must not stand in for the other's, even after its own restart.
+fn lose_one_twin(site: &mut Site) {
+    site.wait_for_problem(BORDER, "two routers have had this `router_id`");
+    site.routers[EDGE_2].stop(Signal::SIGTERM).unwrap();
+    site.wait_for_problem(EDGE_1, "another router has used our `router_id`");
+    site.reboot(EDGE_1);
+    eventually(false, || site.status(EDGE_1)["starting"].take());
+    site.assert_nothing_legitimate_is_blocked(BORDER);
+    assert_eq!(site.status(BORDER)["healthy"], false);
+
+    edit(&site.routers[EDGE_2], "router_id = \"10.0.0.11\"", "router_id = \"10.0.0.12\"");
+    site.routers[EDGE_2].start().unwrap();
+    eventually(true, || spas_of(&site.routers[EDGE_1]).contains(&"192.0.2.0/24".into()));
+    site.routers[EDGE_1].ask(&["accept"]).unwrap();
+    site.assert_settles();
+}
+
+#[test]
+fn the_loss_of_one_of_two_routers_with_one_router_id_denies_nothing() {
+    isolated(|| {
+        let mut site = Site::build();
+        let _reflector = site.savnet_reflector(&savnet(), "stale_time = \"1s\"");
+        share_a_router_id(&mut site, "SPAs with our router-id");
+        lose_one_twin(&mut site);
+
+        let mut site = Site::build();
+        let config = stock_config(SpeakerKind::Bird)
+            .replace("long lived graceful restart on;", "")
+            .replace("graceful restart on;", "graceful restart off;");
+        let _bird = site.stock(SpeakerKind::Bird, &config);
+        share_a_router_id(&mut site, "SPAs with our router-id");
+        lose_one_twin(&mut site);
+    });
+}
+
+#[test]
+fn a_router_that_is_over_the_reflectors_max_prefixes_from_the_start_is_missed() {
+    isolated(|| {
+        let mut site = Site::build();
+        let reflector = site.savnet_reflector(&savnet(), "");
+        reload(&reflector, "\"10.0.0.12\"", "\"10.0.0.12\"\nmax_prefixes = 1");
+        site.start();
+        for router in [EDGE_1, BORDER] {
+            site.wait_for_problem(router, "origin source 10.0.0.12 is stale");
+        }
+        reload(&reflector, "max_prefixes = 1", "");
+        site.assert_settles();
+    });
 }
 
 #[test]

@@ -109,3 +109,16 @@ impl Default for Attributes {
         }
     }
 }
+
+impl Attributes {
+    /// Whether a reflector keeps the route for a peer that it has lost (RFC 9494).
+    pub fn has_stale_mark(&self) -> bool {
+        self.communities.contains(&Community::LLGR_STALE)
+    }
+
+    pub fn mark_stale(&mut self) {
+        if !self.has_stale_mark() {
+            self.communities.push(Community::LLGR_STALE);
+        }
+    }
+}

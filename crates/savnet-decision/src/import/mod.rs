@@ -7,8 +7,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use savnet_codec::{Afi, Attributes, Community, Fault, Negotiated, Nlri, Spa, SpaKey, Update};
+use savnet_codec::{Afi, Attributes, Fault, Negotiated, Nlri, Spa, SpaKey, Update};
 
+use crate::conflicts::Conflict;
 use crate::edit::position;
 use crate::path::{Age, Fields, Path, Shared};
 use crate::peer::{Peer, carrier};
@@ -173,8 +174,8 @@ impl Import<'_> {
                 path.age = Age::Doubted;
             }
         }
+        self.sender().count_added(key, &path);
         let replaced = self.speaker.insert(path, key);
-        self.sender().count_added(key);
         if let Some(path) = &replaced {
             self.sender().count_removed(key, path);
         }
@@ -192,15 +193,18 @@ impl Import<'_> {
         let is_reflected = self.attributes.originator_id == Some(config.router_id);
         let own = table.find(spa.key).and_then(|slot| table[slot].paths.first());
         // A reflector that has lost us keeps SPAs that we may have withdrawn since.
-        let is_ours = own.is_some_and(|path| path.fields == fields)
-            || self.attributes.communities.contains(&Community::LLGR_STALE);
+        let is_stale = self.attributes.has_stale_mark()
+            || config.vpn.is_some_and(|vpn| vpn.repeats_stale_mark(self.attributes));
+        let is_ours = is_stale || own.is_some_and(|path| path.fields == fields);
         if !is_reflected {
             self.ignore(Ignored::RouterIdConflict);
         }
         if is_reflected && is_ours {
             self.sender().conflicts.remove(spa.key.prefix);
         } else {
-            self.sender().conflicts.insert(spa.key.prefix, fields, delay, now);
+            let conflict =
+                Conflict { fields, is_first_hand: self.attributes.cluster_list.len() <= 1 };
+            self.sender().conflicts.insert(spa.key.prefix, conflict, delay, now);
         }
     }
 

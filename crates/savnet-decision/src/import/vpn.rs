@@ -1,6 +1,6 @@
 //! Tells SPAs from other VPN routes, and from SPAs that were damaged on the way.
 
-use savnet_codec::{Afi, Community, Fault, Spa, SpaError, SpaKey, VpnConvention, VpnRoute};
+use savnet_codec::{Afi, Fault, Spa, SpaError, SpaKey, VpnConvention, VpnRoute};
 
 use super::{Ignored, Import, TooManyPrefixes};
 use crate::path::{Age, Path};
@@ -35,7 +35,7 @@ impl Import<'_> {
                 }
                 Err(error) => {
                     self.ignore_vpn(vpn, route, error)?;
-                    self.speaker.set_age(self.peer, key, Age::Doubted);
+                    self.speaker.set_age(Some(self.peer), key, Age::Doubted);
                 }
             }
         }
@@ -108,9 +108,7 @@ impl Import<'_> {
         };
         let Some(key) = presence_key(route).filter(needs_stand_in) else { return Ok(()) };
         let mut attributes = vpn.strip(self.attributes);
-        if !attributes.communities.contains(&Community::LLGR_STALE) {
-            attributes.communities.push(Community::LLGR_STALE);
-        }
+        attributes.mark_stale();
         let shared = self.share(attributes);
         self.announce(&Spa::presence(key.origin, Afi::of(key.prefix)), shared.as_ref())
     }

@@ -325,3 +325,47 @@ fn the_reported_changes_always_add_up_to_what_is_learned_and_what_is_missing() {
         }
     }
 }
+
+/// Whether an SPA under our router-id, which lasts for a minute, leaves a gap once it has gone.
+fn shows_a_twin(clusters: &[u8], prepare: impl FnOnce(&mut Router, Spa)) -> bool {
+    let mut router = Router::behind(&[2], &[spa(9, "10.0.0.0/24", 1)]);
+    let foreign = spa(1, "10.0.1.0/24", 1);
+    router.speaker.handle_local_table_whole();
+    router.sent(2);
+    prepare(&mut router, foreign);
+    router.announce(2, spas(&[foreign]), reflected(1, clusters));
+    for _ in 0..12 {
+        router.now += Duration::from_secs(5);
+        router.speaker.handle_timeout(router.now);
+    }
+    router.withdraw(2, spas(&[foreign]));
+    router.gaps(Afi::Ipv4).contains(&Gap::Twin)
+}
+
+#[test]
+fn a_conflict_outlasts_its_spas_unless_they_may_be_our_own_old_copies() {
+    assert!(shows_a_twin(&[2], |_, _| {}));
+    assert!(!shows_a_twin(&[2], |router, spa| {
+        router.speaker.originate(spa, Vec::new());
+        router.speaker.retract(spa.key.prefix);
+    }));
+    assert!(!shows_a_twin(&[2, 3], |_, _| {}));
+    assert!(shows_a_twin(&[2, 3], |router, _| router.now += Duration::from_secs(2 * 3600)));
+}
+
+#[test]
+fn a_peer_with_the_same_router_id_stands_in_for_a_lost_one_only_if_it_has_the_same_spas() {
+    for (prefix, has_gap) in [("10.0.0.0/24", false), ("10.0.1.0/24", true)] {
+        let mut router = Router::new(|config| config.reporting = Reporting::Learned);
+        for (peer, prefix) in [(2, "10.0.0.0/24"), (3, prefix)] {
+            router.speaker.set_peer(address(peer), PeerPolicy::default());
+            router.speaker.handle_up(address(peer), &terms(9, Safi::Savnet), router.now);
+            for routes in [presence(9, Afi::Ipv4), spas(&[spa(9, prefix, 1)])] {
+                router.announce(peer, routes, Attributes::default());
+            }
+            router.end_of_rib(peer);
+        }
+        router.speaker.handle_down(address(3), false, router.now);
+        assert_eq!(!router.gaps(Afi::Ipv4).is_empty(), has_gap);
+    }
+}

@@ -101,3 +101,17 @@ fn a_stale_mark_outlasts_a_reflector_that_strips_plain_communities() {
     router.announce(2, route(spa), stripped);
     assert!(router.speaker.selected().next().unwrap().stale);
 }
+
+#[test]
+fn our_own_old_copy_is_no_conflict_behind_a_reflector_that_strips_plain_communities() {
+    let (mut router, spa) = (router(), spa(1, "10.0.0.0/24", 7));
+    let mut marked = reflected(1, &[2]);
+    marked.mark_stale();
+    let mut stripped = wrapped(spa, &marked);
+    stripped.communities.clear();
+    router.announce(2, route(spa), stripped);
+    router.now += std::time::Duration::from_secs(60);
+    router.speaker.handle_timeout(router.now);
+    let conflict = Gap::RouterIdConflict { peer: address(2) };
+    assert!(router.speaker.gaps(Afi::Ipv4).all(|gap| gap != conflict));
+}

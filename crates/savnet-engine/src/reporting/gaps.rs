@@ -51,8 +51,9 @@ impl Loss {
             }
             Gap::Origin { presence: Presence::Stale, .. } => {
                 format!(
-                    "we have only old copies of its {family}SPAs: it is down or cut off, or a \
-                     reflector cannot read the table that they come in"
+                    "we have only old copies of its {family}SPAs: it is down or cut off, a \
+                     reflector cannot take the table that they come in, or two routers have had \
+                     this `router_id`"
                 )
             }
             Gap::Origin { presence: Presence::Filtered, .. } => format!(
@@ -95,6 +96,7 @@ fn summarize(gap: Gap) -> String {
         Gap::RouterIdConflict { peer } => {
             format!("peer {peer} passes on SPAs under our router-id that we do not advertise")
         }
+        Gap::Twin => "another router that had our router-id is not heard".into(),
         Gap::Origin { origin, .. } => format!("router {origin} is not heard"),
         _ => Hold::Spas.to_string(),
     }

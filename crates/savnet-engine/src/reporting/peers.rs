@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Instant;
 
-use savnet_codec::{FamilySet, Safi};
+use savnet_codec::Safi;
 use savnet_decision::{Gap, PeerSummary, Selected, TableState};
 
 use super::Sessions;
@@ -28,10 +28,6 @@ fn is_fault_of(gap: Gap, address: IpAddr) -> bool {
         if peer == address)
 }
 
-fn carries_spas(families: FamilySet) -> bool {
-    families.has(Safi::Savnet) || families.has(Safi::Vpn)
-}
-
 impl View<'_> {
     fn why_not_established(&self) -> Option<String> {
         let session = &self.session;
@@ -47,7 +43,7 @@ impl View<'_> {
     fn misconfiguration(&self) -> Option<String> {
         let (terms, _) = self.session.established?;
         let wanted = &self.neighbor.config.session;
-        if carries_spas(wanted.families) && !carries_spas(terms.dialect.families) {
+        if wanted.families.carries_spas() && !terms.dialect.families.carries_spas() {
             return Some(format!(
                 "the peer does not offer the SAVNET family (SAFI {}) or savnet-vpn, so no SPA is \
                  exchanged",

@@ -42,6 +42,13 @@ impl Engine {
                  running, run `savnet accept`"
             ));
         }
+        if losses.iter().any(|loss| loss.gap == Gap::Twin) {
+            problems.push(
+                "another router has used our `router_id`, and may be forwarding while its daemon is \
+                 down; once each has an id of its own and is running, run `savnet accept` here"
+                    .into(),
+            );
+        }
         warnings.extend(shared_router_ids(sessions));
         warnings.extend(self.blind_spots());
         let interfaces = self.interfaces(&mut problems, &mut warnings);

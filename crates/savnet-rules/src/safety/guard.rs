@@ -236,6 +236,19 @@ impl Guard {
         self.inherited = false;
     }
 
+    pub(super) fn suspects_growth(&self, afi: Afi) -> bool {
+        self.paces[afi as usize].suspects_growth()
+    }
+
+    /// `suspected` is by AFI.
+    pub(super) fn inherit_suspicion(&mut self, suspected: [bool; 2]) {
+        for (pace, suspected) in self.paces.iter_mut().zip(suspected) {
+            if suspected && self.settings.list == ListKind::Block {
+                pace.inherit_suspicion();
+            }
+        }
+    }
+
     pub(super) fn expect_growth(&mut self, now: Instant) {
         for pace in &mut self.paces {
             pace.expect_growth(now);

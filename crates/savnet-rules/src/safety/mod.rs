@@ -122,6 +122,8 @@ pub struct Safety {
     config: SafetyConfig,
     startup_ends: Option<Instant>,
     history: Filters,
+    /// By AFI: whether the earlier process was holding back a sudden growth.
+    growth_in_history: [bool; 2],
     guards: BTreeMap<InterfaceName, Guard>,
     /// The guards that may have work to do. The others cost an event nothing.
     awake: BTreeSet<InterfaceName>,
@@ -139,12 +141,25 @@ impl Safety {
             config,
             startup_ends,
             history,
+            growth_in_history: [false; 2],
             guards: BTreeMap::new(),
             awake: BTreeSet::new(),
             inputs: None,
             completeness: Completeness::default(),
             removed: BTreeSet::new(),
         }
+    }
+
+    /// Carries [`holds_back_growth`](Self::holds_back_growth) across a restart, whose own additions
+    /// would otherwise be exempt. Call it before the first [`step`](Self::step).
+    pub fn resume_holding_back_growth(&mut self, families: [bool; 2]) {
+        self.growth_in_history = families;
+    }
+
+    /// By AFI: whether the sudden growth of some blocklist is held back.
+    pub fn holds_back_growth(&self) -> [bool; 2] {
+        let guards = self.awake.iter().filter_map(|name| self.guards.get(name));
+        Afi::ALL.map(|afi| guards.clone().any(|guard| guard.suspects_growth(afi)))
     }
 
     /// Goes on under a new configuration, and with `rules` in place of the earlier ones.
@@ -179,6 +194,7 @@ impl Safety {
             self.follow(rules, name, &windows, now);
         }
         self.history.clear();
+        self.growth_in_history = [false; 2];
         let situation = Situation {
             starting: self.startup_ends.is_some(),
             inputs,
@@ -209,10 +225,11 @@ impl Safety {
             self.removed.extend(self.guards.remove(&name).map(|_| name));
             return;
         };
-        let guard = self
-            .guards
-            .entry(name)
-            .or_insert_with(|| Guard::new(settings.clone(), self.history.remove(&name), now));
+        let guard = self.guards.entry(name).or_insert_with(|| {
+            let mut guard = Guard::new(settings.clone(), self.history.remove(&name), now);
+            guard.inherit_suspicion(self.growth_in_history);
+            guard
+        });
         if guard.settings.list != settings.list {
             *guard = Guard::new(settings.clone(), None, now);
         }

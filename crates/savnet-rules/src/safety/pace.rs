@@ -19,32 +19,37 @@ pub(super) enum Phase {
     Running,
 }
 
+/// What a sudden growth of a blocklist would mean now.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Growth {
+    /// What began to wait by this time is the operator's wish, however large.
+    Expected(Instant),
+    /// It would be held back.
+    Watched,
+    /// An earlier process was holding one back, and this one has yet to see whether it is still there.
+    Inherited,
+    /// It has been held back since this time.
+    HeldBack(Instant),
+}
+
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Pace {
     pub(super) phase: Phase,
     /// Whether the family permits everything, because the other one is enforced before it.
     pub(super) open: bool,
-    /// Since when a sudden growth has been held back.
-    suspect_since: Option<Instant>,
-    /// What began to wait by this time is the operator's wish, however large.
-    growth_expected: Option<Instant>,
+    growth: Growth,
 }
 
 impl Pace {
     pub(super) fn new(now: Instant) -> Self {
-        Self {
-            phase: Phase::Held(Hold::Startup),
-            open: false,
-            suspect_since: None,
-            growth_expected: Some(now),
-        }
+        Self { phase: Phase::Held(Hold::Startup), open: false, growth: Growth::Expected(now) }
     }
 
     /// `enforced` is whether the interface's action applies.
     pub(super) fn hold(&self, enforced: bool) -> Option<Hold> {
         match self.phase {
             Phase::Held(hold) => Some(hold),
-            _ if self.suspect_since.is_some() => Some(Hold::SuddenGrowth),
+            _ if matches!(self.growth, Growth::HeldBack(_)) => Some(Hold::SuddenGrowth),
             _ if self.open || !enforced => Some(Hold::NewList),
             Phase::Settling(_) | Phase::Running => None,
         }
@@ -67,20 +72,35 @@ impl Pace {
 
     /// Whether a sudden growth must go on waiting. The first call starts its wait.
     pub(super) fn holds_back_growth(&mut self, hold_back: Duration, now: Instant) -> bool {
-        self.growth_expected.is_none() && now < *self.suspect_since.get_or_insert(now) + hold_back
+        let since = match self.growth {
+            Growth::Expected(_) => return false,
+            Growth::Watched | Growth::Inherited => now,
+            Growth::HeldBack(since) => since,
+        };
+        self.growth = Growth::HeldBack(since);
+        now < since + hold_back
+    }
+
+    pub(super) fn suspects_growth(&self) -> bool {
+        matches!(self.growth, Growth::Inherited | Growth::HeldBack(_))
+    }
+
+    pub(super) fn inherit_suspicion(&mut self) {
+        self.growth = Growth::Inherited;
     }
 
     /// All that had begun to wait by `cutoff` is now denied.
     pub(super) fn handle_released(&mut self, cutoff: Instant) {
-        self.growth_expected.take_if(|since| *since <= cutoff);
-        self.suspect_since = None;
+        if !matches!(self.growth, Growth::Expected(since) if since > cutoff) {
+            self.growth = Growth::Watched;
+        }
         self.open = false;
     }
 
     /// A new configuration may add any amount to a blocklist, but does not end a hold.
     pub(super) fn expect_growth(&mut self, now: Instant) {
-        if self.suspect_since.is_none() {
-            self.growth_expected = Some(now);
+        if !self.suspects_growth() {
+            self.growth = Growth::Expected(now);
         }
     }
 
@@ -91,12 +111,14 @@ impl Pace {
         delay: Duration,
         hold_back: Duration,
     ) -> Option<Instant> {
-        let waiting = oldest.into_iter().chain(self.growth_expected).min();
-        match (self.phase, self.suspect_since) {
+        match (self.phase, self.growth) {
             (Phase::Held(_), _) => None,
             (Phase::Settling(since), _) => Some(since + delay),
-            (Phase::Running, Some(since)) => Some(since + hold_back),
-            (Phase::Running, None) => waiting.map(|since| since + delay),
+            (Phase::Running, Growth::HeldBack(since)) => Some(since + hold_back),
+            (Phase::Running, Growth::Expected(since)) => {
+                Some(oldest.map_or(since, |oldest| oldest.min(since)) + delay)
+            }
+            (Phase::Running, _) => oldest.map(|oldest| oldest + delay),
         }
     }
 }

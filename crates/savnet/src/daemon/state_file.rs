@@ -1,4 +1,4 @@
-//! The routers that we have heard SPAs from, kept across a restart.
+//! What a restart must not forget: above all, the routers that we have heard SPAs from.
 //!
 //! A reflector forgets a router whose daemon has stopped. Without this file, a daemon that starts
 //! after that would take the reflector's table for complete, and deny that router's sources.
@@ -28,7 +28,21 @@ struct Contents {
     origins: Vec<Ipv4Addr>,
     #[serde(default)]
     advertises_presence: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    shared_router_id: Option<Ipv4Addr>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    growth_held_back: Vec<Family>,
 }
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Family {
+    Ipv4,
+    Ipv6,
+}
+
+/// By AFI.
+const FAMILIES: [Family; 2] = [Family::Ipv4, Family::Ipv6];
 
 /// systemd names a directory that lasts across a reboot. Otherwise the control socket's place is the
 /// one that we know to be writable, and to belong to this daemon alone.
@@ -68,6 +82,8 @@ pub(super) fn read(path: &Path) -> Result<Memory, String> {
         let mut memory = Memory::default();
         memory.origins = contents.origins.into_iter().map(RouterId).collect();
         memory.advertises_presence = contents.advertises_presence;
+        memory.shared_router_id = contents.shared_router_id.map(RouterId);
+        memory.holds_back_growth = FAMILIES.map(|it| contents.growth_held_back.contains(&it));
         anyhow::Ok(memory)
     };
     let context = || format!("cannot read the state file {}", path.display());
@@ -78,10 +94,13 @@ pub(super) fn read(path: &Path) -> Result<Memory, String> {
 fn write(path: &Path, memory: &Memory) -> io::Result<()> {
     let directory = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
     fs::create_dir_all(directory)?;
+    let held = FAMILIES.into_iter().zip(memory.holds_back_growth).filter(|&(_, held)| held);
     let contents = Contents {
         version: VERSION,
         origins: memory.origins.iter().map(|id| id.0).collect(),
         advertises_presence: memory.advertises_presence,
+        shared_router_id: memory.shared_router_id.map(|id| id.0),
+        growth_held_back: held.map(|(family, _)| family).collect(),
     };
     let mut file = tempfile::NamedTempFile::new_in(directory)?;
     file.write_all((serde_json::to_string_pretty(&contents)? + "\n").as_bytes())?;
