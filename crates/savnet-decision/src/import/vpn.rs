@@ -36,6 +36,10 @@ impl Import<'_> {
                 Err(error) => {
                     self.ignore_vpn(vpn, route, error)?;
                     self.speaker.set_age(Some(self.peer), key, Age::Doubted);
+                    if key.origin == self.speaker.config.router_id {
+                        // It has replaced whatever the peer gave under our router-id before.
+                        self.sender().conflicts.remove(key.prefix);
+                    }
                 }
             }
         }
