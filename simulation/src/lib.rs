@@ -3,12 +3,13 @@
 //! Each savnet is the real engine with the real BGP state machine, and they exchange real bytes. The
 //! kernel, TCP and the stock reflectors are models. A [`Truth`](truth::Truth) says who legitimately
 //! sends what, and a [`Judge`](judge::Judge) holds each router's kernel against it after every step.
-//! Neither uses the rule code.
+//! Neither uses the rule code. [`run_feeds`] does the same for one router and its feeds.
 //!
 //! This is a test tool, and no part of the product's interface.
 
 mod daemon;
 mod faults;
+mod feeds;
 mod judge;
 mod layout;
 mod network;
@@ -20,6 +21,7 @@ mod trial;
 mod truth;
 mod wires;
 
+pub use feeds::run_feeds;
 pub use layout::{Layout, Shape};
 pub use scale::{Counts, count_updates};
 pub use trial::{Failure, Figures, run};

@@ -1,4 +1,5 @@
-//! `simulate FIRST COUNT` runs that many seeds on all cores, and prints the figures.
+//! `simulate FIRST COUNT` runs that many networks on all cores, and prints the figures.
+//! `simulate feeds FIRST COUNT` does so for routers with route and RPKI feeds.
 //!
 //! With a count of 1, a failure is told in full.
 
@@ -7,12 +8,14 @@ use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use savnet_simulation::{Failure, Figures, run};
+use savnet_simulation::{Failure, Figures, run, run_feeds};
+
+type Outcome = Result<Figures, Failure>;
 
 /// A fault that many seeds find needs no more of them.
 const ENOUGH_FAILURES: u64 = 20;
 
-fn run_all(first: u64, count: u64) -> BTreeMap<u64, Result<Figures, Failure>> {
+fn run_all(run: fn(u64) -> Outcome, first: u64, count: u64) -> BTreeMap<u64, Outcome> {
     let (next, failures) = (AtomicU64::new(0), AtomicU64::new(0));
     let work = || {
         let mut outcomes = Vec::new();
@@ -51,17 +54,19 @@ fn print_row(name: &str, runs: &[Figures]) {
 }
 
 fn main() -> ExitCode {
-    let numbers: Result<Vec<u64>, _> = std::env::args().skip(1).map(|it| it.parse()).collect();
+    let mut arguments = std::env::args().skip(1).peekable();
+    let run = if arguments.next_if_eq("feeds").is_some() { run_feeds } else { run };
+    let numbers: Result<Vec<u64>, _> = arguments.map(|it| it.parse()).collect();
     let Ok(&[first, count]) = numbers.as_deref() else {
-        eprintln!("usage: simulate FIRST_SEED COUNT");
+        eprintln!("usage: simulate [feeds] FIRST_SEED COUNT");
         return ExitCode::from(2);
     };
-    let outcomes = run_all(first, count);
-    let (mut by_shape, mut all) = (BTreeMap::<_, Vec<Figures>>::new(), Vec::new());
+    let outcomes = run_all(run, first, count);
+    let (mut by_group, mut all) = (BTreeMap::<_, Vec<Figures>>::new(), Vec::new());
     for (seed, outcome) in &outcomes {
         match outcome {
             Ok(figures) => {
-                by_shape.entry(figures.shape).or_default().push(*figures);
+                by_group.entry(figures.group).or_default().push(*figures);
                 all.push(*figures);
             }
             Err(failure) if count == 1 => println!("seed {seed}: {failure}"),
@@ -73,8 +78,8 @@ fn main() -> ExitCode {
             "| Layout | Seeds | Faults | Steps | Sources covered | Median recovery | Longest |"
         );
         println!("|---|---|---|---|---|---|---|");
-        for (shape, runs) in &by_shape {
-            print_row(&format!("{shape:?}"), runs);
+        for (group, runs) in &by_group {
+            print_row(group, runs);
         }
         print_row("All", &all);
         let virtual_time: Duration = all.iter().map(|run| run.virtual_time).sum();

@@ -33,7 +33,8 @@ const LONG_PAUSE: Duration = Duration::from_secs(3_700);
 /// What a run that kept every property did.
 #[derive(Debug, Clone, Copy)]
 pub struct Figures {
-    pub shape: Shape,
+    /// The row of the table in which it counts.
+    pub group: &'static str,
     pub faults: u64,
     pub steps: u64,
     /// How often a legitimate source was looked at, and how often the first property covered it.
@@ -120,7 +121,14 @@ impl Trial {
             return Err(violation);
         }
         Ok(Figures {
-            shape: self.network.layout.shape,
+            group: match self.network.layout.shape {
+                Shape::Mesh => "Mesh",
+                Shape::Reflectors => "savnet reflectors",
+                Shape::Hierarchy => "Hierarchy",
+                Shape::MutualClients => "Mutual clients",
+                Shape::Stock => "Stock reflectors",
+                Shape::Mixed => "savnet below stock",
+            },
             faults,
             steps: self.network.steps,
             sources_seen: self.judge.sources_seen,
@@ -174,11 +182,6 @@ impl Trial {
     /// Daemons stop and restart while two routers share a router-id. Then the operator gives the
     /// first its own, and tells the second so.
     fn part_twins(&mut self, a: Node, b: Node) -> Result<(), Violation> {
-        // Until then, each takes the other's SPAs for old copies that a further reflector has kept.
-        let layout = &self.network.layout;
-        if !layout.peers(a).keys().eq(layout.peers(b).keys()) {
-            self.wait(Duration::from_secs(75 * 60))?;
-        }
         for _ in 0..5 {
             let twin = if self.rng.bool() { a } else { b };
             let any = self.rng.usize(self.network.layout.nodes());

@@ -2,9 +2,13 @@
 
 use std::ops::Range;
 
-use savnet_simulation::{Layout, count_updates, run};
+use savnet_simulation::{Failure, Figures, Layout, count_updates, run, run_feeds};
 
-fn keep_every_property(seeds: Range<u64>) {
+fn keep_every_property(
+    run: fn(u64) -> Result<Figures, Failure>,
+    seeds: Range<u64>,
+    least_percent: u64,
+) {
     let (mut seen, mut checked) = (0, 0);
     for seed in seeds {
         let figures = run(seed).unwrap_or_else(|failure| panic!("seed {seed}: {failure}"));
@@ -12,23 +16,29 @@ fn keep_every_property(seeds: Range<u64>) {
         checked += figures.sources_checked;
     }
     // The first property says nothing if its assumptions leave most sources out.
-    assert!(checked * 4 > seen * 3, "only {checked} of {seen} sources had to pass");
+    assert!(checked * 100 > seen * least_percent, "only {checked} of {seen} sources had to pass");
 }
 
 #[test]
 fn the_first_300_networks_keep_every_property() {
-    keep_every_property(0..300);
+    keep_every_property(run, 0..300, 75);
 }
 
 #[test]
 fn the_next_300_networks_keep_every_property() {
-    keep_every_property(300..600);
+    keep_every_property(run, 300..600, 75);
+}
+
+#[test]
+fn the_first_300_routers_with_feeds_keep_every_property() {
+    keep_every_property(run_feeds, 0..300, 50);
 }
 
 #[test]
 fn a_seed_always_gives_the_same_run() {
     for seed in 0..10 {
         assert_eq!(format!("{:?}", run(seed)), format!("{:?}", run(seed)));
+        assert_eq!(format!("{:?}", run_feeds(seed)), format!("{:?}", run_feeds(seed)));
     }
 }
 

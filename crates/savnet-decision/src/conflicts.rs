@@ -29,6 +29,7 @@ pub(crate) struct Conflict {
     pub(crate) fields: Fields,
     /// Whether the peer has it from its originator, and not from another reflector.
     pub(crate) is_first_hand: bool,
+    pub(crate) is_stale: bool,
 }
 
 #[derive(Debug, Default)]

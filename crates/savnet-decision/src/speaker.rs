@@ -56,7 +56,8 @@ pub struct Speaker {
     pub(crate) learned_changes: Vec<LearnedChange>,
     pub(crate) selected_count: usize,
     local_table_whole: bool,
-    pub(crate) started: Instant,
+    /// Until when a further reflector may pass on an earlier process's SPAs as current.
+    pub(crate) old_copies_until: Option<Instant>,
     /// Until when our End-of-RIB waits for peers.
     startup_ends: Option<Instant>,
     /// Whether our own SPAs are kept out of the VPN families.
@@ -66,7 +67,7 @@ pub struct Speaker {
 impl Speaker {
     pub fn new(config: SpeakerConfig, now: Instant) -> Self {
         Self {
-            started: now,
+            old_copies_until: None,
             startup_ends: Some(now + config.startup_wait),
             config,
             table: Table::default(),

@@ -15,6 +15,7 @@ use savnet_codec::{Afi, Spa};
 use crate::Speaker;
 use crate::export::AdjRibOut;
 use crate::path::Age;
+use crate::peer::Peer;
 
 /// A reflector takes a moment to withdraw an earlier process's SPAs after our End-of-RIB.
 const SHORTEST_PROOF: Duration = Duration::from_secs(2);
@@ -77,6 +78,11 @@ impl Speaker {
         self.twin == Twin::Known
     }
 
+    /// An earlier process may have advertised SPAs under our router-id.
+    pub fn expect_old_copies(&mut self, now: Instant) {
+        self.old_copies_until = Some(now + LIFE_OF_OLD_COPIES);
+    }
+
     /// Carries [`has_twin`](Self::has_twin) across a restart.
     pub fn expect_twin(&mut self) {
         self.set_twin(Twin::Known);
@@ -126,12 +132,18 @@ impl Speaker {
     /// The conflicting SPAs that cannot be old copies of ours. An earlier process's are gone from a
     /// peer once it has our table, and from further reflectors only in time.
     fn witnesses(&self, now: Instant) -> impl Iterator<Item = IpNet> {
-        let all_expired = now >= self.started + LIFE_OF_OLD_COPIES;
+        let all_expired = self.old_copies_until.is_none_or(|until| until <= now);
+        let has_our_table = |peer: &Peer| peer.out.as_ref().is_some_and(AdjRibOut::has_sent_table);
+        // A stale copy may be kept for a second session of ours with the same reflector.
+        let all_up = self.peers.iter().filter(|it| it.policy.exchanges_spas).all(has_our_table);
         self.peers.iter().flat_map(move |peer| {
-            let has_our_table = peer.out.as_ref().is_some_and(AdjRibOut::has_sent_table);
             peer.conflicts.iter().filter_map(move |(prefix, conflict)| {
-                let is_recent = all_expired || (has_our_table && conflict.is_first_hand);
-                (is_recent && !self.superseded.may_contain(prefix)).then_some(prefix)
+                let is_foreign = if conflict.is_stale {
+                    all_up
+                } else {
+                    all_expired || (has_our_table(peer) && conflict.is_first_hand)
+                };
+                (is_foreign && !self.superseded.may_contain(prefix)).then_some(prefix)
             })
         })
     }

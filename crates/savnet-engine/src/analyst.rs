@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use savnet_rules::{Analysis, Lists, Policy};
 
-use crate::feeds::Snapshot;
+use crate::feeds::{Findings, Snapshot, Suspects};
 
 /// One run of the inter-domain methods, on a copy of the feeds.
 #[derive(Debug)]
@@ -17,15 +17,18 @@ pub struct AnalysisJob {
 #[derive(Debug)]
 pub struct AnalysisResult {
     serial: u64,
-    loaded: bool,
+    awaited: [bool; 2],
     lists: Lists,
+    findings: Findings,
+    suspects: Suspects,
 }
 
 impl AnalysisJob {
     pub fn run(self) -> AnalysisResult {
-        let loaded = self.snapshot.loaded;
-        let lists = Analysis::new(&self.policy, &self.snapshot.into_evidence()).lists();
-        AnalysisResult { serial: self.serial, loaded, lists }
+        let lists = Analysis::new(&self.policy, &self.snapshot.evidence()).lists();
+        let (findings, suspects) = self.snapshot.review(&self.policy);
+        let awaited = self.snapshot.awaited;
+        AnalysisResult { serial: self.serial, awaited, lists, findings, suspects }
     }
 }
 
@@ -47,8 +50,9 @@ pub(crate) struct Analyst {
     state: State,
     /// Whether the inputs have changed since the last analysis began.
     outdated: bool,
-    /// Whether the last analysis that ended saw every source's full table.
-    loaded: bool,
+    /// By AFI: whether the last analysis that ended had some data from every source.
+    loaded: [bool; 2],
+    pub(crate) suspects: Suspects,
     begun: u64,
     ended: u64,
 }
@@ -77,7 +81,13 @@ impl Analyst {
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
         match self.state {
             State::Resting { until } if self.outdated => Some(until),
-            _ => None,
+            _ => self.suspects.next_check,
+        }
+    }
+
+    pub(crate) fn handle_timeout(&mut self, now: Instant) {
+        if self.suspects.next_check.take_if(|at| *at <= now).is_some() {
+            self.outdated = true;
         }
     }
 
@@ -85,38 +95,46 @@ impl Analyst {
     pub(crate) fn begin(
         &mut self,
         policy: &Policy,
-        snapshot: Snapshot,
+        snapshot: impl FnOnce(&Suspects) -> Snapshot,
         now: Instant,
     ) -> Option<AnalysisJob> {
         self.outdated = false;
         self.begun += 1;
         if !policy.needs_analysis() {
-            self.loaded = true;
+            self.loaded = [true; 2];
+            self.suspects = Suspects::default();
             self.ended = self.begun;
             return None;
         }
         self.state = State::Running { since: now };
+        let snapshot = snapshot(&self.suspects);
         Some(AnalysisJob { serial: self.begun, policy: policy.clone(), snapshot })
     }
 
-    /// Returns the lists, unless their analysis was disowned.
-    pub(crate) fn finish(&mut self, result: AnalysisResult, now: Instant) -> Option<Lists> {
+    /// Returns the lists and what they may lack, unless their analysis was disowned.
+    pub(crate) fn finish(
+        &mut self,
+        result: AnalysisResult,
+        now: Instant,
+    ) -> Option<(Lists, Findings)> {
         let State::Running { since } = self.state else { return None };
         if result.serial != self.begun {
             return None;
         }
         // Under constant churn, analyses take a third of one core.
         self.state = State::Resting { until: now + (now - since) * 2 };
-        self.loaded = result.loaded;
+        self.loaded = result.awaited.map(|awaited| !awaited);
+        self.suspects = result.suspects;
         self.ended = self.begun;
-        Some(result.lists)
+        Some((result.lists, result.findings))
     }
 
     pub(crate) fn has_ended(&self, serial: u64) -> bool {
         self.ended >= serial
     }
 
-    pub(crate) fn saw_every_source(&self) -> bool {
-        self.loaded
+    /// By AFI.
+    pub(crate) fn awaits_feeds(&self) -> [bool; 2] {
+        self.loaded.map(|loaded| !loaded)
     }
 }

@@ -1,9 +1,11 @@
 //! What the engine is told by the operator.
 
 use std::net::IpAddr;
+use std::time::Duration;
 
 use savnet_codec::Safi;
 use savnet_decision::{PeerPolicy, SpeakerConfig};
+use savnet_feeds::routes::Vrf;
 use savnet_rules::{Policy, SafetyConfig};
 use savnet_session::SessionConfig;
 use savnet_session::net::Transport;
@@ -19,8 +21,14 @@ pub struct Config {
     pub peers: Vec<PeerConfig>,
     /// The files and caches that the driver reads.
     pub sources: Vec<SourceId>,
-    /// Who may report by BMP. Empty if the driver does not listen for it.
+    /// Who must report by BMP. Empty if the driver does not listen for it.
     pub bmp_routers: Vec<IpAddr>,
+    pub bmp_vrf: Vrf,
+    /// Whether the route feeds must have the kernel's BGP routes.
+    pub check_kernel: bool,
+    /// How long route files, and how long a cache's data, may stay unchanged. Zero is for ever.
+    pub routes_max_age: Duration,
+    pub cache_max_age: Duration,
 }
 
 impl Config {
@@ -35,6 +43,10 @@ impl Config {
             peers: Vec::new(),
             sources: Vec::new(),
             bmp_routers: Vec::new(),
+            bmp_vrf: Vrf::default(),
+            check_kernel: true,
+            routes_max_age: Duration::from_secs(30 * 24 * 3600),
+            cache_max_age: Duration::from_secs(24 * 3600),
         }
     }
 

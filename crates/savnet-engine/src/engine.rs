@@ -2,19 +2,23 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::net::IpAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use savnet_codec::{Afi, RouterId, Spa};
-use savnet_decision::{Gap, Learned, LearnedChange, Standing};
+use savnet_decision::{Learned, LearnedChange, Standing};
 use savnet_feeds::kernel::{Change, Health};
-use savnet_rules::{Edit, Inputs, LearnedSpa, Rules, Safety};
+use savnet_rules::{Edit, FactKind, Inputs, LearnedSpa, Rules, Safety};
 
 use crate::analyst::Analyst;
-use crate::feeds::Feeds;
+use crate::feeds::{Feeds, Findings, KernelCheck, KernelRoutes, Snapshot, Suspects};
+use crate::journal::Journal;
 use crate::knowledge::Knowledge;
 use crate::peers::Peers;
 use crate::{Action, Command, Config, Event, Inheritance, Memory, Refusal, Setup, Ticket};
+
+/// How long the route feeds may lack a route of the kernel's, unless `tighten_delay` is shorter.
+const KERNEL_CHECK_GRACE: Duration = Duration::from_secs(5);
 
 /// One router's decisions.
 ///
@@ -43,6 +47,7 @@ pub struct Engine {
     pub(crate) rules: Rules,
     pub(crate) safety: Safety,
     pub(crate) kernel: Health,
+    kernel_routes: KernelRoutes,
     /// Whether some dump of the kernel was complete. After that, a partial one removes nothing.
     kernel_read: bool,
     advertises_presence: bool,
@@ -51,8 +56,7 @@ pub struct Engine {
     analyst: Analyst,
     /// The operator's acceptance reaches the lists once this analysis has ended.
     accept_after: Option<u64>,
-    /// The origins whose loss the log has named.
-    lost_origins: BTreeSet<RouterId>,
+    journal: Journal,
     actions: VecDeque<Action>,
 }
 
@@ -62,7 +66,7 @@ pub(crate) fn for_rules(Learned { spa, standing, .. }: Learned) -> LearnedSpa {
 
 impl Engine {
     pub fn new(setup: Setup, inheritance: Inheritance, now: Instant) -> Self {
-        let Setup { config, rules, kernel } = setup;
+        let Setup { config, rules, kernel, kernel_routes } = setup;
         let mut actions = VecDeque::new();
         let mut peers = Peers::new(&config, &mut actions, now);
         let mut knowledge = Knowledge::default();
@@ -73,13 +77,16 @@ impl Engine {
             peers.speaker.expect_origin(origin);
         }
         peers.speaker.take_origins_changed();
+        if memory.advertises_presence || !inheritance.filters.is_empty() {
+            peers.speaker.expect_old_copies(now);
+        }
         if memory.shared_router_id == Some(config.policy.router_id) {
             peers.speaker.expect_twin();
         }
         let mut safety = Safety::new(config.safety, inheritance.filters, now);
         safety.resume_holding_back_growth(memory.holds_back_growth);
         let mut feeds = Feeds::default();
-        feeds.configure(&config);
+        actions.extend(feeds.configure(&config, now));
         let mut engine = Self {
             safety,
             config,
@@ -89,12 +96,13 @@ impl Engine {
             knowledge,
             rules,
             kernel,
+            kernel_routes,
             kernel_read: false,
             advertises_presence: memory.advertises_presence,
             remembered: memory,
             analyst: Analyst::default(),
             accept_after: None,
-            lost_origins: BTreeSet::new(),
+            journal: Journal::default(),
             actions,
         };
         engine.propagate(now);
@@ -113,6 +121,9 @@ impl Engine {
                     if matches!(change, Change::Link(..)) {
                         self.knowledge.handle_links_changed();
                     }
+                    if self.kernel_routes.handle(&change) || self.changes_external_subnet(&change) {
+                        self.analyst.handle_input_changed();
+                    }
                     change.apply(&mut self.rules);
                 }
                 self.kernel = health;
@@ -126,12 +137,14 @@ impl Engine {
                 self.analyst.handle_input_changed();
             }
             Event::Analysed(result) => {
-                if let Some(lists) = self.analyst.finish(result, now) {
+                if let Some((lists, findings)) = self.analyst.finish(result, now) {
                     self.rules.handle_lists(lists);
+                    self.handle_findings(findings);
                 }
             }
             Event::Timeout => {
                 self.peers.handle_timeout(now);
+                self.analyst.handle_timeout(now);
                 if self.feeds.handle_timeout(now) {
                     self.analyst.handle_input_changed();
                 }
@@ -212,8 +225,28 @@ impl Engine {
         self.peers.speaker.known_origins().collect()
     }
 
-    fn reconfigure(&mut self, Setup { config, rules, kernel }: Setup, now: Instant) {
-        self.feeds.configure(&config);
+    /// The subnets of an external link say which families its neighbours should have.
+    fn changes_external_subnet(&self, change: &Change) -> bool {
+        let policy = &self.config.policy;
+        let is_external = |index: usize| policy.interfaces[index].external().is_some();
+        matches!(change, Change::Fact(fact, _)
+            if fact.kind == FactKind::Connected && policy.position(fact.interface).is_some_and(is_external))
+    }
+
+    pub(crate) fn handle_findings(&mut self, findings: Findings) {
+        self.feeds.neighbors_seen.extend(&findings.seen);
+        self.knowledge.handle_findings(findings, &self.config.policy);
+        self.safety.set_completeness(self.knowledge.completeness());
+        self.journal.handle_gaps_changed();
+    }
+
+    pub(crate) fn snapshot(&self) -> Snapshot {
+        self.feeds.snapshot(self.peers.unicast_peers(), &self.peers.routes, &self.rules)
+    }
+
+    fn reconfigure(&mut self, setup: Setup, now: Instant) {
+        let Setup { config, rules, kernel, kernel_routes } = setup;
+        self.actions.extend(self.feeds.configure(&config, now));
         self.peers.reconfigure(&config, &mut self.actions, now);
         let speaker = &mut self.peers.speaker;
 
@@ -234,6 +267,10 @@ impl Engine {
         self.safety.reconfigure(config.safety, &self.rules, now);
         self.config = config;
         self.kernel = kernel;
+        self.kernel_routes = kernel_routes;
+        if !self.config.policy.needs_analysis() {
+            self.handle_findings(Findings::default());
+        }
     }
 
     fn accept(&mut self) {
@@ -241,7 +278,7 @@ impl Engine {
         let speaker = &mut self.peers.speaker;
         for origin in speaker.forget_absent_origins() {
             tracing::warn!(%origin, "no longer waiting for this router's SPAs");
-            self.lost_origins.remove(&origin);
+            self.journal.forget_origin(origin);
         }
         speaker.forget_twin();
         let memory_was_unreadable = self.knowledge.memory_error.is_some();
@@ -257,15 +294,16 @@ impl Engine {
     /// Passes every change downstream: rules to peers, peers to rules, rules to the safety stage.
     fn propagate(&mut self, now: Instant) {
         self.advertise();
-        let (was_starting, gaps_changed) = (self.safety.is_starting(), self.learn());
+        self.learn();
         self.analyse(now);
 
         let mut inputs = Inputs::default();
         inputs.kernel_read = self.kernel_read;
-        inputs.loaded = self.kernel_read
-            && self.analyst.saw_every_source()
-            && self.peers.speaker.has_heard_every_peer();
+        inputs.loaded = self.kernel_read && self.peers.speaker.has_heard_every_peer();
+        inputs.awaits_feeds = self.analyst.awaits_feeds();
         if self.accept_after.take_if(|&mut serial| self.analyst.has_ended(serial)).is_some() {
+            self.knowledge.accept_feed_gaps(&self.config.policy);
+            self.safety.set_completeness(self.knowledge.completeness());
             self.safety.accept(&mut self.rules, inputs, now);
         }
         self.safety.step(&mut self.rules, inputs, now);
@@ -274,8 +312,9 @@ impl Engine {
         {
             self.remember();
         }
-        if gaps_changed || was_starting {
-            self.log_origins();
+        // At a start every party is still to be heard, which is no news.
+        if !self.safety.is_starting() {
+            self.journal.log_changes(&self.knowledge, &self.config.policy);
         }
     }
 
@@ -306,8 +345,7 @@ impl Engine {
         }
     }
 
-    /// Returns whether the gaps may have changed.
-    fn learn(&mut self) -> bool {
+    fn learn(&mut self) {
         let speaker = &mut self.peers.speaker;
         for change in speaker.drain_learned() {
             match change {
@@ -322,14 +360,13 @@ impl Engine {
             }
         }
         let origins_changed = speaker.take_origins_changed();
-        let gaps_changed = self.knowledge.review(speaker, &self.rules);
-        if gaps_changed {
+        if self.knowledge.review(speaker, &self.rules) {
             self.safety.set_completeness(self.knowledge.completeness());
+            self.journal.handle_gaps_changed();
         }
         if origins_changed {
             self.remember();
         }
-        gaps_changed
     }
 
     fn shared_router_id(&self) -> Option<RouterId> {
@@ -354,30 +391,23 @@ impl Engine {
         if self.peers.take_routes_changed() {
             self.analyst.handle_input_changed();
         }
-        if self.analyst.is_due(now) {
-            self.feeds.observe(self.peers.unicast_tables(), now);
-            let snapshot = self.feeds.snapshot(self.peers.unicast_tables(), &self.peers.routes);
-            let job = self.analyst.begin(&self.config.policy, snapshot, now);
-            self.actions.extend(job.map(|job| Action::Analyse(Box::new(job))));
-        }
-    }
-
-    /// At a start every remembered origin is still to be heard, which is no news.
-    fn log_origins(&mut self) {
-        if self.safety.is_starting() || !self.config.policy.needs_spas() {
+        if !self.analyst.is_due(now) {
             return;
         }
-        let origin_of = |(gap, ..): (Gap, Afi, bool)| match gap {
-            Gap::Origin { origin, .. } => Some(origin),
-            _ => None,
+        self.feeds.observe(self.peers.unicast_tables(), now);
+        let Self { config, feeds, peers, rules, kernel_routes, analyst, .. } = self;
+        let snapshot = |suspects: &Suspects| {
+            let mut snapshot = feeds.snapshot(peers.unicast_peers(), &peers.routes, rules);
+            snapshot.kernel_check = config.check_kernel.then(|| KernelCheck {
+                routes: kernel_routes.clone(),
+                suspects: suspects.clone(),
+                // A gap must show before a list can tighten for want of those routes.
+                grace: KERNEL_CHECK_GRACE.min(config.safety.tighten_delay / 2),
+                now,
+            });
+            snapshot
         };
-        let lost: BTreeSet<_> = self.knowledge.gaps().filter_map(origin_of).collect();
-        for origin in lost.difference(&self.lost_origins) {
-            tracing::warn!(%origin, "this router's SPAs no longer reach us");
-        }
-        for origin in self.lost_origins.difference(&lost) {
-            tracing::info!(%origin, "this router's SPAs reach us again");
-        }
-        self.lost_origins = lost;
+        let job = analyst.begin(&config.policy, snapshot, now);
+        self.actions.extend(job.map(|job| Action::Analyse(Box::new(job))));
     }
 }

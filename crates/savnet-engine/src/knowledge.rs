@@ -1,13 +1,15 @@
-//! Whether we have heard from everyone whose SPAs could permit a source.
+//! Whether we have heard from everyone who could permit a source.
 //!
-//! The speaker finds the gaps in what the peers give. This adds the partners of multi-homed links,
-//! and takes away the losses that the operator has accepted.
+//! The speaker finds the gaps in the SPAs, and each analysis those in the feeds. This adds the partners
+//! of multi-homed links, and takes away the losses that the operator has accepted.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use savnet_codec::{Afi, Miig, RouterId, Spa, Tag};
 use savnet_decision::{Gap, Speaker};
-use savnet_rules::{Completeness, Homing, Policy, Role, Rules};
+use savnet_rules::{Completeness, FeedState, Homing, InterfaceName, Policy, Role, Rules};
+
+use crate::feeds::{FeedGap, Findings};
 
 #[derive(Debug, Default)]
 pub(crate) struct Knowledge {
@@ -21,6 +23,13 @@ pub(crate) struct Knowledge {
     tags_without_partner: BTreeSet<Tag>,
     accepted_tags: BTreeSet<Tag>,
     partners_outdated: bool,
+    /// Each with whether the operator has accepted it.
+    feed_gaps: BTreeMap<FeedGap, bool>,
+    /// What follows from those that are open, as [`Completeness`] has it.
+    feed_states: BTreeMap<InterfaceName, [FeedState; 2]>,
+    lacks_customer_routes: [bool; 2],
+    /// See [`Findings::unconfirmed`].
+    pub(crate) unconfirmed_families: Vec<(InterfaceName, Afi)>,
     /// Why we cannot tell which origins an earlier process knew.
     pub(crate) memory_error: Option<String>,
 }
@@ -97,8 +106,57 @@ impl Knowledge {
         self.memory_error = None;
     }
 
+    /// Takes what an analysis under this policy found.
+    pub(crate) fn handle_findings(&mut self, findings: Findings, policy: &Policy) {
+        let old = std::mem::take(&mut self.feed_gaps);
+        for gap in findings.gaps {
+            let accepted = old.get(&gap) == Some(&true);
+            self.feed_gaps.insert(gap, accepted);
+        }
+        self.unconfirmed_families = findings.unconfirmed;
+        self.review_feeds(policy);
+    }
+
+    pub(crate) fn accept_feed_gaps(&mut self, policy: &Policy) {
+        for accepted in self.feed_gaps.values_mut() {
+            *accepted = true;
+        }
+        self.review_feeds(policy);
+    }
+
+    fn review_feeds(&mut self, policy: &Policy) {
+        let (mut states, mut lacks_customer_routes) = (BTreeMap::new(), [false; 2]);
+        for gap in self.open_feed_gaps() {
+            lacks_customer_routes[gap.afi as usize] |= gap.concerns_customers(policy);
+            for entry in &policy.interfaces {
+                let effect = gap.effect(entry, policy);
+                if effect != FeedState::Whole {
+                    let families: &mut [FeedState; 2] =
+                        states.entry(entry.name.text()).or_default();
+                    families[gap.afi as usize] = families[gap.afi as usize].max(effect);
+                }
+            }
+        }
+        self.feed_states = states;
+        self.lacks_customer_routes = lacks_customer_routes;
+    }
+
+    /// Every gap in the feeds, with whether the operator has accepted it.
+    pub(crate) fn feed_gaps(&self) -> impl Iterator<Item = (&FeedGap, bool)> {
+        self.feed_gaps.iter().map(|(gap, &accepted)| (gap, accepted))
+    }
+
+    /// Those that the operator has not accepted. Of several that are alike, it gives the first.
+    pub(crate) fn open_feed_gaps(&self) -> impl Iterator<Item = &FeedGap> {
+        let open = self.feed_gaps().filter(|(_, accepted)| !accepted).map(|(gap, _)| gap);
+        let mut last: Option<&FeedGap> = None;
+        open.filter(move |gap| !last.replace(gap).is_some_and(|last| last.is_like(gap)))
+    }
+
     pub(crate) fn completeness(&self) -> Completeness {
         let mut completeness = Completeness::default();
+        completeness.feeds = self.feed_states.clone();
+        completeness.lacks_customer_routes = self.lacks_customer_routes;
         completeness.lacks_spas =
             Afi::ALL.map(|afi| self.memory_error.is_some() || self.open_gaps(afi).next().is_some());
         completeness.tags_without_partner = &self.tags_without_partner - &self.accepted_tags;

@@ -201,6 +201,10 @@ impl Peers {
         })
     }
 
+    pub(crate) fn unicast_peers(&self) -> impl Iterator<Item = (IpAddr, &UnicastTable)> {
+        self.neighbors.iter().filter_map(|(&address, it)| Some((address, it.unicast.as_ref()?)))
+    }
+
     pub(crate) fn unicast_tables(&self) -> impl Iterator<Item = LiveTable> {
         self.neighbors.values().filter_map(|neighbor| self.unicast_table(neighbor))
     }

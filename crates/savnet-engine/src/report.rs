@@ -70,9 +70,17 @@ pub enum SourceKind {
     Rtr,
     RpkiFile,
     Slurm,
+    /// An AS that an interface names, whichever feed should show its routes.
+    Neighbor,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+impl SourceKind {
+    pub(crate) fn gives_routes(self) -> bool {
+        matches!(self, Self::Unicast | Self::Bmp | Self::RouteFiles)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum SourceState {
@@ -132,8 +140,33 @@ pub struct Source {
     pub entries: usize,
     /// Since it last gave or confirmed its data.
     pub age_seconds: Option<u64>,
+    /// For a file or a cache: since its data last changed.
+    #[serde(default)]
+    pub unchanged_seconds: Option<u64>,
     pub problem: Option<String>,
     pub note: Option<String>,
+}
+
+impl Source {
+    /// A party that we do not hear. That is a problem until the operator accepts it.
+    pub(crate) fn lost(
+        kind: SourceKind,
+        name: impl fmt::Display,
+        state: SourceState,
+        words: String,
+        accepted: bool,
+    ) -> Self {
+        Self {
+            kind,
+            name: name.to_string(),
+            state,
+            entries: 0,
+            age_seconds: None,
+            unchanged_seconds: None,
+            note: accepted.then(|| format!("{words} (accepted)")),
+            problem: (!accepted).then_some(words),
+        }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -260,6 +293,46 @@ impl From<Selected> for Spa {
             stale,
         }
     }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FeedRoutes {
+    pub neighbors: Vec<NeighborRoutes>,
+    /// The one that was asked for. `routes` are those that overlap it.
+    pub prefix: Option<IpNet>,
+    pub routes: Vec<FeedRoute>,
+    pub routes_omitted: usize,
+}
+
+/// How many routes one source has from one AS.
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct NeighborRoutes {
+    pub asn: u32,
+    /// Those that name it.
+    pub interfaces: Vec<String>,
+    /// `None` for a neighbour that no source shows.
+    pub source_kind: Option<SourceKind>,
+    pub source: Option<String>,
+    pub stale: bool,
+    pub ipv4: usize,
+    pub ipv6: usize,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FeedRoute {
+    pub prefix: IpNet,
+    pub source_kind: SourceKind,
+    pub source: String,
+    pub stale: bool,
+    pub peer_asn: u32,
+    pub path: Vec<u32>,
+    /// `None` if the path is empty, or was cut before an AS_SET.
+    pub origin: Option<u32>,
+    /// By which methods, and why.
+    pub ignored: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

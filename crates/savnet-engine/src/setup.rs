@@ -8,6 +8,7 @@ use savnet_feeds::kernel::{Change, Health};
 use savnet_rules::{Filters, Rules};
 
 use crate::Config;
+use crate::feeds::KernelRoutes;
 
 /// A reflector withdraws a lost router's SPAs in several UPDATEs. Its presence SPA may be in the
 /// last of them, so a list must not follow the first at once.
@@ -22,6 +23,7 @@ pub struct Setup {
     pub(crate) config: Config,
     pub(crate) rules: Rules,
     pub(crate) kernel: Health,
+    pub(crate) kernel_routes: KernelRoutes,
 }
 
 impl Setup {
@@ -37,11 +39,13 @@ impl Setup {
         speaker.startup_wait = safety.startup_wait;
         speaker.reporting =
             if policy.needs_spas() { Reporting::Learned } else { Reporting::Nothing };
-        Self { rules: Rules::new(config.policy.clone()), config, kernel: Health::default() }
+        let (kernel, kernel_routes) = Default::default();
+        Self { rules: Rules::new(config.policy.clone()), config, kernel, kernel_routes }
     }
 
     pub fn handle_kernel(&mut self, changes: Vec<Change>, health: Health) {
         for change in changes {
+            self.kernel_routes.handle(&change);
             change.apply(&mut self.rules);
         }
         self.kernel = health;

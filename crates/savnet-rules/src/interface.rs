@@ -114,4 +114,7 @@ pub enum FactKind {
     /// A route in another table. It may steer traffic for somebody else's prefix, so it is
     /// permitted here but never advertised.
     PolicyRoute,
+    /// One of a sample of the routes that the router has from BGP, out of any link. It changes no
+    /// list, but a route feed that lacks it is incomplete.
+    BgpRoute,
 }

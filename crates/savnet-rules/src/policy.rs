@@ -35,7 +35,8 @@ impl Policy {
         }
     }
 
-    pub(crate) fn neighbors(&self, relation: Relation) -> impl Iterator<Item = Asn> {
+    /// The ASes that the interfaces with this relation name.
+    pub fn neighbors(&self, relation: Relation) -> impl Iterator<Item = Asn> {
         let externals = self.interfaces.iter().filter_map(InterfacePolicy::external);
         externals.filter(move |it| it.relation == relation).flat_map(|it| &it.neighbors).copied()
     }

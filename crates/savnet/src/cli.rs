@@ -3,7 +3,9 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::error::ErrorKind;
+use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
+use ipnet::IpNet;
 use savnet_codec::Asn;
 use savnet_rules::InterfaceName;
 
@@ -49,6 +51,12 @@ pub(crate) enum Command {
     Show {
         #[arg(value_enum)]
         topic: Topic,
+        /// With `routes`: list the routes that cover this prefix or address, or lie inside it
+        #[arg(value_parser = prefix_or_address)]
+        prefix: Option<IpNet>,
+        /// With `routes`: answer from the configuration's files, as `plan` would
+        #[arg(long)]
+        offline: bool,
     },
     /// Give the verdict for a source address on an interface, and why
     Explain {
@@ -111,4 +119,28 @@ pub(crate) enum Topic {
     Rules,
     /// The counters, and the sources that are denied most
     Drops,
+    /// What the route feeds hold, by neighbour and family
+    Routes,
+}
+
+fn prefix_or_address(text: &str) -> Result<IpNet, &'static str> {
+    let prefix = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    prefix
+        .map(|prefix| prefix.trunc())
+        .map_err(|_| "write a prefix such as 192.0.2.0/24, or an address")
+}
+
+impl Cli {
+    /// Exits on wrong usage.
+    pub(crate) fn from_arguments() -> Self {
+        let cli = Self::parse();
+        if let Command::Show { topic, prefix, offline } = cli.command
+            && !matches!(topic, Topic::Routes)
+            && (prefix.is_some() || offline)
+        {
+            let words = "only `show routes` takes a prefix or --offline";
+            Self::command().error(ErrorKind::ArgumentConflict, words).exit();
+        }
+        cli
+    }
 }

@@ -8,6 +8,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
+use ipnet::IpNet;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -22,6 +23,7 @@ pub(crate) enum Request {
     Spa,
     Rules,
     Drops,
+    Routes { prefix: Option<IpNet> },
     Explain { interface: String, address: IpAddr },
     Reload,
     Flush,

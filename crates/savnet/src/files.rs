@@ -2,7 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use savnet_engine::report::FileRead;
 use savnet_engine::{Data, Delivery, SourceId};
@@ -27,7 +27,8 @@ pub(crate) fn read(
             if tables.is_damaged() {
                 delivery.doubt = tables.oddity();
             } else {
-                delivery.note = tables.oddity();
+                let notes = [tables.oddity(), old_records(tables.made(), made)];
+                delivery.note = notes.into_iter().flatten().reduce(|a, b| format!("{a}; {b}"));
             }
             delivery.data = Some(Data::Routes(tables.into_routes()));
         }
@@ -49,4 +50,15 @@ pub(crate) fn read(
     }
     delivery.age = made.and_then(|made| made.elapsed().ok()).unwrap_or_default();
     Ok((delivery, files))
+}
+
+/// A file that is written again and again may still hold an old table. The engine warns of one that
+/// is not.
+fn old_records(newest: Option<SystemTime>, written: Option<SystemTime>) -> Option<String> {
+    let (newest, day) = (newest?, Duration::from_secs(24 * 3600));
+    let days = written?.duration_since(newest).ok()?.as_secs() / day.as_secs();
+    (days > 0).then(|| {
+        let date = humantime::format_rfc3339_seconds(newest);
+        format!("its newest record is from {date}, so it lacks what was announced since")
+    })
 }

@@ -174,6 +174,9 @@ impl Collector for Scrape {
         let ages =
             sources.iter().filter_map(|(labels, it)| Some((labels.clone(), it.age_seconds?)));
         out.add(Gauge, "source_age_seconds", "Since it last gave or confirmed its data", ages)?;
+        let unchanged =
+            sources.iter().filter_map(|(labels, it)| Some((labels.clone(), it.unchanged_seconds?)));
+        out.add(Gauge, "source_unchanged_seconds", "Since its data last changed", unchanged)?;
 
         let interfaces: Vec<_> =
             status.interfaces.iter().map(|it| (vec![("interface", it.name.clone())], it)).collect();

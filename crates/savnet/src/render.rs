@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io::{self, BufWriter, Write};
 use std::time::Duration;
 
-use savnet_engine::report::{Lists, Peers, Plan, Spas, Status, Verdict};
+use savnet_engine::report::{FeedRoutes, Lists, Peers, Plan, Spas, Status, Verdict};
 use serde::Serialize;
 use tabwriter::TabWriter;
 
@@ -106,6 +106,43 @@ impl Render for Status {
                     &dropped,
                 ],
             )?;
+        }
+        Ok(())
+    }
+}
+
+impl Render for FeedRoutes {
+    fn render(&self, out: &mut dyn Write) -> io::Result<()> {
+        let source = |kind: &dyn Display, name: &str, stale| {
+            format!("{kind} {}{}", name.escape_debug(), if stale { " (stale)" } else { "" })
+        };
+        let Some(prefix) = self.prefix else {
+            writeln!(out, "NEIGHBOR\tINTERFACES\tIPV4\tIPV6\tSOURCE")?;
+            for it in &self.neighbors {
+                let interfaces =
+                    if it.interfaces.is_empty() { "-".into() } else { it.interfaces.join(",") };
+                let from = it.source_kind.zip(it.source.as_ref());
+                let from = from.map_or("none".into(), |(kind, name)| source(&kind, name, it.stale));
+                row(out, &[&format!("AS{}", it.asn), &interfaces, &it.ipv4, &it.ipv6, &from])?;
+            }
+            return Ok(());
+        };
+        if self.routes.is_empty() {
+            return writeln!(out, "No feed has a route that overlaps {prefix}.");
+        }
+        writeln!(out, "PREFIX\tPEER\tPATH\tSOURCE\tIGNORED")?;
+        for it in &self.routes {
+            let mut path: Vec<_> = it.path.iter().map(ToString::to_string).collect();
+            if it.origin.is_none() {
+                path.push(if path.is_empty() { "-" } else { "{...}" }.into());
+            }
+            let (peer, ignored) =
+                (format!("AS{}", it.peer_asn), it.ignored.as_deref().unwrap_or("-"));
+            let from = source(&it.source_kind, &it.source, it.stale);
+            row(out, &[&it.prefix, &peer, &path.join(" "), &from, &ignored])?;
+        }
+        if self.routes_omitted > 0 {
+            writeln!(out, "and {} more", self.routes_omitted)?;
         }
         Ok(())
     }

@@ -20,7 +20,7 @@ pub(crate) fn source(router: &Router, kind: &str) -> Value {
         .clone()
 }
 
-fn route_line(prefix: &str, path: &str) -> String {
+pub(crate) fn route_line(prefix: &str, path: &str) -> String {
     format!(
         "TABLE_DUMP2|0|B|192.0.2.2|{}|{prefix}|{path}|IGP|192.0.2.2|0|0||NAG||\n",
         path.split(' ').next().unwrap()
@@ -234,9 +234,8 @@ fn frr_without_soft_reconfiguration_is_flagged_and_a_stranger_is_refused() {
         let bench = Bench::build();
         let (mut router, _customer) = (bmp_daemon(&bench), customer(&bench));
         let config = std::fs::read_to_string(example("bmp/bgpd.conf")).unwrap();
-        let lines: Vec<_> =
-            config.lines().filter(|line| !line.contains("soft-reconfiguration")).collect();
-        let _frr = speaker(SpeakerKind::Frr, &(lines.join("\n") + "\n"), &bench.router);
+        let config = config.replace("unicast post-policy", "unicast pre-policy");
+        let _frr = speaker(SpeakerKind::Frr, &config, &bench.router);
         eventually(true, || {
             source(&router, "bmp")["problem"].to_string().contains("soft-reconfiguration inbound")
         });

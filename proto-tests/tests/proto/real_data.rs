@@ -7,7 +7,7 @@ use std::process::Command;
 
 use ipnet::IpNet;
 use proto_tests::*;
-use savnet_feeds::routes::{BmpDecoder, RouteFiles, Station};
+use savnet_feeds::routes::{BmpDecoder, RouteFiles, Station, Vrf};
 use savnet_feeds::rpki::Export;
 use savnet_rules::{AddrSet, Routes};
 use serde_json::Value;
@@ -82,14 +82,20 @@ fn the_bmp_captures_are_read_without_error() {
     ] {
         let Some(capture) = data(&format!("captures/{file}.pcap")) else { return };
         for stream in tcp_streams(&capture).values() {
-            let (mut station, now) = (Station::default(), std::time::Instant::now());
-            station.handle_events(BmpDecoder::default().push(stream).unwrap(), now).unwrap();
-            let lengths: Vec<_> = station
-                .routes()
-                .flat_map(Routes::iter)
-                .map(|(_, prefix, _)| prefix.prefix_len())
-                .collect();
-            assert_eq!((station.is_damaged(), station.oddity()), (false, None), "{file}");
+            let read = |vrf| {
+                let (mut station, now) = (Station::default(), std::time::Instant::now());
+                station.set_vrf(vrf);
+                station.handle_events(BmpDecoder::default().push(stream).unwrap(), now).unwrap();
+                assert_eq!((station.is_damaged(), station.oddity()), (false, None), "{file}");
+                station
+            };
+            let global = read(Vrf::default());
+            // Each VRF is chosen by the text that the status gives for it.
+            let vrfs = global.other_vrfs().iter().map(|vrf| read(vrf.to_string().parse().unwrap()));
+            let stations: Vec<_> = vrfs.collect();
+            let tables = stations.iter().chain([&global]).flat_map(Station::routes);
+            let lengths: Vec<_> =
+                tables.flat_map(Routes::iter).map(|(_, prefix, _)| prefix.prefix_len()).collect();
             assert!(
                 !lengths.is_empty() && lengths.iter().all(|&length| length == 0 || length >= 8),
                 "{file}: {lengths:?}"

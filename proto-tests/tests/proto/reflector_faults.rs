@@ -145,6 +145,13 @@ fn share_a_router_id(site: &mut Site, words: &str) {
     site.assert_nothing_legitimate_is_blocked(EDGE_1);
 }
 
+/// The second edge's. The border has one for the same prefix, with the source flag set.
+fn has_anycast_spa(router: &Router) -> bool {
+    let report = router.ask(&["show", "spa"]).unwrap();
+    let mut spas = report["spas"].as_array().unwrap().iter();
+    spas.any(|spa| spa["prefix"] == "192.0.2.0/24" && spa["source_flag"] == false)
+}
+
 /// The survivor's presence SPAs must not stand in for the other's, even after its own restart.
 fn lose_one_twin(site: &mut Site) {
     site.wait_for_problem(BORDER, "two routers have had this `router_id`");
@@ -157,7 +164,7 @@ fn lose_one_twin(site: &mut Site) {
 
     edit(&site.routers[EDGE_2], "router_id = \"10.0.0.11\"", "router_id = \"10.0.0.12\"");
     site.routers[EDGE_2].start().unwrap();
-    eventually(true, || spas_of(&site.routers[EDGE_1]).contains(&"192.0.2.0/24".into()));
+    eventually(true, || has_anycast_spa(&site.routers[EDGE_1]));
     site.routers[EDGE_1].ask(&["accept"]).unwrap();
     site.assert_settles();
 }
@@ -177,6 +184,27 @@ fn the_loss_of_one_of_two_routers_with_one_router_id_denies_nothing() {
         let _bird = site.stock(SpeakerKind::Bird, &config);
         share_a_router_id(&mut site, "SPAs with our router-id");
         lose_one_twin(&mut site);
+    });
+}
+
+#[test]
+fn a_router_that_starts_with_the_router_id_of_a_lost_one_does_not_stand_in_for_it() {
+    isolated(|| {
+        let mut site = Site::build();
+        let mut reflector = site.savnet_reflector(&savnet(), "");
+        edit(&site.routers[EDGE_1], "router_id = \"10.0.0.11\"", "router_id = \"10.0.0.12\"");
+        site.routers[EDGE_2].start().unwrap();
+        site.routers[BORDER].start().unwrap();
+        eventually(true, || has_anycast_spa(&site.routers[BORDER]));
+        site.routers[EDGE_2].stop(Signal::SIGTERM).unwrap();
+        site.routers[EDGE_1].start().unwrap();
+        let state_file = site.routers[EDGE_1].control_socket().with_added_extension("state.json");
+        let stored = || std::fs::read_to_string(&state_file).unwrap_or_default();
+        eventually(true, || stored().contains("shared_router_id"));
+        reflector.stop(Signal::SIGKILL).unwrap();
+        reflector.start().unwrap();
+        eventually(false, || has_anycast_spa(&site.routers[BORDER]));
+        site.assert_nothing_legitimate_is_blocked(BORDER);
     });
 }
 

@@ -39,18 +39,28 @@ impl<'a> RawAttribute<'a> {
 impl AsPath {
     /// The path in a list of attributes, as MRT stores them; empty if there is none. Returns `None`
     /// if the list or the path is malformed.
-    pub fn find(mut attributes: &[u8], four_octet_as: bool) -> Option<Self> {
+    pub fn find(attributes: &[u8], four_octet_as: bool) -> Option<Self> {
+        Attributes::find_path(attributes, four_octet_as).map(|found| found.as_path)
+    }
+}
+
+impl Attributes {
+    /// As [`AsPath::find`], but with the OTC attribute too. The others keep their defaults.
+    pub fn find_path(mut attributes: &[u8], four_octet_as: bool) -> Option<Self> {
         let dialect = Dialect { four_octet_as, ..Dialect::default() };
         let mut reader = Reader::new(&dialect);
         while !attributes.is_empty() {
             let raw;
             (attributes, raw) = RawAttribute::decode(attributes).ok()?;
-            let wanted = matches!(raw.code, AS_PATH | AS4_PATH | AGGREGATOR | AS4_AGGREGATOR);
+            let wanted = matches!(
+                raw.code,
+                AS_PATH | AS4_PATH | AGGREGATOR | AS4_AGGREGATOR | ONLY_TO_CUSTOMER
+            );
             if wanted && reader.read(raw) == Err(Fault::AttributeMalformed(AS_PATH)) {
                 return None;
             }
         }
-        Some(reader.finish().as_path)
+        Some(reader.finish())
     }
 }
 

@@ -25,6 +25,8 @@ pub(crate) mod code {
     pub(crate) const AS4_PATH: u8 = 17;
     pub(crate) const AS4_AGGREGATOR: u8 = 18;
     pub(crate) const LARGE_COMMUNITIES: u8 = 32;
+    /// We keep it among the opaque attributes.
+    pub(crate) const ONLY_TO_CUSTOMER: u8 = 35;
 }
 
 const OPTIONAL: u8 = 0x80;
@@ -114,6 +116,12 @@ impl Attributes {
     /// Whether a reflector keeps the route for a peer that it has lost (RFC 9494).
     pub fn has_stale_mark(&self) -> bool {
         self.communities.contains(&Community::LLGR_STALE)
+    }
+
+    /// The AS that said that the route may go only to customers (RFC 9234 §5).
+    pub fn only_to_customer(&self) -> Option<Asn> {
+        let attribute = self.opaque.iter().find(|it| it.code == code::ONLY_TO_CUSTOMER)?;
+        Some(Asn(u32::from_be_bytes(attribute.value[..].try_into().ok()?)))
     }
 
     pub fn mark_stale(&mut self) {

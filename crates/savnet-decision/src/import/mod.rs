@@ -192,18 +192,20 @@ impl Import<'_> {
         let (fields, delay, now) = (Fields::of(spa), config.conflict_delay, self.now);
         let is_reflected = self.attributes.originator_id == Some(config.router_id);
         let own = table.find(spa.key).and_then(|slot| table[slot].paths.first());
-        // A reflector that has lost us keeps SPAs that we may have withdrawn since.
+        let is_first_hand = self.attributes.cluster_list.len() <= 1;
         let is_stale = self.attributes.has_stale_mark()
             || config.vpn.is_some_and(|vpn| vpn.repeats_stale_mark(self.attributes));
-        let is_ours = is_stale || own.is_some_and(|path| path.fields == fields);
+        // A further reflector that has lost us keeps SPAs that we may have withdrawn since. The peer
+        // itself drops those once it has our table.
+        let is_ours = own.is_some_and(|path| path.fields == fields)
+            || (is_stale && (!is_first_hand || spa.key.is_presence()));
         if !is_reflected {
             self.ignore(Ignored::RouterIdConflict);
         }
         if is_reflected && is_ours {
             self.sender().conflicts.remove(spa.key.prefix);
         } else {
-            let conflict =
-                Conflict { fields, is_first_hand: self.attributes.cluster_list.len() <= 1 };
+            let conflict = Conflict { fields, is_first_hand, is_stale };
             self.sender().conflicts.insert(spa.key.prefix, conflict, delay, now);
         }
     }

@@ -331,6 +331,7 @@ fn shows_a_twin(clusters: &[u8], prepare: impl FnOnce(&mut Router, Spa)) -> bool
     let mut router = Router::behind(&[2], &[spa(9, "10.0.0.0/24", 1)]);
     let foreign = spa(1, "10.0.1.0/24", 1);
     router.speaker.handle_local_table_whole();
+    router.speaker.expect_old_copies(router.now);
     router.sent(2);
     prepare(&mut router, foreign);
     router.announce(2, spas(&[foreign]), reflected(1, clusters));

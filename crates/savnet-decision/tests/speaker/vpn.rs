@@ -105,7 +105,7 @@ fn a_stale_mark_outlasts_a_reflector_that_strips_plain_communities() {
 #[test]
 fn our_own_old_copy_is_no_conflict_behind_a_reflector_that_strips_plain_communities() {
     let (mut router, spa) = (router(), spa(1, "10.0.0.0/24", 7));
-    let mut marked = reflected(1, &[2]);
+    let mut marked = reflected(1, &[2, 3]);
     marked.mark_stale();
     let mut stripped = wrapped(spa, &marked);
     stripped.communities.clear();

@@ -1,14 +1,15 @@
-//! A router that may report by BMP.
+//! A router that reports by BMP.
 
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use savnet_codec::{Afi, Asn};
 use savnet_decision::TableState;
 use savnet_feeds::routes::Station;
-use savnet_rules::Routes;
 
 use super::live::{LiveTable, LiveTables};
-use crate::report::{self, SourceKind};
+use crate::report::{self, SourceKind, SourceState};
+use crate::reporting::few;
 use crate::{Action, BmpNews};
 
 #[derive(Debug, Default)]
@@ -59,7 +60,7 @@ impl Router {
     }
 
     pub(super) fn table(&self, address: IpAddr) -> LiveTable {
-        let routes = self.station.routes().map(Routes::total).max().unwrap_or(0);
+        let routes = self.station.route_count();
         LiveTable { kind: SourceKind::Bmp, address, state: self.station.state(), routes }
     }
 
@@ -72,18 +73,46 @@ impl Router {
         let table = self.table(address);
         let mut report = live.report(&table, self.last_heard, now);
         if !self.has_connected() {
-            report.problem = Some("no router has connected".into());
+            report.problem = Some("the router has not connected (see `bmp_routers`)".into());
             return report;
         }
-        let oddity = self.station.oddity().map(String::from);
-        if self.station.is_damaged() || table.routes == 0 {
-            report.problem = oddity.or(report.problem);
+        let (oddity, mut notes) = (self.station.oddity().map(String::from), Vec::new());
+        if table.routes == 0 {
+            report.problem = self.only_other_vrfs().or(oddity).or(report.problem);
+        } else if self.station.is_damaged() {
+            report.state = report.state.max(SourceState::Partial);
+            report.problem = oddity;
         } else {
-            report.note = oddity;
+            notes.extend(oddity);
         }
-        let unfinished =
-            (table.state != TableState::Whole).then_some("its first dump has not ended yet");
-        report.problem = self.error.clone().or(report.problem).or(unfinished.map(String::from));
+        notes.extend(self.exposure());
+        report.note = (!notes.is_empty()).then(|| notes.join("; "));
+        report.problem = self.error.clone().or(report.problem).or(self.unfinished_dump());
         report
+    }
+
+    fn only_other_vrfs(&self) -> Option<String> {
+        let vrfs: Vec<_> = self.station.other_vrfs().iter().map(ToString::to_string).collect();
+        let vrfs = (!vrfs.is_empty()).then(|| few(&vrfs, ", "))?;
+        Some(format!("it has no routes in the VRF that `bmp_vrf` names, but reports {vrfs}"))
+    }
+
+    fn exposure(&self) -> Option<String> {
+        let peers: Vec<_> = self.station.peers_before_policy().iter().map(Asn::to_string).collect();
+        let peers = (!peers.is_empty()).then(|| few(&peers, ", "))?;
+        Some(format!(
+            "the routes of {peers} are from before the router's policy, so one that it rejects still \
+             widens allowlists, and a customer's lets our own addresses in; monitor post-policy"
+        ))
+    }
+
+    fn unfinished_dump(&self) -> Option<String> {
+        let dump = match Afi::ALL.map(|afi| self.station.family_state(afi) == TableState::Whole) {
+            [true, true] => return None,
+            [false, true] => "IPv4 dump",
+            [true, false] => "IPv6 dump",
+            [false, false] => "first dump",
+        };
+        Some(format!("its {dump} has not ended yet"))
     }
 }

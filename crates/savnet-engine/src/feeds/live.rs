@@ -59,7 +59,11 @@ impl LiveTables {
         Some(self.0.get(&table.key())?.suspect()?.1)
     }
 
-    pub(super) fn state(&self, table: &LiveTable) -> SourceState {
+    pub(super) fn has_shrunk(&self, kind: SourceKind, address: IpAddr) -> bool {
+        self.0.get(&(kind, address)).is_some_and(|shrinkage| shrinkage.suspect().is_some())
+    }
+
+    fn state(&self, table: &LiveTable) -> SourceState {
         match table.state {
             TableState::Whole if self.shrank_from(table).is_some() => SourceState::HeldBack,
             state => state.into(),
@@ -82,6 +86,7 @@ impl LiveTables {
             state: self.state(table),
             entries: table.routes,
             age_seconds: last_heard.map(|heard| age(heard).as_secs()),
+            unchanged_seconds: None,
             problem: self.shrank_from(table).map(shrinking),
             note: None,
         }

@@ -1,16 +1,25 @@
 //! The route and RPKI feeds: what each has delivered, and how far it can be relied on.
 
 mod bmp;
+mod gaps;
+mod kernel_check;
 mod live;
+mod neighbors;
 mod snapshot;
 mod source;
 
-use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
+use savnet_codec::{Afi, Asn};
+use savnet_feeds::routes::Vrf;
+
+pub(crate) use self::gaps::{FeedGap, Party};
+pub(crate) use self::kernel_check::{KernelCheck, KernelRoutes, Suspects};
 pub(crate) use self::live::LiveTable;
 use self::live::LiveTables;
+pub(crate) use self::neighbors::Findings;
 pub(crate) use self::snapshot::Snapshot;
 use self::source::Source;
 pub use self::source::{Data, Delivery, SourceId};
@@ -21,6 +30,9 @@ pub(crate) struct Feeds {
     sources: BTreeMap<SourceId, Source>,
     /// One for each address that may connect.
     bmp_routers: BTreeMap<IpAddr, bmp::Router>,
+    bmp_vrf: Vrf,
+    /// Each neighbour and family that has had routes since the start.
+    pub(crate) neighbors_seen: BTreeSet<(Asn, Afi)>,
     pub(crate) live: LiveTables,
     stale_time: Duration,
     hold_back: Duration,
@@ -28,18 +40,34 @@ pub(crate) struct Feeds {
 
 impl Feeds {
     /// A source that stays keeps its data.
-    pub(crate) fn configure(&mut self, config: &Config) {
+    pub(crate) fn configure(&mut self, config: &Config, now: Instant) -> Vec<Action> {
         self.stale_time = config.speaker.stale_time;
         self.hold_back = config.safety.hold_back;
         self.sources.retain(|id, _| config.sources.contains(id));
         for id in &config.sources {
-            self.sources.entry(id.clone()).or_default();
-        }
-        self.bmp_routers.retain(|address, _| config.bmp_routers.contains(address));
-        for &address in &config.bmp_routers {
-            self.bmp_routers.entry(address).or_default();
+            let max_age = match id {
+                SourceId::RouteFiles(_) => config.routes_max_age,
+                SourceId::Cache(_) => config.cache_max_age,
+                SourceId::RpkiFile(_) | SourceId::SlurmFile(_) => Duration::ZERO,
+            };
+            self.sources.entry(id.clone()).or_default().set_max_age(max_age, now);
         }
         self.review_slurm_files();
+
+        self.bmp_routers.retain(|address, _| config.bmp_routers.contains(address));
+        let vrf_changed = std::mem::replace(&mut self.bmp_vrf, config.bmp_vrf) != config.bmp_vrf;
+        let mut actions = Vec::new();
+        for &address in &config.bmp_routers {
+            let router = self.bmp_routers.entry(address).or_default();
+            router.station.set_vrf(config.bmp_vrf);
+            if vrf_changed && router.has_connected() {
+                // A router sends its tables only at the start of a connection.
+                let cause = "we closed the connection, since `bmp_vrf` changed".into();
+                router.handle(address, BmpNews::Closed { cause }, self.stale_time, now);
+                actions.push(Action::CloseBmp(address));
+            }
+        }
+        actions
     }
 
     /// If two SLURM files overlap, none of them is used (RFC 8416 §4.2).
@@ -67,7 +95,7 @@ impl Feeds {
     ) {
         let Some(source) = self.sources.get_mut(id) else { return };
         let before = source.report(id, now);
-        source.handle(delivery, now);
+        source.handle(id, delivery, now);
         if source.slurm().is_some() {
             self.review_slurm_files();
         }
@@ -119,26 +147,25 @@ impl Feeds {
         self.live.accept();
     }
 
-    /// `bmp_routers` says who may connect, not who must.
-    fn connected_bmp_routers(&self) -> impl Iterator<Item = (IpAddr, &bmp::Router)> {
+    /// Each of `bmp_routers` must connect, except that the two loopback addresses are one router.
+    fn expected_bmp_routers(&self) -> impl Iterator<Item = (IpAddr, &bmp::Router)> {
+        let [ipv4, ipv6]: [IpAddr; 2] = [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
+        let is_stood_for = move |address| match self.bmp_routers.get(&ipv6) {
+            Some(other) if address == ipv4 => other.has_connected(),
+            _ => address == ipv6 && self.bmp_routers.contains_key(&ipv4),
+        };
         let routers = self.bmp_routers.iter().map(|(&address, router)| (address, router));
-        routers.filter(|(_, router)| router.has_connected())
+        routers.filter(move |&(address, router)| router.has_connected() || !is_stood_for(address))
     }
 
     fn bmp_tables(&self) -> impl Iterator<Item = LiveTable> {
-        self.connected_bmp_routers().map(|(address, router)| router.table(address))
-    }
-
-    fn awaits_any_bmp_router(&self) -> bool {
-        !self.bmp_routers.is_empty() && self.connected_bmp_routers().next().is_none()
+        self.expected_bmp_routers().map(|(address, router)| router.table(address))
     }
 
     pub(crate) fn reports(&self, now: Instant) -> Vec<report::Source> {
         let mut reports: Vec<_> =
             self.sources.iter().map(|(id, source)| source.report(id, now)).collect();
-        let awaited = self.bmp_routers.first_key_value().filter(|_| self.awaits_any_bmp_router());
-        let awaited = awaited.map(|(&address, router)| (address, router));
-        for (address, router) in self.connected_bmp_routers().chain(awaited) {
+        for (address, router) in self.expected_bmp_routers() {
             reports.push(router.report(address, &self.live, now));
         }
         reports

@@ -1,27 +1,49 @@
-//! The feeds at one moment, with how far the routes and the RPKI data can each be relied on.
+//! The feeds at one moment, with what each source may lack.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
+use savnet_codec::Afi;
 use savnet_decision::TableState;
-use savnet_rules::{Evidence, FeedState, Routes};
+use savnet_feeds::routes::UnicastTable;
+use savnet_rules::{Evidence, FeedState, Policy, Routes, Rules};
 
+use super::gaps::{FeedGap, Party, SourceLoss};
+use super::kernel_check::{KernelCheck, Suspects};
+use super::neighbors::{self, FamiliesInUse, Findings};
 use super::source::Source;
-use super::{Data, Feeds, LiveTable};
-use crate::report::SourceKind;
+use super::{Data, Feeds, SourceId};
+use crate::report::{SourceKind, SourceState};
 
-/// Taking one is cheap, since it shares the tables. The slow part is [`into_evidence`].
-///
-/// [`into_evidence`]: Self::into_evidence
+/// Some routes, with where they are from.
 #[derive(Debug)]
+pub(crate) struct Table {
+    pub(crate) kind: SourceKind,
+    pub(crate) name: String,
+    /// Whether they are kept from before a loss.
+    pub(crate) is_old: bool,
+    pub(crate) routes: Routes,
+}
+
+/// Taking one is cheap, since it shares the tables. Its methods are slow.
+#[derive(Debug, Default)]
 pub(crate) struct Snapshot {
-    evidence: Evidence,
+    pub(crate) tables: Vec<Table>,
     rpki: Vec<Data>,
-    /// Whether every source has given its full table.
-    pub(crate) loaded: bool,
+    has_route_feed: bool,
+    source_gaps: Vec<FeedGap>,
+    in_use: FamiliesInUse,
+    pub(crate) kernel_check: Option<KernelCheck>,
+    /// By AFI: whether some source has yet to give its first data.
+    pub(crate) awaited: [bool; 2],
 }
 
 impl Snapshot {
-    pub(crate) fn into_evidence(mut self) -> Evidence {
+    fn routes(&self) -> Vec<Routes> {
+        self.tables.iter().map(|table| table.routes.clone()).collect()
+    }
+
+    pub(crate) fn evidence(&self) -> Evidence {
         let (mut sets, mut slurms) = (Vec::new(), Vec::new());
         for data in &self.rpki {
             match data {
@@ -30,79 +52,157 @@ impl Snapshot {
                 Data::Routes(_) => {}
             }
         }
-        self.evidence.rpki = match (&sets[..], &slurms[..]) {
+        let mut evidence = Evidence::default();
+        evidence.routes = self.routes();
+        evidence.rpki = match (&sets[..], &slurms[..]) {
             ([only], []) => Arc::clone(only),
             _ => savnet_feeds::rpki::merge(sets.into_iter().map(AsRef::as_ref), &slurms).into(),
         };
-        self.evidence
+        evidence
+    }
+
+    /// All that the evidence may lack.
+    pub(crate) fn review(&self, policy: &Policy) -> (Findings, Suspects) {
+        let (mut findings, mut suspects) = (Findings::default(), Suspects::default());
+        if self.has_route_feed {
+            let routes = self.routes();
+            findings = neighbors::review(policy, &routes, &self.in_use);
+            if let Some(check) = &self.kernel_check {
+                let lacking;
+                (lacking, suspects) = check.run(policy, &routes);
+                findings.gaps.extend(lacking);
+            }
+        }
+        findings.gaps.extend(self.source_gaps.iter().cloned());
+        (findings, suspects)
+    }
+
+    fn add_table(&mut self, kind: SourceKind, name: String, is_old: bool, routes: Routes) {
+        self.tables.push(Table { kind, name, is_old, routes });
+    }
+
+    fn add_gap(&mut self, afi: Afi, loss: SourceLoss) {
+        if loss.state != SourceState::Whole {
+            let party = if loss.kind.gives_routes() { Party::Routes } else { Party::Rpki };
+            self.source_gaps.push(FeedGap { afi, party: party(loss) });
+        }
     }
 }
 
 impl Feeds {
-    /// `peers` are the tables of the BGP peers, and `routes` their contents.
-    pub(crate) fn snapshot(
+    /// `peers` are the tables of the `unicast` peers, and `routes` their contents.
+    pub(crate) fn snapshot<'a>(
         &self,
-        peers: impl Iterator<Item = LiveTable>,
+        peers: impl Iterator<Item = (IpAddr, &'a UnicastTable)>,
         routes: &Routes,
+        rules: &Rules,
     ) -> Snapshot {
-        let live: Vec<_> = peers.chain(self.bmp_tables()).collect();
-        let mut evidence = Evidence::default();
-        evidence.routes = self.all_routes(routes);
-        let empty = evidence.routes.iter().all(|routes| routes.total() == 0);
-        evidence.routes_state =
-            self.routes_trust(&live).map(|state| if empty { FeedState::Absent } else { state });
-
-        // Each file says something of its own, while one good cache stands for all.
-        let best_cache = self.of_kind(SourceKind::Rtr).map(Source::trust).min();
-        evidence.rpki_state = self.rpki_files().map(Source::trust).chain(best_cache).max();
-        let usable_caches = self.of_kind(SourceKind::Rtr).filter(|cache| {
-            cache.trust() != FeedState::Absent || best_cache == Some(FeedState::Absent)
-        });
-        let rpki = self.rpki_files().chain(usable_caches).flat_map(Source::data).cloned().collect();
-        Snapshot { evidence, rpki, loaded: self.is_loaded(&live) }
-    }
-
-    fn of_kind(&self, kind: SourceKind) -> impl Iterator<Item = &Source> {
-        self.sources.iter().filter(move |(id, _)| id.kind() == kind).map(|(_, source)| source)
-    }
-
-    fn rpki_files(&self) -> impl Iterator<Item = &Source> {
-        self.of_kind(SourceKind::RpkiFile).chain(self.of_kind(SourceKind::Slurm))
-    }
-
-    fn all_routes(&self, of_peers: &Routes) -> Vec<Routes> {
-        let mut all = vec![of_peers.clone()];
-        for (_, router) in self.connected_bmp_routers() {
-            all.extend(router.station.routes().cloned());
-        }
-        for data in self.of_kind(SourceKind::RouteFiles).flat_map(Source::data) {
-            if let Data::Routes(routes) = data {
-                all.push(routes.clone());
+        let mut snapshot = Snapshot::default();
+        snapshot.in_use.add_links(rules);
+        snapshot.in_use.known.clone_from(&self.neighbors_seen);
+        for (address, table) in peers {
+            let (kind, is_old) = (SourceKind::Unicast, table.state() == TableState::Stale);
+            snapshot.add_table(kind, address.to_string(), is_old, routes.only(table.rib()));
+            for afi in Afi::ALL {
+                snapshot.in_use.not_carried[afi as usize] |= table.lacks_family(afi);
+                let state = table.family_state(afi);
+                self.add_live_gaps(&mut snapshot, (kind, address), afi, state, table.losses());
             }
         }
-        all
+        self.add_bmp_routers(&mut snapshot);
+        self.add_files(&mut snapshot);
+        self.add_caches(&mut snapshot);
+
+        if snapshot.tables.iter().all(|table| table.routes.total() == 0) {
+            for table in &std::mem::take(&mut snapshot.tables) {
+                for afi in Afi::ALL {
+                    let name = table.name.clone();
+                    snapshot.add_gap(afi, SourceLoss::new(table.kind, name, SourceState::Empty, 0));
+                }
+            }
+        }
+        snapshot
     }
 
-    /// That of the worst route feed; `None` if there is none.
-    fn routes_trust(&self, live: &[LiveTable]) -> Option<FeedState> {
-        let damaged = self.connected_bmp_routers().any(|(_, router)| router.station.is_damaged());
-        live.iter()
-            .map(|table| self.live.state(table).trust())
-            .chain(self.of_kind(SourceKind::RouteFiles).map(Source::trust))
-            .chain(self.awaits_any_bmp_router().then_some(FeedState::Absent))
-            .chain(damaged.then_some(FeedState::Doubtful))
-            .max()
+    fn add_live_gaps(
+        &self,
+        snapshot: &mut Snapshot,
+        (kind, address): (SourceKind, IpAddr),
+        afi: Afi,
+        state: TableState,
+        losses: u64,
+    ) {
+        snapshot.has_route_feed = true;
+        snapshot.awaited[afi as usize] |= state == TableState::Missing;
+        snapshot.add_gap(afi, SourceLoss::new(kind, address.to_string(), state.into(), losses));
+        if self.live.has_shrunk(kind, address) {
+            let state = SourceState::HeldBack;
+            snapshot.add_gap(afi, SourceLoss::new(kind, address.to_string(), state, losses));
+        }
     }
 
-    fn is_loaded(&self, live: &[LiveTable]) -> bool {
-        // The default `bmp_routers` names both loopback addresses, of which one router uses one.
-        let mut bmp_routers = self.bmp_routers.iter();
-        let mut files = self.rpki_files().chain(self.of_kind(SourceKind::RouteFiles));
-        let mut caches = self.of_kind(SourceKind::Rtr).peekable();
-        live.iter().all(|table| table.state != TableState::Missing)
-            && !self.awaits_any_bmp_router()
-            && bmp_routers.all(|(address, router)| address.is_loopback() || router.has_connected())
-            && files.all(Source::has_delivered)
-            && (caches.peek().is_none() || caches.any(Source::has_delivered))
+    fn add_bmp_routers(&self, snapshot: &mut Snapshot) {
+        let kind = SourceKind::Bmp;
+        for (address, router) in self.expected_bmp_routers() {
+            let station = &router.station;
+            let mut tables = station.routes().filter(|_| router.has_connected()).peekable();
+            while let Some(routes) = tables.next() {
+                let is_old = tables.peek().is_some();
+                snapshot.add_table(kind, address.to_string(), is_old, routes.clone());
+            }
+            snapshot.in_use.known.extend(station.sessions());
+            for afi in Afi::ALL {
+                let (state, losses) = (station.family_state(afi), station.losses());
+                self.add_live_gaps(snapshot, (kind, address), afi, state, losses);
+                if station.is_damaged() {
+                    let state = SourceState::Partial;
+                    snapshot
+                        .add_gap(afi, SourceLoss::new(kind, address.to_string(), state, losses));
+                }
+            }
+        }
+    }
+
+    /// Each file says something of its own, so each must be complete.
+    fn add_files(&self, snapshot: &mut Snapshot) {
+        for (id, source) in self.sources.iter().filter(|(id, _)| id.kind() != SourceKind::Rtr) {
+            snapshot.has_route_feed |= id.kind().gives_routes();
+            for (index, data) in source.data().enumerate() {
+                match data {
+                    Data::Routes(routes) => {
+                        snapshot.add_table(id.kind(), id.name(), index > 0, routes.clone());
+                    }
+                    _ => snapshot.rpki.push(data.clone()),
+                }
+            }
+            for afi in Afi::ALL {
+                snapshot.awaited[afi as usize] |= !source.has_delivered();
+                snapshot.add_gap(afi, source.loss(id));
+            }
+        }
+    }
+
+    /// A cache stands in for one that is in a worse state, if it has each kind of record that that had.
+    fn add_caches(&self, snapshot: &mut Snapshot) {
+        let caches: Vec<(&SourceId, &Source)> =
+            self.sources.iter().filter(|(id, _)| id.kind() == SourceKind::Rtr).collect();
+        if !caches.is_empty() && !caches.iter().any(|(_, cache)| cache.has_delivered()) {
+            snapshot.awaited = [true; 2];
+        }
+        for &(id, cache) in &caches {
+            let better = caches.iter().map(|it| it.1).filter(|other| other.trust() < cache.trust());
+            let is_replaced = |afi| better.clone().any(|other| other.has_all_kinds_of(cache, afi));
+            for afi in Afi::ALL.into_iter().filter(|&afi| !is_replaced(afi)) {
+                let mut loss = cache.loss(id);
+                if !cache.has_delivered() && better.clone().next().is_some() {
+                    // It may have ASPAs that the others cannot give, but most likely it has none.
+                    loss.severity = FeedState::Doubtful;
+                }
+                snapshot.add_gap(afi, loss);
+            }
+            if cache.trust() != FeedState::Absent || !Afi::ALL.into_iter().all(is_replaced) {
+                snapshot.rpki.extend(cache.data().cloned());
+            }
+        }
     }
 }

@@ -4,11 +4,18 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use savnet_codec::Afi;
 use savnet_feeds::Shrinkage;
 use savnet_feeds::rpki::Slurm;
 use savnet_rules::{FeedState, Routes, Rpki};
 
+use super::gaps::SourceLoss;
 use crate::report::{self, SourceKind, SourceState};
+
+/// After this long without a change, the status warns of a route file, and of a cache. The RPKI
+/// changes every few minutes.
+const OLD_FILE: Duration = Duration::from_secs(24 * 3600);
+const OLD_CACHE: Duration = Duration::from_secs(2 * 3600);
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
@@ -42,6 +49,17 @@ pub struct Delivery {
     pub note: Option<String>,
     /// Why the data may be incomplete. It is used, but no list tightens by it.
     pub doubt: Option<String>,
+    /// Whether it comes by a protocol version that has no ASPAs.
+    pub lacks_aspas: bool,
+}
+
+/// How many records there are of each kind. One kind can vanish without showing in the total.
+#[derive(Debug, Clone, Copy, Default)]
+struct Counts {
+    /// By AFI: routes, or ROAs.
+    by_family: [usize; 2],
+    toas: usize,
+    aspas: usize,
 }
 
 #[derive(Debug, Default)]
@@ -49,8 +67,19 @@ pub(super) struct Source {
     data: Option<Data>,
     /// The data from before a sharp shrinking, which stays in use beside the new.
     held: Option<Data>,
-    /// Of its entries, and of its ASPAs, which are too few to show among those.
-    shrinkage: [Shrinkage; 2],
+    /// Of `data` and of `held`.
+    counts: Counts,
+    held_counts: Counts,
+    lacks_aspas: bool,
+    /// Of all its entries, and then of each kind.
+    shrinkage: [Shrinkage; 5],
+    /// When the data last changed, and how old it was then.
+    changed: Option<(Instant, Duration)>,
+    /// For how long it may stay unchanged. Zero is for ever.
+    max_age: Duration,
+    frozen: bool,
+    /// Grows with each error that follows a delivery.
+    losses: u64,
     /// When the last delivery came, and how old it was then.
     delivered: Option<(Instant, Duration)>,
     expires: Option<Instant>,
@@ -71,8 +100,23 @@ impl Data {
         }
     }
 
-    fn aspas(&self) -> usize {
-        if let Self::Rpki(rpki) = self { rpki.aspas().len() } else { 0 }
+    fn counts(&self) -> Counts {
+        let mut counts = Counts::default();
+        match self {
+            Self::Routes(routes) => counts.by_family = Afi::ALL.map(|afi| routes.total_family(afi)),
+            Self::Rpki(rpki) => {
+                for authorization in rpki.authorizations() {
+                    if authorization.is_roa() {
+                        counts.by_family[Afi::of(authorization.prefix) as usize] += 1;
+                    } else {
+                        counts.toas += 1;
+                    }
+                }
+                counts.aspas = rpki.aspas().len();
+            }
+            Self::Slurm(_) => {}
+        }
+        counts
     }
 }
 
@@ -105,26 +149,73 @@ impl SourceId {
 }
 
 impl Source {
+    pub(super) fn set_max_age(&mut self, max_age: Duration, now: Instant) {
+        self.max_age = max_age;
+        self.frozen = self.freezes().is_some_and(|at| at <= now);
+    }
+
     /// On an error, the last good data stays.
-    pub(super) fn handle(&mut self, delivery: Result<Delivery, String>, now: Instant) {
-        let Delivery { data, age, lifetime, note, doubt } = match delivery {
+    pub(super) fn handle(
+        &mut self,
+        id: &SourceId,
+        delivery: Result<Delivery, String>,
+        now: Instant,
+    ) {
+        let Delivery { data, age, lifetime, note, doubt, lacks_aspas } = match delivery {
             Ok(delivery) => delivery,
-            Err(error) => return self.error = Some(error),
+            Err(error) => {
+                self.losses += u64::from(self.error.is_none());
+                return self.error = Some(error);
+            }
         };
         self.delivered = Some((now, age));
         self.note = note;
         self.doubt = doubt;
+        self.lacks_aspas = lacks_aspas;
         self.error = None;
         self.expires = lifetime.and_then(|lifetime| now.checked_add(lifetime));
         self.expired = lifetime == Some(Duration::ZERO);
         let Some(data) = data else { return };
+
+        // A cache gives all its data again on each new connection.
+        let is_same = matches!((&self.data, &data), (Some(Data::Rpki(old)), Data::Rpki(new))
+            if id.kind() == SourceKind::Rtr && old == new);
+        if !is_same {
+            self.changed = Some((now, age));
+            self.set_max_age(self.max_age, now);
+        }
+        let previous_counts = std::mem::replace(&mut self.counts, data.counts());
         // SLURM is the operator's own word.
         if !matches!(data, Data::Slurm(_)) {
-            self.shrinkage[0].observe(data.entries(), true, now);
-            self.shrinkage[1].observe(data.aspas(), false, now);
+            self.watch_for_shrinking(data.entries(), now);
         }
         let previous = self.data.replace(data);
-        self.held = self.suspect_since().and(self.held.take().or(previous));
+        if self.suspect_since().is_none() {
+            self.held = None;
+        } else if self.held.is_none() {
+            self.held = previous;
+            self.held_counts = previous_counts;
+        }
+    }
+
+    fn watch_for_shrinking(&mut self, entries: usize, now: Instant) {
+        let Counts { by_family: [ipv4, ipv6], toas, aspas } = self.counts;
+        let sizes = [
+            (entries, true),
+            (ipv4, false),
+            (ipv6, false),
+            (toas, false),
+            (aspas, self.lacks_aspas),
+        ];
+        for (shrinkage, (size, empty_is_sharp)) in self.shrinkage.iter_mut().zip(sizes) {
+            shrinkage.observe(size, empty_is_sharp, now);
+        }
+    }
+
+    /// When its data will have been unchanged for `max_age`.
+    fn freezes(&self) -> Option<Instant> {
+        let (at, age) = self.changed.filter(|_| !self.max_age.is_zero())?;
+        Some(at + self.max_age.saturating_sub(age))
     }
 
     fn suspect_since(&self) -> Option<Instant> {
@@ -139,10 +230,12 @@ impl Source {
     }
 
     pub(super) fn poll_timeout(&self, hold_back: Duration) -> Option<Instant> {
-        self.suspect_since().map(|since| since + hold_back).into_iter().chain(self.expires).min()
+        let accepts = self.suspect_since().map(|since| since + hold_back);
+        [accepts, self.expires, self.freezes().filter(|_| !self.frozen)].into_iter().flatten().min()
     }
 
     pub(super) fn handle_timeout(&mut self, hold_back: Duration, now: Instant) {
+        self.set_max_age(self.max_age, now);
         if self.expires.take_if(|at| *at <= now).is_some() {
             self.expired = true;
         }
@@ -167,7 +260,7 @@ impl Source {
         match &self.data {
             None => SourceState::Missing,
             Some(_) if self.conflict.is_some() => SourceState::Missing,
-            Some(_) if self.expired => SourceState::Expired,
+            Some(_) if self.expired || self.frozen => SourceState::Expired,
             Some(_) if self.held.is_some() => SourceState::HeldBack,
             Some(data @ (Data::Routes(_) | Data::Rpki(_))) if data.entries() == 0 => {
                 SourceState::Empty
@@ -182,12 +275,39 @@ impl Source {
         self.state().trust()
     }
 
+    pub(super) fn loss(&self, id: &SourceId) -> SourceLoss {
+        SourceLoss::new(id.kind(), id.name(), self.state(), self.losses)
+    }
+
+    /// Whether this cache gives each kind of record that a family's lists had from another. One that
+    /// has never answered may have had any.
+    pub(super) fn has_all_kinds_of(&self, other: &Self, afi: Afi) -> bool {
+        let kinds = |source: &Self| {
+            let held = source.held.as_ref().map_or(Counts::default(), |_| source.held_counts);
+            let has = |count: &dyn Fn(&Counts) -> usize| count(&source.counts) + count(&held) > 0;
+            [has(&|counts| counts.by_family[afi as usize]), has(&|counts| counts.aspas)]
+        };
+        (other.has_delivered() || !self.lacks_aspas)
+            && kinds(self).into_iter().zip(kinds(other)).all(|(ours, theirs)| ours || !theirs)
+    }
+
     pub(super) fn report(&self, id: &SourceId, now: Instant) -> report::Source {
         let (state, error) = (self.state(), self.error.clone().or(self.conflict.clone()));
         let entries = self.data.as_ref().map_or(0, Data::entries);
         let problem = match state {
             SourceState::Missing => error.or(Some("it has not been read yet".into())),
+            SourceState::Expired if self.frozen => {
+                error.or(Some("its data has not changed for longer than `max_age` allows".into()))
+            }
             SourceState::Expired => error.or(Some("its data is too old to enforce".into())),
+            SourceState::HeldBack
+                if self.counts.aspas == 0 && self.held_counts.aspas > 0 && entries > 0 =>
+            {
+                Some(format!(
+                    "it has lost all its {} ASPAs, and the old ones stay in use",
+                    self.held_counts.aspas
+                ))
+            }
             SourceState::HeldBack => Some(format!(
                 "it shrank sharply, from {} entries to {entries}, and the old ones stay in use",
                 self.held.as_ref().map_or(0, Data::entries),
@@ -195,15 +315,24 @@ impl Source {
             SourceState::Empty => Some("it has no entries".into()),
             _ => error.or(self.doubt.clone()),
         };
-        let age = self.delivered.map(|(at, age)| age.saturating_add(now - at));
+        let [age, unchanged] = [self.delivered, self.changed]
+            .map(|then| then.map(|(at, age)| age.saturating_add(now - at)));
+        let old = if id.kind() == SourceKind::Rtr { OLD_CACHE } else { OLD_FILE };
+        let warning = unchanged
+            .filter(|&unchanged| unchanged >= old && !self.frozen && !self.max_age.is_zero())
+            .map(|unchanged| {
+                format!("it has not changed for {} hours", unchanged.as_secs() / 3600)
+            });
+        let notes: Vec<_> = self.note.iter().cloned().chain(warning).collect();
         report::Source {
             kind: id.kind(),
             name: id.name(),
             state,
             entries,
             age_seconds: age.map(|age| age.as_secs()),
+            unchanged_seconds: unchanged.map(|unchanged| unchanged.as_secs()),
             problem,
-            note: self.note.clone(),
+            note: (!notes.is_empty()).then(|| notes.join("; ")),
         }
     }
 }

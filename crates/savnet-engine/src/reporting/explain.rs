@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use savnet_codec::{Afi, SpaKey};
 use savnet_decision::Standing;
-use savnet_rules::{Analysis, Explanation, Hold, InterfaceName, Policy};
+use savnet_rules::{Analysis, Explanation, InterfaceName, Policy};
 
 use crate::Engine;
 use crate::engine::for_rules;
@@ -29,7 +29,7 @@ pub struct Inquiry {
 
 impl Inquiry {
     pub fn finish(mut self) -> Verdict {
-        let evidence = self.snapshot.into_evidence();
+        let evidence = self.snapshot.evidence();
         let reasons = Analysis::new(&self.policy, &evidence).explain(self.interface, self.address);
         self.explanation.reasons.splice(..0, reasons);
         self.explanation.into()
@@ -47,11 +47,17 @@ impl Engine {
         explanation.reasons.extend(self.old_and_refused_spas(address));
         self.safety.amend(interface, address, &mut explanation);
         let afi = Afi::of_address(address);
-        if let Some(hold @ (Hold::Spas | Hold::Partner)) = self.safety.family_hold(interface, afi) {
-            let words = self.describe_hold(hold, afi);
-            explanation.reasons.push(format!("the list is incomplete, since {words}"));
+        let policy = &self.config.policy;
+        if let Some(hold) = self.safety.family_hold(interface, afi)
+            && let Some(index) = policy.position(interface)
+        {
+            let words = self.describe_hold(hold, afi, &policy.interfaces[index]);
+            // The safety stage has named the hold, but not who is missing.
+            if words != hold.to_string() {
+                explanation.reasons.push(format!("the list is incomplete, since {words}"));
+            }
         }
-        let (policy, snapshot) = (self.config.policy.clone(), self.snapshot());
+        let (policy, snapshot) = (policy.clone(), self.snapshot());
         Ok(Inquiry { interface, address, explanation, policy, snapshot })
     }
 
@@ -89,9 +95,5 @@ impl Engine {
         let explanation =
             self.rules.explain_with_contradicted(interface, address, &covering, &contradicted);
         explanation.ok_or(NotFiltered(interface))
-    }
-
-    pub(super) fn snapshot(&self) -> Snapshot {
-        self.feeds.snapshot(self.peers.unicast_tables(), &self.peers.routes)
     }
 }

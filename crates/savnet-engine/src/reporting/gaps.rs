@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use savnet_codec::{Afi, Fault, SpaError};
 use savnet_decision::{Gap, Ignored, Presence};
-use savnet_rules::Hold;
+use savnet_rules::{FeedState, Hold, InterfacePolicy};
 
 use super::few;
 use crate::Engine;
@@ -131,7 +131,13 @@ impl Engine {
             )
         };
         let mut warnings: Vec<_> = refused.into_iter().map(describe).collect();
-        let origins = speaker.origins_without_presence();
+        let mut origins = speaker.origins_without_presence();
+        // The status already says more about one that is lost.
+        for (gap, ..) in self.knowledge.gaps() {
+            if let Gap::Origin { origin, .. } = gap {
+                origins.remove(&origin);
+            }
+        }
         if !origins.is_empty() && self.config.policy.needs_spas() {
             let origins: Vec<_> = origins.iter().map(ToString::to_string).collect();
             warnings.push(format!(
@@ -152,8 +158,23 @@ impl Engine {
         few(&parties, ", ")
     }
 
-    pub(super) fn describe_hold(&self, hold: Hold, afi: Afi) -> String {
+    pub(super) fn describe_hold(
+        &self,
+        hold: Hold,
+        afi: Afi,
+        interface: &InterfacePolicy,
+    ) -> String {
+        let policy = &self.config.policy;
+        let because = |parties: String| {
+            if parties.is_empty() { hold.to_string() } else { format!("{hold}: {parties}") }
+        };
         match hold {
+            Hold::FeedAbsent | Hold::FeedDoubtful => because(
+                self.missing_feeds(afi, |gap| gap.effect(interface, policy) != FeedState::Whole),
+            ),
+            Hold::CustomerRoutes => {
+                because(self.missing_feeds(afi, |gap| gap.concerns_customers(policy)))
+            }
             Hold::Spas => format!("{hold}: {}", self.missing_parties(afi)),
             Hold::Partner => format!(
                 "{hold}: the other router may be down, have no route on its link, or have another \
@@ -164,8 +185,13 @@ impl Engine {
     }
 
     /// The holds of a list by AFI, in one sentence that names the family where the two differ.
-    pub(super) fn describe_holds(&self, holds: [Option<Hold>; 2]) -> Option<String> {
-        let words = Afi::ALL.map(|afi| Some(self.describe_hold(holds[afi as usize]?, afi)));
+    pub(super) fn describe_holds(
+        &self,
+        holds: [Option<Hold>; 2],
+        interface: &InterfacePolicy,
+    ) -> Option<String> {
+        let words =
+            Afi::ALL.map(|afi| Some(self.describe_hold(holds[afi as usize]?, afi, interface)));
         if words[0] == words[1] {
             return words[0].clone();
         }

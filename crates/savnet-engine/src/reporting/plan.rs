@@ -7,7 +7,9 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use savnet_codec::Afi;
-use savnet_rules::{Analysis, External, Filters, InterfaceName, InterfacePolicy};
+use savnet_rules::{
+    Analysis, Evidence, External, Filters, Hold, InterfaceName, InterfacePolicy, Policy,
+};
 
 use super::{NotFiltered, few};
 use crate::Engine;
@@ -28,13 +30,13 @@ impl Engine {
 
     /// A list that a daemon with these inputs would not enforce only counts here too.
     pub fn into_lists(mut self, now: Instant) -> Plan {
-        let (policy, evidence) = (self.config.policy.clone(), self.snapshot().into_evidence());
+        let (policy, evidence) = self.review_files();
         self.plan(&Analysis::new(&policy, &evidence), now)
     }
 
     /// As [`into_lists`](Self::into_lists), with a summary of each external interface.
     pub fn into_plan(mut self, now: Instant) -> Plan {
-        let (policy, evidence) = (self.config.policy.clone(), self.snapshot().into_evidence());
+        let (policy, evidence) = self.review_files();
         let analysis = Analysis::new(&policy, &evidence);
         let mut plan = self.plan(&analysis, now);
 
@@ -52,14 +54,25 @@ impl Engine {
         interface: InterfaceName,
         address: IpAddr,
     ) -> Result<Verdict, NotFiltered> {
-        let (policy, evidence) = (self.config.policy.clone(), self.snapshot().into_evidence());
+        let (policy, evidence) = self.review_files();
         let analysis = Analysis::new(&policy, &evidence);
-        let (_, mut only_counting) = self.planned_filters(&analysis);
+        let (filters, mut only_counting) = self.planned_filters(&analysis);
         let mut explanation = self.explain_rules(interface, address)?;
+        let passes = filters.get(&interface).is_some_and(|it| it.permitted.contains(address));
+        if passes && !explanation.permitted {
+            explanation.permitted = true;
+            explanation.reasons.push(format!("it still passes, since {}", Hold::CustomerRoutes));
+        }
         explanation.reasons.splice(..0, analysis.explain(interface, address));
         only_counting.retain(|&(name, _)| name == interface && !explanation.permitted);
         explanation.reasons.extend(only_counting.into_iter().map(|(_, words)| words));
         Ok(explanation.into())
+    }
+
+    fn review_files(&mut self) -> (Policy, Evidence) {
+        let (policy, snapshot) = (self.config.policy.clone(), self.snapshot());
+        self.handle_findings(snapshot.review(&policy).0);
+        (policy, snapshot.evidence())
     }
 
     fn plan(&mut self, analysis: &Analysis<'_>, now: Instant) -> Plan {
@@ -78,6 +91,8 @@ impl Engine {
         if !edges.is_empty() {
             warnings.push(format!("the kernel's routes out of {} are left out", few(&edges, ", ")));
         }
+        warnings.extend(self.feed_blind_spots());
+        warnings.extend(self.withheld_set_c(&filters));
         warnings.extend(only_counting.into_iter().map(|(_, words)| words));
         Plan {
             lists: Lists::from(&filters),
@@ -87,14 +102,25 @@ impl Engine {
         }
     }
 
+    /// Says so if the lists leave out part of Set C.
+    fn withheld_set_c(&self, planned: &Filters) -> Option<String> {
+        let lacking = self.knowledge.completeness().lacks_customer_routes;
+        let afi = Afi::ALL.into_iter().find(|&afi| lacking[afi as usize])?;
+        let strict = self.rules.filters();
+        let differs =
+            strict.values().zip(planned.values()).any(|(a, b)| a.permitted != b.permitted);
+        let parties = self.missing_feeds(afi, |gap| gap.concerns_customers(&self.config.policy));
+        differs.then(|| format!("our own addresses are not denied, since {parties}"))
+    }
+
     /// Also returns why each list that only counts does so.
     fn planned_filters(
         &mut self,
         analysis: &Analysis<'_>,
     ) -> (Filters, Vec<(InterfaceName, String)>) {
         self.rules.handle_lists(analysis.lists());
-        let (mut filters, mut only_counting) = (self.rules.filters(), Vec::new());
-        let completeness = self.knowledge.completeness();
+        let (completeness, mut only_counting) = (self.knowledge.completeness(), Vec::new());
+        let mut filters = self.rules.filters_without_set_c(&completeness.doubted_set_c());
         for ((name, policy, _), filter) in self.rules.interfaces().zip(filters.values_mut()) {
             let reason = if is_edge(policy) && !names_its_sources(policy) {
                 Some(
@@ -102,10 +128,11 @@ impl Engine {
                       `prefixes`, or ask the daemon"
                         .into(),
                 )
-            } else if filter.settings.enforced {
-                self.describe_holds(Afi::ALL.map(|afi| completeness.hold(&policy.role, afi)))
             } else {
-                Some("its method lacks routes from its neighbour, or current RPKI data".into())
+                let holds = Afi::ALL.map(|afi| completeness.hold(policy, afi));
+                let is_empty = !filter.settings.enforced;
+                self.describe_holds(holds, policy)
+                    .or(is_empty.then(|| "its method finds no source of its neighbour".into()))
             };
             if let Some(reason) = reason {
                 filter.settings.enforced = false;

@@ -29,6 +29,7 @@ impl Engine {
         lost_origins.truncate(ORIGINS_SHOWN);
         sources.extend(lost_origins);
         sources.extend(self.feeds.reports(now));
+        sources.extend(self.neighbor_sources());
 
         let (mut problems, mut warnings) = (Vec::new(), Vec::new());
         for Source { kind, name, state, problem, note, .. } in &sources {
@@ -49,6 +50,14 @@ impl Engine {
                     .into(),
             );
         }
+        for (words, accepted) in self.lacking_kernel_routes() {
+            if accepted {
+                warnings.push(format!("{words} (accepted)"));
+            } else {
+                problems.push(words);
+            }
+        }
+        warnings.extend(self.feed_blind_spots());
         warnings.extend(shared_router_ids(sessions));
         warnings.extend(self.blind_spots());
         let interfaces = self.interfaces(&mut problems, &mut warnings);
@@ -87,6 +96,7 @@ impl Engine {
             state: if whole { SourceState::Whole } else { SourceState::Partial },
             entries: self.rules.advertised().len(),
             age_seconds: whole.then_some(0),
+            unchanged_seconds: None,
             problem: (!whole).then(|| "only part of the routing table could be read".into()),
             note: None,
         }
@@ -101,21 +111,14 @@ impl Engine {
             if !seen.insert(origin) {
                 continue;
             }
-            let words = loss.describe();
-            sources.push(Source {
-                kind: SourceKind::Origin,
-                name: origin.to_string(),
-                state: match presence {
-                    Presence::Stale => SourceState::Stale,
-                    Presence::Filtered => SourceState::Partial,
-                    _ if loss.families.len() == 1 => SourceState::Partial,
-                    _ => SourceState::Missing,
-                },
-                entries: 0,
-                age_seconds: None,
-                note: loss.accepted.then(|| format!("{words} (accepted)")),
-                problem: (!loss.accepted).then_some(words),
-            });
+            let state = match presence {
+                Presence::Stale => SourceState::Stale,
+                Presence::Filtered => SourceState::Partial,
+                _ if loss.families.len() == 1 => SourceState::Partial,
+                _ => SourceState::Missing,
+            };
+            let kind = SourceKind::Origin;
+            sources.push(Source::lost(kind, origin, state, loss.describe(), loss.accepted));
         }
         sources
     }
@@ -126,13 +129,18 @@ impl Engine {
         warnings: &mut Vec<String>,
     ) -> Vec<InterfaceStatus> {
         // Most interfaces are held for the same reason, which is put into words once.
-        let mut by_holds = BTreeMap::<_, (Option<String>, Vec<String>)>::new();
+        let mut descriptions = BTreeMap::new();
+        let mut held = BTreeMap::<_, Vec<String>>::new();
         let mut interfaces = Vec::new();
         for (name, policy, link) in self.rules.interfaces() {
             let holds = Afi::ALL.map(|afi| self.safety.family_hold(name, afi));
-            let (words, names) =
-                by_holds.entry(holds).or_insert_with(|| (self.describe_holds(holds), Vec::new()));
-            names.push(name.to_string());
+            let external = policy.external().map(|_| policy.name.text());
+            let words = descriptions
+                .entry((holds, external))
+                .or_insert_with(|| self.describe_holds(holds, policy));
+            if let Some(words) = words {
+                held.entry((holds, words.clone())).or_default().push(name.to_string());
+            }
             interfaces.push(InterfaceStatus {
                 name: name.to_string(),
                 present: link.is_some(),
@@ -147,8 +155,7 @@ impl Engine {
                 ipv6: Packets::default(),
             });
         }
-        for (holds, (words, names)) in by_holds {
-            let Some(words) = words else { continue };
+        for ((holds, words), names) in held {
             // A new list is in order, and ends its wait by itself.
             let in_order = holds.iter().flatten().all(|&hold| hold == Hold::NewList);
             let list = if in_order { &mut *warnings } else { &mut *problems };

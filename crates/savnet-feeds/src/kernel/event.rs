@@ -16,6 +16,8 @@ const RTA_VIA: u16 = 18;
 const RTA_NH_ID: u16 = 30;
 const RTNH_F_ONLINK: u8 = 4;
 const RTPROT_RA: u8 = 9;
+const RTPROT_BIRD: u8 = 12;
+const RTPROT_BGP: u8 = 186;
 const NHA_ID: u16 = 1;
 const NHA_GROUP: u16 = 2;
 const NHA_OIF: u16 = 5;
@@ -101,8 +103,17 @@ pub(super) struct Route {
     /// If present, this stands in for `hops`.
     pub(super) nexthop: Option<u32>,
     pub(super) preferred_source: Option<IpAddr>,
-    /// The kernel made it for an address or a router advertisement.
-    pub(super) automatic: bool,
+    pub(super) protocol: Protocol,
+}
+
+/// Who made a route.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Protocol {
+    /// The kernel, for an address or a router advertisement.
+    Automatic,
+    Bgp,
+    Bird,
+    Other,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -241,7 +252,12 @@ fn route(message: Message<'_>) -> io::Result<Option<Event>> {
         hops: Hops::new(),
         nexthop: None,
         preferred_source: attributes.address(libc::RTA_PREFSRC)?,
-        automatic: matches!(protocol, libc::RTPROT_KERNEL | RTPROT_RA),
+        protocol: match protocol {
+            libc::RTPROT_KERNEL | RTPROT_RA => Protocol::Automatic,
+            RTPROT_BGP => Protocol::Bgp,
+            RTPROT_BIRD => Protocol::Bird,
+            _ => Protocol::Other,
+        },
     };
     if kind == libc::RTN_UNICAST {
         route.nexthop = attributes.u32(RTA_NH_ID)?;

@@ -1,9 +1,9 @@
 //! All links, and which of them the policy names.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use hashbrown::HashMap;
-use savnet_rules::{InterfaceName, Link, Policy};
+use savnet_rules::{InterfaceName, Link, Policy, Relation};
 
 use super::event::{Index, LinkKind, RawLink};
 
@@ -15,6 +15,8 @@ pub(super) struct Watched {
     pub(super) name: InterfaceName,
     /// Of an external interface we need only what is on the link.
     pub(super) edge: bool,
+    /// Whether some list needs the BGP routes that lead out of it.
+    needs_feed: bool,
     pub(super) table: u32,
 }
 
@@ -22,18 +24,39 @@ pub(super) struct Watched {
 pub(super) struct Links {
     pub(super) all: HashMap<Index, RawLink>,
     pub(super) watched: HashMap<Index, Watched>,
+    /// The routing tables of the watched links that need a route feed.
+    feed_tables: BTreeSet<u32>,
 }
 
 impl Links {
     pub(super) fn interest(&self, link: &RawLink, policy: &Policy) -> Option<Watched> {
         let name = link.name?;
-        let edge = policy.interfaces[policy.position(name)?].external().is_none();
+        let external = policy.interfaces[policy.position(name)?].external();
+        let needs_feed =
+            external.is_some_and(|it| it.relation == Relation::Customer || it.method.uses_routes());
         let master = link.master.and_then(|index| self.all.get(&index));
         let vrf = [Some(link), master].into_iter().flatten().find_map(|link| match link.kind {
             LinkKind::Vrf { table } => Some(table),
             _ => None,
         });
-        Some(Watched { name, edge, table: vrf.unwrap_or(libc::RT_TABLE_MAIN.into()) })
+        let table = vrf.unwrap_or(libc::RT_TABLE_MAIN.into());
+        Some(Watched { name, edge: external.is_none(), needs_feed, table })
+    }
+
+    /// The name of a link, if a route feed should have the BGP routes that lead out of it in a table.
+    /// One that is not filtered leads to our other routers, where a customer may have a second link.
+    pub(super) fn sampled_name(&self, link: Index, table: u32) -> Option<InterfaceName> {
+        match self.watched.get(&link) {
+            Some(watched) => (watched.needs_feed && watched.table == table).then_some(watched.name),
+            None => self.all.get(&link)?.name.filter(|_| self.feed_tables.contains(&table)),
+        }
+    }
+
+    pub(super) fn watch(&mut self, index: Index, watched: Watched) {
+        self.watched.insert(index, watched);
+        if watched.needs_feed {
+            self.feed_tables.insert(watched.table);
+        }
     }
 
     pub(super) fn describe(&self) -> BTreeMap<InterfaceName, Link> {

@@ -1,5 +1,6 @@
 //! Links, addresses and routes, read by netlink and followed as they change.
 
+mod bgp_sample;
 mod event;
 mod links;
 #[cfg(test)]

@@ -15,8 +15,9 @@ use savnet_rules::{Fact, FactKind, InterfaceName, Link, Policy};
 use smallvec::SmallVec;
 
 use super::Change;
+use super::bgp_sample::{BgpSample, Sampled, may_be_from_bgp};
 use super::event::{
-    Address, Event, Hop, Hops, Index, Nexthop, RawLink, Route, RouteChange, RouteKey,
+    Address, Event, Hop, Hops, Index, Nexthop, Protocol, RawLink, Route, RouteChange, RouteKey,
 };
 use super::links::Links;
 
@@ -37,6 +38,8 @@ pub(super) struct View {
     nexthops: HashMap<u32, Nexthop>,
     addresses: HashSet<Address>,
     routes: HashMap<RouteKey, Held>,
+    /// `None` if no list depends on a route feed.
+    bgp_sample: Option<BgpSample>,
     /// The links and source addresses whose loss could take a held route with it.
     vital_links: HashSet<Index>,
     vital_sources: HashSet<IpAddr>,
@@ -59,6 +62,7 @@ pub(super) struct Reported {
 impl View {
     pub(super) fn new(policy: Arc<Policy>) -> Self {
         Self {
+            bgp_sample: policy.needs_analysis().then(BgpSample::default),
             policy,
             links: Links::default(),
             links_changed: true,
@@ -93,7 +97,9 @@ impl View {
 
     pub(super) fn links_loaded(&mut self) {
         let interest = |(&index, link)| Some((index, self.links.interest(link, &self.policy)?));
-        self.links.watched = self.links.all.iter().filter_map(interest).collect();
+        for (index, watched) in self.links.all.iter().filter_map(interest).collect::<Vec<_>>() {
+            self.links.watch(index, watched);
+        }
     }
 
     pub(super) fn route_count(&self) -> usize {
@@ -142,7 +148,11 @@ impl View {
         let interest = new.as_ref().and_then(|link| self.links.interest(link, &self.policy));
         match self.links.all.get(&index) {
             // A new link has no routes yet.
-            None => self.links.watched.extend(interest.map(|watched| (index, watched))),
+            None => {
+                if let Some(watched) = interest {
+                    self.links.watch(index, watched);
+                }
+            }
             Some(old) if Some(old) == new.as_ref() => return,
             Some(old) => {
                 let fell = new
@@ -150,6 +160,9 @@ impl View {
                     .is_none_or(|new| old.state & !new.state != 0 || old.master != new.master);
                 let watched = self.links.watched.get(&index).copied();
                 self.in_doubt |= interest != watched || (fell && self.vital_links.contains(&index));
+                if fell {
+                    self.unsample_link(index);
+                }
             }
         }
         // A watched link that went stays until the dump, so that its facts go before it.
@@ -165,6 +178,9 @@ impl View {
         self.in_doubt |= !present
             && (self.vital_links.contains(&address.link)
                 || self.vital_sources.contains(&address.local));
+        if !present && address.local.is_ipv4() {
+            self.unsample_link(address.link);
+        }
         let Some(watched) = self.links.watched.get(&address.link) else { return };
         let fact =
             Fact { interface: watched.name, prefix: address.subnet, kind: FactKind::Connected };
@@ -182,7 +198,10 @@ impl View {
         let before = watched(self);
         let old = match new {
             Some(new) => self.nexthops.insert(id, new),
-            None => self.nexthops.remove(&id),
+            None => {
+                self.unsample(|route| route.nexthop == Some(id));
+                self.nexthops.remove(&id)
+            }
         };
         // No route uses a new object. Routes that use a changed one may be ones that we do not hold.
         self.in_doubt |= old.is_some() && before != watched(self);
@@ -210,9 +229,13 @@ impl View {
         }
         let hops: Hops =
             route.nexthop.map_or_else(|| route.hops.clone(), |id| self.resolve(id).collect());
+        self.sample(route, hops.first().filter(|_| change != RouteChange::Deleted));
         let yields = |hop: &(Hop, bool)| self.facts_of(route.key, *hop).next().is_some();
-        let listed: SmallVec<[_; 1]> =
-            hops.iter().map(|&hop| (hop, route.automatic)).filter(yields).collect();
+        let listed: SmallVec<[_; 1]> = hops
+            .iter()
+            .map(|&hop| (hop, route.protocol == Protocol::Automatic))
+            .filter(yields)
+            .collect();
         let old = self.routes.remove(&route.key);
         if old.is_none() && listed.is_empty() {
             return;
@@ -240,6 +263,34 @@ impl View {
             self.vital_links.extend(hops.iter().map(|hop| hop.link));
             self.vital_sources.extend(route.preferred_source);
             self.routes.insert(route.key, new);
+        }
+    }
+
+    /// `hop` is `None` if the route went, or leads nowhere.
+    fn sample(&mut self, route: &Route, hop: Option<&Hop>) {
+        let Some(sample) = &mut self.bgp_sample else { return };
+        let went = sample.remove(route.key);
+        let link = hop.map(|hop| hop.link).filter(|_| may_be_from_bgp(route, &self.policy));
+        let came = link.and_then(|link| {
+            sample.insert(route, link, self.links.sampled_name(link, route.key.table)?)
+        });
+        for (fact, present) in [(came, true), (went, false)] {
+            if let Some(fact) = fact {
+                self.count(fact, present);
+            }
+        }
+    }
+
+    fn unsample_link(&mut self, link: Index) {
+        if self.bgp_sample.as_ref().is_some_and(|sample| sample.has_link(link)) {
+            self.unsample(|route| route.link == link);
+        }
+    }
+
+    fn unsample(&mut self, is_gone: impl Fn(&Sampled) -> bool) {
+        let Some(sample) = &mut self.bgp_sample else { return };
+        for fact in sample.remove_if(is_gone) {
+            self.count(fact, false);
         }
     }
 

@@ -1,20 +1,23 @@
 //! The BGP Monitoring Protocol (RFC 7854, RFC 8671, RFC 9069): bytes to events.
 
-use hashbrown::HashMap;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use hashbrown::{HashMap, HashSet};
 use nom::Parser;
 use nom::bytes::complete::take;
 use nom::number::complete::{be_u8, be_u32, be_u64};
 use savnet_codec::wire::{self, Parsed};
-use savnet_codec::{Asn, Dialect, FamilySet, Message, Open, Update};
+use savnet_codec::{Afi, Asn, Dialect, Family, FamilySet, Message, Open, Safi, Update};
 
-use super::MAX_PEERS;
 use super::monitor::{Mismatch, Monitor};
+use super::{MAX_PEERS, Vrf};
 
 const HEADER_LEN: usize = 6;
 const MAX_MESSAGE: usize = 1 << 20;
 const ROUTE_MONITORING: u8 = 0;
 const PEER_DOWN: u8 = 2;
 const PEER_UP: u8 = 3;
+const GLOBAL_INSTANCE: u8 = 0;
 const LOC_RIB: u8 = 3;
 const POST_POLICY: u8 = 0x40;
 const TWO_OCTET_AS: u8 = 0x20;
@@ -24,24 +27,42 @@ const ADJ_RIB_OUT: u8 = 0x10;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct PeerKey {
     kind: u8,
-    distinguisher: u64,
+    pub(super) vrf: Vrf,
     address: [u8; 16],
 }
 
 /// What a router reported. A [`Station`](super::Station) takes it.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct BmpEvent(pub(super) PeerKey, pub(super) Report);
+pub struct BmpEvent {
+    pub(super) peer: PeerKey,
+    pub(super) asn: Asn,
+    pub(super) report: Report,
+}
+
+/// Where in the router a table was taken. A Loc-RIB is after policy.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Stage {
+    BeforePolicy,
+    AfterPolicy,
+}
+
+/// What a Peer Up says.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Session {
+    /// `None` if the OPENs are unreadable.
+    pub(super) local_asn: Option<Asn>,
+    /// By AFI: whether both sides offered unicast routes.
+    pub(super) families: [bool; 2],
+    /// Whether it came up after the BMP connection, and so is no part of the first dump.
+    pub(super) is_new: bool,
+}
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum Report {
-    Up,
+    Up(Session),
     Down,
-    Routes {
-        asn: Asn,
-        post_policy: bool,
-        update: Box<Update>,
-    },
-    EndOfRib,
+    Routes(Box<Update>, Stage),
+    EndOfRib(Afi, Stage),
     /// Something the operator should know. With `lost`, routes may be missing because of it.
     Oddity {
         words: String,
@@ -68,9 +89,18 @@ pub enum BmpError {
 pub struct BmpDecoder {
     input: Vec<u8>,
     monitors: HashMap<PeerKey, Monitor>,
+    were_down: HashSet<PeerKey>,
+    /// In seconds since 1970, as BMP gives times.
+    connected_at: Option<u64>,
 }
 
 impl BmpDecoder {
+    /// The time tells a peer that comes up later from one whose End-of-RIB is worth waiting for.
+    pub fn new(connected_at: SystemTime) -> Self {
+        let since_1970 = connected_at.duration_since(UNIX_EPOCH).ok();
+        Self { connected_at: since_1970.map(|it| it.as_secs()), ..Self::default() }
+    }
+
     /// Takes the next bytes of the stream, and returns the events that they complete.
     pub fn push(&mut self, bytes: &[u8]) -> Result<Vec<BmpEvent>, BmpError> {
         let mut input = std::mem::take(&mut self.input);
@@ -101,46 +131,53 @@ impl BmpDecoder {
         events: &mut Vec<BmpEvent>,
     ) -> Result<(), BmpError> {
         let header: Parsed<_> =
-            (be_u8, be_u8, be_u64, wire::array, be_u32, take(12_u8)).parse(body);
-        let (body, (kind, flags, distinguisher, address, asn, _)) =
+            (be_u8, be_u8, be_u64, wire::array, be_u32, be_u32, be_u32, take(4_u8)).parse(body);
+        let (body, (kind, flags, distinguisher, address, asn, _identifier, time, _)) =
             header.map_err(|_| BmpError::PeerHeader)?;
         // A Loc-RIB's flags mean other things.
-        let flags = if kind == LOC_RIB { 0 } else { flags };
-        let peer = PeerKey { kind, distinguisher, address };
-        let mut report = |report| events.push(BmpEvent(peer, report));
+        let flags = if kind == LOC_RIB { POST_POLICY } else { flags };
+        let stage = if flags & POST_POLICY == 0 { Stage::BeforePolicy } else { Stage::AfterPolicy };
+        let vrf = if kind == GLOBAL_INSTANCE { Vrf::default() } else { Vrf::new(distinguisher) };
+        let (peer, asn) = (PeerKey { kind, vrf, address }, Asn(asn));
+        let mut report = |report| events.push(BmpEvent { peer, asn, report });
         match message {
             _ if self.monitors.len() > MAX_PEERS => return Err(BmpError::TooManyPeers),
             PEER_DOWN => {
                 self.monitors.remove(&peer);
+                if self.were_down.len() < MAX_PEERS {
+                    self.were_down.insert(peer);
+                }
                 report(Report::Down);
             }
             // What the router sends says nothing about what it may receive.
             _ if flags & ADJ_RIB_OUT != 0 => {}
             PEER_UP => {
-                self.monitors.insert(
-                    peer,
-                    Monitor::new(declared_add_path(body, kind == LOC_RIB).unwrap_or_default()),
-                );
-                report(Report::Up);
+                let opens = opens(body);
+                let add_path = opens.as_ref().map(|it| declared_add_path(it, kind == LOC_RIB));
+                self.monitors.insert(peer, Monitor::new(add_path.unwrap_or_default()));
+                report(Report::Up(Session {
+                    local_asn: opens.as_ref().map(|[sent, _]| sent.asn),
+                    families: Afi::ALL.map(|afi| {
+                        opens.as_ref().is_some_and(|it| it.iter().all(|open| offers(open, afi)))
+                    }),
+                    is_new: self.were_down.contains(&peer)
+                        || self.connected_at.is_some_and(|at| u64::from(time) >= at),
+                }));
             }
             _ => {
                 let monitor = self.monitors.entry(peer).or_default();
                 let known = monitor.mismatch();
                 match monitor.decode(body, flags & TWO_OCTET_AS == 0) {
-                    Ok(Message::Update(update)) => report(Report::Routes {
-                        asn: Asn(asn),
-                        post_policy: flags & POST_POLICY != 0,
-                        update,
-                    }),
-                    Ok(Message::EndOfRib(_)) => report(Report::EndOfRib),
+                    Ok(Message::Update(update)) => report(Report::Routes(update, stage)),
+                    Ok(Message::EndOfRib(family)) => report(Report::EndOfRib(family.afi, stage)),
                     Ok(_) => {}
                     Err(cause) => report(Report::Oddity {
-                        words: format!("an UPDATE from {} is unreadable: {cause}", Asn(asn)),
+                        words: format!("an UPDATE from {asn} is unreadable: {cause}"),
                         lost: true,
                     }),
                 }
                 if let Some(mismatch) = monitor.mismatch().filter(|&it| Some(it) != known) {
-                    let words = mismatch.describe(Asn(asn));
+                    let words = mismatch.describe(asn);
                     report(Report::Oddity { words, lost: mismatch == Mismatch::Ambiguous });
                 }
             }
@@ -149,8 +186,8 @@ impl BmpDecoder {
     }
 }
 
-/// The families in which, by the two OPENs of a Peer Up, the peer sends path identifiers.
-fn declared_add_path(body: &[u8], loc_rib: bool) -> Option<FamilySet> {
+/// The OPENs of a Peer Up: the one that the router sent, and the one that it received.
+fn opens(body: &[u8]) -> Option<[Open; 2]> {
     fn open(bytes: &[u8]) -> Option<(Open, &[u8])> {
         match Message::decode(bytes, &Dialect::default()).ok()?? {
             (Message::Open(open), len) => Some((open, &bytes[len..])),
@@ -158,11 +195,22 @@ fn declared_add_path(body: &[u8], loc_rib: bool) -> Option<FamilySet> {
         }
     }
     // The local address and both ports come first.
-    let (router, rest) = open(body.get(20..)?)?;
-    let ours = router.capabilities.add_path;
+    let (sent, rest) = open(body.get(20..)?)?;
+    Some([sent, open(rest)?.0])
+}
+
+/// An OPEN that names no family means IPv4.
+fn offers(open: &Open, afi: Afi) -> bool {
+    let families = open.capabilities.families;
+    families.map_or(afi == Afi::Ipv4, |it| it.contains(Family::new(afi, Safi::Unicast)))
+}
+
+/// The families in which the peer sends path identifiers.
+fn declared_add_path([sent, received]: &[Open; 2], loc_rib: bool) -> FamilySet {
+    let ours = sent.capabilities.add_path;
     // RFC 9069 §5.2: for a Loc-RIB the direction does not matter.
     if loc_rib {
-        return Some(ours.receive.iter().chain(ours.send.iter()).collect());
+        return ours.receive.iter().chain(ours.send.iter()).collect();
     }
-    Some(ours.receive.intersection(open(rest)?.0.capabilities.add_path.send))
+    ours.receive.intersection(received.capabilities.add_path.send)
 }

@@ -56,8 +56,7 @@ impl Dumps {
         let dump = self.latest.entry((*collector, afi)).or_default();
         if dump.views.contains(view) {
             for rib in std::mem::take(dump).ribs {
-                routes.mark(rib, afi);
-                routes.sweep(rib, afi);
+                routes.clear(rib, afi);
             }
         }
         dump.views.insert(view.clone());

@@ -3,6 +3,7 @@
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io::{self, BufReader, Read};
 use std::net::{IpAddr, Ipv4Addr};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use hashbrown::HashMap;
 use ipnet::IpNet;
@@ -25,6 +26,8 @@ pub struct RouteFiles {
     peers: HashMap<(IpAddr, Asn), RibId>,
     /// Table entries and announced prefixes, as `bgpdump -m` prints a line for each.
     pub(super) announced: usize,
+    /// The time of the newest record in seconds since 1970, or 0.
+    pub(super) newest: u64,
     /// The worst, with its peer.
     pub(super) mismatch: Option<(Mismatch, Asn)>,
 }
@@ -68,6 +71,15 @@ impl RouteFiles {
     /// Whether the oddity may have cost routes.
     pub fn is_damaged(&self) -> bool {
         matches!(self.mismatch, Some((Mismatch::Ambiguous, _)))
+    }
+
+    /// The time of the newest record. A router's listing gives none, nor does a record from before
+    /// BGP-4.
+    pub fn made(&self) -> Option<SystemTime> {
+        const YEAR_1994: u64 = 757_382_400;
+        UNIX_EPOCH
+            .checked_add(Duration::from_secs(self.newest))
+            .filter(|_| self.newest >= YEAR_1994)
     }
 
     pub fn into_routes(self) -> Routes {

@@ -10,7 +10,7 @@ use nom::combinator::cond;
 use nom::multi::{length_count, length_data};
 use nom::number::complete::{be_u8, be_u16, be_u32};
 use savnet_codec::wire::{self, Parsed};
-use savnet_codec::{Afi, AsPath, Asn, FamilySet, Message, Nlri, Safi, UnicastRoute};
+use savnet_codec::{Afi, Asn, Attributes, FamilySet, Message, Nlri, Safi, UnicastRoute};
 use savnet_rules::{Path, RibId};
 
 use super::RouteFiles;
@@ -48,7 +48,7 @@ pub(super) fn read(mut input: impl BufRead, files: &mut RouteFiles) -> io::Resul
             let mut header = [0; 12];
             input.read_exact(&mut header)?;
             let fields: Parsed<_> = (be_u32, be_u16, be_u16, be_u32).parse(&header[..]);
-            let (_, (_time, kind, subtype, len)) = fields.map_err(malformed)?;
+            let (_, (time, kind, subtype, len)) = fields.map_err(malformed)?;
             if !matches!(kind, TABLE_DUMP | TABLE_DUMP_V2 | BGP4MP | BGP4MP_ET)
                 && !OTHER_PROTOCOLS.contains(&kind)
             {
@@ -61,6 +61,7 @@ pub(super) fn read(mut input: impl BufRead, files: &mut RouteFiles) -> io::Resul
             }
             body.resize(len as usize, 0);
             input.read_exact(&mut body)?;
+            reader.files.newest = reader.files.newest.max(time.into());
             reader.record(kind, subtype, &body).map(|()| true)
         };
         if !next().map_err(|error| at(format!("record {number}, at byte {offset}"), &error))? {
@@ -86,9 +87,9 @@ fn afi(code: u16) -> io::Result<Afi> {
 }
 
 fn path(attributes: &[u8], four_octet_as: bool) -> io::Result<Path> {
-    let path = AsPath::find(attributes, four_octet_as)
+    let found = Attributes::find_path(attributes, four_octet_as)
         .ok_or_else(|| invalid("the attributes or the AS path are malformed"))?;
-    Ok(Path::from(&path))
+    Ok(Path::from(&found))
 }
 
 impl Reader<'_> {

@@ -105,7 +105,8 @@ fn record(line: &str, files: &mut RouteFiles) -> io::Result<Option<usize>> {
             quoted(line)
         )));
     }
-    let action = value::<String>(fields.nth(1), "B, A, W or STATE")?.to_ascii_uppercase();
+    files.newest = files.newest.max(fields.next().and_then(|it| it.parse().ok()).unwrap_or(0));
+    let action = value::<String>(fields.next(), "B, A, W or STATE")?.to_ascii_uppercase();
     let (peer, asn) =
         (value(fields.next(), "a peer's address")?, value(fields.next(), "an AS number")?);
     if action == "STATE" {

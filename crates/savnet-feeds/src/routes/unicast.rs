@@ -14,6 +14,9 @@ pub struct UnicastTable {
     tables: [Freshness; 2],
     /// While the session is established with the family.
     terms: Option<Negotiated>,
+    /// By AFI: whether the latest session had unicast routes, but not of this family.
+    not_carried: [bool; 2],
+    losses: u64,
 }
 
 /// Applies an UPDATE's unicast routes, and returns whether it had any.
@@ -24,11 +27,7 @@ pub(super) fn apply_update(routes: &mut Routes, rib: RibId, update: &Update) -> 
             let Nlri::Unicast(_, list) = list else { continue };
             any = true;
             match announced {
-                true => routes.announce(
-                    rib,
-                    &Path::from(&update.attributes.as_path),
-                    list.iter().copied(),
-                ),
+                true => routes.announce(rib, &Path::from(&update.attributes), list.iter().copied()),
                 false => routes.withdraw(rib, list.iter().copied()),
             }
         }
@@ -38,7 +37,8 @@ pub(super) fn apply_update(routes: &mut Routes, rib: RibId, update: &Update) -> 
 
 impl UnicastTable {
     pub fn new(peer: Asn, routes: &mut Routes) -> Self {
-        Self { rib: routes.add_rib(peer), tables: Default::default(), terms: None }
+        let (tables, not_carried) = Default::default();
+        Self { rib: routes.add_rib(peer), tables, terms: None, not_carried, losses: 0 }
     }
 
     pub fn rib(&self) -> RibId {
@@ -57,12 +57,27 @@ impl UnicastTable {
         self.tables[0].state().max(self.tables[1].state())
     }
 
+    pub fn family_state(&self, afi: Afi) -> TableState {
+        self.tables[afi as usize].state()
+    }
+
+    /// Whether the table of a family is empty only because the session lacks that family.
+    pub fn lacks_family(&self, afi: Afi) -> bool {
+        self.not_carried[afi as usize]
+    }
+
+    /// Grows with each loss of a complete table.
+    pub fn losses(&self) -> u64 {
+        self.losses
+    }
+
     pub fn handle_up(&mut self, terms: &Negotiated, routes: &mut Routes, now: Instant) {
         let families = terms.dialect.families;
         self.terms = families.has(Safi::Unicast).then_some(*terms);
         for afi in Afi::ALL.into_iter().filter(|_| families.has(Safi::Unicast)) {
             self.tables[afi as usize].handle_up(terms, now);
-            if !families.contains(Family::new(afi, Safi::Unicast)) {
+            self.not_carried[afi as usize] = !families.contains(Family::new(afi, Safi::Unicast));
+            if self.lacks_family(afi) {
                 self.follow(afi, routes, Freshness::handle_end_of_rib);
             }
         }
@@ -118,6 +133,7 @@ impl UnicastTable {
         now: Instant,
     ) {
         self.terms = None;
+        self.losses += u64::from(self.tables.iter().any(|it| it.state() == TableState::Whole));
         for afi in Afi::ALL {
             self.follow(afi, routes, |table| Some(table.handle_down(hard_reset, stale_time, now)));
         }

@@ -1,6 +1,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
+use savnet_codec::Afi;
 use savnet_decision::TableState;
 use savnet_feeds::routes::{BmpDecoder, Station};
 
@@ -147,4 +148,65 @@ fn only_withdrawals_or_an_unreadable_update_are_flagged() {
     assert!(station.oddity().unwrap().contains("soft-reconfiguration inbound"));
     dump(&mut station, &[announce(1, 0, "100a01"), announce(1, 0, "ff")]);
     assert!(station.is_damaged() && station.oddity().unwrap().contains("unreadable"));
+}
+
+/// Feeds the messages at `now`, and lets this many seconds pass. Returns which families are complete.
+fn wait(station: &mut Station, now: &mut Instant, messages: &[Vec<u8>], seconds: u64) -> [bool; 2] {
+    station.handle_events(BmpDecoder::default().push(&messages.concat()).unwrap(), *now).unwrap();
+    *now += Duration::from_secs(seconds);
+    station.handle_timeout(*now);
+    Afi::ALL.map(|afi| station.family_state(afi) == TableState::Whole)
+}
+
+#[test]
+fn a_dump_ends_for_each_family_at_its_last_end_of_rib_or_after_a_minute_without_routes() {
+    let open = bgp(1, "04 fbf5 005a c0000201 10 0206 0104 00010001 0206 0104 00020001");
+    let up = |peer| message(3, peer, 0, &[&[0; 20][..], &open, &open].concat());
+    let end = |peer| message(0, peer, 0, &bgp(2, "0000 0000"));
+    let (mut station, mut now) = (Station::default(), Instant::now());
+    station.handle_connected(DAY, now);
+    assert_eq!(wait(&mut station, &mut now, &[], 100), [false, false]);
+    assert_eq!(wait(&mut station, &mut now, &[up(1), up(2)], 100), [false, false]);
+    assert_eq!(
+        wait(&mut station, &mut now, &[announce(1, 0, "100a01"), end(1)], 30),
+        [false, false]
+    );
+    assert_eq!(wait(&mut station, &mut now, &[end(2)], 1), [true, false]);
+    assert_eq!(wait(&mut station, &mut now, &[], 30), [true, true]);
+
+    // A peer that comes up after the connection owes none.
+    station.handle_connected(DAY, now);
+    let messages = [message(2, 1, 0, &[4]), up(1), announce(1, 0, "100a01")];
+    assert_eq!(wait(&mut station, &mut now, &messages, 5), [true, true]);
+}
+
+#[test]
+fn routes_from_after_policy_replace_those_from_before_it_for_that_peer_alone() {
+    let mut station = Station::default();
+    let before = [announce(1, 0, "100a01 100a02"), announce(2, 0, "100a03")].concat();
+    dump(&mut station, &[before, announce(1, 0x40, "100a01"), announce(1, 0, "100a04")]);
+    assert_eq!(routes(station.routes()), ["10.1.0.0/16 64501", "10.3.0.0/16 64501"]);
+    assert_eq!(station.peers_before_policy().len(), 1);
+}
+
+#[test]
+fn only_the_chosen_vrf_counts() {
+    for (name, distinguisher) in [
+        ("64500:7", "0000 fbf4 00000007"),
+        ("192.0.2.1:7", "0001 c0000201 0007"),
+        ("4200000000:7", "0002 fa56ea00 0007"),
+        ("64500:7", "0002 0000fbf4 0007"),
+        ("7", "0000 0000 00000007"),
+    ] {
+        let mut in_vrf = announce(1, 0, "100a02");
+        in_vrf[6] = 1;
+        in_vrf[8..16].copy_from_slice(&hex(distinguisher));
+        let (messages, mut station) = ([announce(1, 0, "100a01"), in_vrf], Station::default());
+        dump(&mut station, &messages);
+        assert_eq!(routes(station.routes()), ["10.1.0.0/16 64501"]);
+        assert_eq!(station.other_vrfs().first().unwrap().to_string(), name);
+        station.set_vrf(name.parse().unwrap());
+        dump(&mut station, &messages);
+        assert_eq!(routes(station.routes()), ["10.2.0.0/16 64501"]);
+    }
 }

@@ -6,8 +6,8 @@ use hashbrown::HashSet;
 use ipnet::IpNet;
 use savnet_codec::Asn;
 
-use super::Analysis;
 use super::index::{ByAsn, Closure, Route, closure};
+use super::{Analysis, Path};
 
 /// What the routes that pass origin validation and ASPA verification show.
 #[derive(Debug)]
@@ -16,14 +16,29 @@ pub(super) struct ValidRoutes {
     originated: ByAsn<IpNet>,
 }
 
+/// Whether an AS behind the neighbour has sent the route down or sideways (RFC 9234 §5). An OTC that
+/// names the neighbour, or a route server that is not on the path, may come from a peering of ours.
+fn has_gone_down(route: &Route<'_>) -> bool {
+    let behind = route.path.asns().get(1..).unwrap_or_default();
+    route.path.only_to_customer().is_some_and(|asn| behind.contains(&asn))
+}
+
 impl Analysis<'_> {
-    /// Why BAR-SAV leaves a route out, if it does.
+    /// Why BAR-SAV leaves out a route from this peer, if it does.
+    pub fn why_invalid(&self, peer: Asn, prefix: IpNet, path: &Path) -> Option<&'static str> {
+        self.invalidity(&Route { peer, prefix, path })
+    }
+
     pub(super) fn invalidity(&self, route: &Route<'_>) -> Option<&'static str> {
-        let from_provider = route.senders().any(|sender| self.providers.contains(&sender));
+        // A neighbour that no interface names may be a provider of another of our routers.
+        let must_climb = route.senders().any(|sender| self.not_providers.contains(&sender))
+            && !route.senders().any(|sender| self.providers.contains(&sender));
         if self.index.rpki.origin_is_invalid(route.prefix, route.path.origin()) {
             Some("ROV-invalid")
+        } else if self.index.rpki.path_is_invalid(route.path, !must_climb) {
+            Some("ASPA-invalid")
         } else {
-            self.index.rpki.path_is_invalid(route.path, from_provider).then_some("ASPA-invalid")
+            (must_climb && has_gone_down(route)).then_some("a leak, by its OTC attribute")
         }
     }
 

@@ -19,8 +19,7 @@ pub(super) struct Route<'a> {
 impl Route<'_> {
     /// The neighbours that it is from: its peer's AS, and the first on its path.
     pub(super) fn senders(&self) -> impl Iterator<Item = Asn> + use<> {
-        let first = self.path.asns().first().copied().filter(|&first| first != self.peer);
-        first.into_iter().chain([self.peer])
+        self.path.senders(self.peer)
     }
 }
 
@@ -70,6 +69,7 @@ pub(super) fn closure<I: Iterator<Item = Asn>>(
 #[derive(Debug)]
 pub(super) struct Index<'a> {
     routes: &'a [Routes],
+    local: Asn,
     pub(super) rpki: &'a Rpki,
     by_neighbor: HashMap<Asn, Vec<Route<'a>>>,
     by_origin: OnceLock<ByAsn<IpNet>>,
@@ -77,17 +77,21 @@ pub(super) struct Index<'a> {
     aspa_customers: OnceLock<ByAsn<Asn>>,
 }
 
-/// A default route says nothing about sources.
-fn all(routes: &[Routes]) -> impl Iterator<Item = Route<'_>> {
-    let routes =
-        routes.iter().flat_map(Routes::iter).filter(|(_, prefix, _)| prefix.prefix_len() > 0);
-    routes.map(|(peer, prefix, path)| Route { peer, prefix, path })
+/// A default route says nothing about sources, and a router rejects a path that loops.
+fn all(routes: &[Routes], local: Asn) -> impl Iterator<Item = Route<'_>> {
+    let routes = routes.iter().flat_map(Routes::iter);
+    let routes = routes.map(|(peer, prefix, path)| Route { peer, prefix, path });
+    routes.filter(move |route| route.prefix.prefix_len() > 0 && !route.path.loops_through(local))
 }
 
 impl<'a> Index<'a> {
-    pub(super) fn new(evidence: &'a Evidence, neighbors: impl Iterator<Item = Asn>) -> Self {
+    pub(super) fn new(
+        evidence: &'a Evidence,
+        local: Asn,
+        neighbors: impl Iterator<Item = Asn>,
+    ) -> Self {
         let mut by_neighbor: HashMap<_, _> = neighbors.map(|asn| (asn, Vec::new())).collect();
-        for route in all(&evidence.routes) {
+        for route in all(&evidence.routes, local) {
             route.senders().for_each(|sender| {
                 by_neighbor.get_mut(&sender).into_iter().for_each(|routes| routes.push(route))
             });
@@ -95,6 +99,7 @@ impl<'a> Index<'a> {
         let (by_origin, authorized, aspa_customers) = Default::default();
         Self {
             routes: &evidence.routes,
+            local,
             rpki: &evidence.rpki,
             by_neighbor,
             by_origin,
@@ -104,7 +109,7 @@ impl<'a> Index<'a> {
     }
 
     pub(super) fn routes(&self) -> impl Iterator<Item = Route<'a>> + use<'a> {
-        all(self.routes)
+        all(self.routes, self.local)
     }
 
     /// Only the neighbours that the policy names have any.

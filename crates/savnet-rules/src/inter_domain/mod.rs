@@ -13,6 +13,7 @@ mod summary;
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
+use hashbrown::HashSet;
 use ipnet::IpNet;
 use savnet_codec::Asn;
 
@@ -75,6 +76,8 @@ pub struct Analysis<'a> {
     index: Index<'a>,
     providers: Vec<Asn>,
     customers: Vec<Asn>,
+    /// The customers and peers that are not also providers.
+    not_providers: HashSet<Asn>,
     bicone: OnceLock<Bicone<'a>>,
     valid_routes: OnceLock<allowlists::ValidRoutes>,
 }
@@ -88,15 +91,17 @@ impl<'a> Analysis<'a> {
         providers.sort_unstable();
         providers.dedup();
         let customers: Vec<_> = policy.neighbors(Relation::Customer).collect();
-        let neighbors =
-            providers.iter().chain(&customers).copied().chain(policy.neighbors(Relation::Peer));
-        let index = Index::new(evidence, neighbors);
+        let others = customers.iter().copied().chain(policy.neighbors(Relation::Peer));
+        let not_providers: HashSet<_> = others.filter(|asn| !providers.contains(asn)).collect();
+        let index =
+            Index::new(evidence, policy.asn, providers.iter().chain(&not_providers).copied());
         Self {
             policy,
             evidence,
             index,
             providers,
             customers,
+            not_providers,
             bicone: OnceLock::new(),
             valid_routes: OnceLock::new(),
         }

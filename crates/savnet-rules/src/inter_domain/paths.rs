@@ -4,7 +4,7 @@ use std::fmt;
 use std::hash::BuildHasher;
 
 use hashbrown::{DefaultHashBuilder, HashTable};
-use savnet_codec::{AsPath, Asn, SegmentKind};
+use savnet_codec::{AsPath, Asn, Attributes, SegmentKind};
 use smallvec::SmallVec;
 
 /// An AS path without prepends or confederation segments, cut before any AS_SET.
@@ -12,6 +12,8 @@ use smallvec::SmallVec;
 pub struct Path {
     asns: SmallVec<[Asn; 6]>,
     cut: bool,
+    /// The value of the OTC attribute. AS 0 stands for none, which keeps a path small.
+    only_to_customer: u32,
 }
 
 impl Path {
@@ -39,6 +41,27 @@ impl Path {
     pub fn origin(&self) -> Option<Asn> {
         self.asns.last().copied().filter(|_| !self.cut)
     }
+
+    /// See [`Attributes::only_to_customer`].
+    pub fn only_to_customer(&self) -> Option<Asn> {
+        (self.only_to_customer != 0).then_some(Asn(self.only_to_customer))
+    }
+
+    /// The neighbours that a route with this path is from: the first AS on it, and that of its peer.
+    pub fn senders(&self, peer: Asn) -> impl Iterator<Item = Asn> + use<> {
+        let first = self.asns.first().copied().filter(|&first| first != peer);
+        first.into_iter().chain([peer])
+    }
+
+    /// Whether it has left this AS and come back. A collector sees each path start with the AS that
+    /// feeds it, which is no loop.
+    pub fn loops_through(&self, local: Asn) -> bool {
+        self.asns.iter().skip(1).any(|&asn| asn == local)
+    }
+
+    pub fn remove_nearest(&mut self, count: usize) {
+        self.asns.drain(..count.min(self.asns.len()));
+    }
 }
 
 impl fmt::Display for Path {
@@ -54,6 +77,13 @@ impl From<&AsPath> for Path {
         let mut path = Self::default();
         as_path.0.iter().for_each(|segment| path.push(segment.kind, segment.asns.iter().copied()));
         path
+    }
+}
+
+impl From<&Attributes> for Path {
+    fn from(attributes: &Attributes) -> Self {
+        let only_to_customer = attributes.only_to_customer().map_or(0, |asn| asn.0);
+        Self { only_to_customer, ..Self::from(&attributes.as_path) }
     }
 }
 

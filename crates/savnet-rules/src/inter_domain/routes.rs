@@ -30,6 +30,13 @@ impl Rib {
         ipv4.chain(self.ipv6.iter().map(|(&(prefix, _), stored)| (prefix.into(), stored & !MARK)))
     }
 
+    fn count(&self, afi: Afi) -> usize {
+        match afi {
+            Afi::Ipv4 => self.ipv4.len(),
+            Afi::Ipv6 => self.ipv6.len(),
+        }
+    }
+
     fn retain(&mut self, afi: Afi, mut keep: impl FnMut(&mut u32) -> bool) {
         match afi {
             Afi::Ipv4 => self.ipv4.retain(|_, stored| keep(stored)),
@@ -122,6 +129,40 @@ impl Routes {
                 stored & MARK == 0
             });
         });
+    }
+
+    /// Removes a table's routes of one family.
+    pub fn clear(&mut self, id: RibId, afi: Afi) {
+        self.mark(id, afi);
+        self.sweep(id, afi);
+    }
+
+    /// One table alone. This is as cheap as a clone.
+    pub fn only(&self, id: RibId) -> Self {
+        let ribs = self.ribs.get(&id).map(|rib| (id, rib.clone())).into_iter().collect();
+        Self { ribs, paths: self.paths.clone(), next_id: self.next_id }
+    }
+
+    /// Its IPv4 routes, and its IPv6 routes.
+    pub fn into_families(self) -> [Self; 2] {
+        let empty = Self { ribs: BTreeMap::new(), ..self };
+        let mut families = [empty.clone(), empty];
+        for (id, rib) in self.ribs {
+            let mut ipv4 = Arc::unwrap_or_clone(rib);
+            let ipv6 =
+                Rib { peer: ipv4.peer, ipv4: HashMap::new(), ipv6: std::mem::take(&mut ipv4.ipv6) };
+            families[0].ribs.insert(id, ipv4.into());
+            families[1].ribs.insert(id, ipv6.into());
+        }
+        families
+    }
+
+    pub fn count_family(&self, id: RibId, afi: Afi) -> usize {
+        self.ribs.get(&id).map_or(0, |rib| rib.count(afi))
+    }
+
+    pub fn total_family(&self, afi: Afi) -> usize {
+        self.ribs.values().map(|rib| rib.count(afi)).sum()
     }
 
     pub fn count(&self, id: RibId) -> usize {

@@ -127,7 +127,7 @@ impl Rules {
     }
 
     pub fn handle_fact(&mut self, fact: Fact, present: bool) {
-        let ground = Grounds::from(fact.kind);
+        let Some(ground) = Grounds::of(fact.kind) else { return };
         let counts = |port: &Port| port.claimant.is_some() || ground == Grounds::CONNECTED;
         if self.ports.get(&fact.interface).is_some_and(counts) {
             self.set_prefix(fact.interface, fact.prefix, ground, present);
@@ -197,15 +197,27 @@ impl Rules {
         self.ports.iter().map(|(&name, port)| (name, &*port.policy, port.link.as_ref()))
     }
 
+    /// The subnets and point-to-point peers of a filtered interface.
+    pub fn subnets(&self, name: InterfaceName) -> impl Iterator<Item = IpNet> {
+        self.ports.get(&name).into_iter().flat_map(Port::subnets)
+    }
+
     /// Every filter, computed from nothing and with no delay.
     pub fn filters(&self) -> Filters {
+        self.filters_without_set_c(&AddrSet::default())
+    }
+
+    /// As [`filters`](Self::filters), but Set C denies none of `exempt`.
+    pub fn filters_without_set_c(&self, exempt: &AddrSet) -> Filters {
         let everything = AddrSet::everything();
         let filter = |(&name, port): (_, &Port)| {
             let settings = Settings {
                 enforced: self.feed_state(name).is_some_and(|state| state != FeedState::Absent),
                 ..port.settings()
             };
-            (name, Filter { settings, permitted: self.permitted(name, &everything) })
+            let mut permitted = self.permitted(name, &everything);
+            permitted.extend(self.denied_by_set_c_alone(name, exempt).spans());
+            (name, Filter { settings, permitted })
         };
         self.ports.iter().map(filter).collect()
     }
@@ -233,6 +245,20 @@ impl Rules {
 
     /// The part of `windows` that an interface permits.
     pub(crate) fn permitted(&self, name: InterfaceName, windows: &AddrSet) -> AddrSet {
+        self.permitted_with(self.set_c.as_ref(), name, windows)
+    }
+
+    /// The part of `windows` that an interface would permit if a customer announced it.
+    pub(crate) fn denied_by_set_c_alone(&self, name: InterfaceName, windows: &AddrSet) -> AddrSet {
+        self.permitted_with(None, name, windows).difference(&self.permitted(name, windows))
+    }
+
+    fn permitted_with(
+        &self,
+        set_c: Option<&SetC>,
+        name: InterfaceName,
+        windows: &AddrSet,
+    ) -> AddrSet {
         let Some(port) = self.ports.get(&name) else { return windows.clone() };
         let each = || windows.prefixes();
         let mut permitted: AddrSet = match port.policy.list() {
@@ -249,7 +275,7 @@ impl Rules {
         if let Some(group) = port::group(&port.policy).and_then(|miig| self.groups.get(&miig)) {
             permitted.extend(each().flat_map(|window| group.prefixes.within(window)));
         }
-        if let Some(set_c) = self.set_c.as_ref().filter(|_| port.policy.external().is_some()) {
+        if let Some(set_c) = set_c.filter(|_| port.policy.external().is_some()) {
             each().for_each(|window| permitted.remove_all(set_c.within(window).spans()));
         }
         permitted.remove_all(each().flat_map(|window| port.blocked(window)));

@@ -25,6 +25,15 @@ impl Grounds {
     pub(super) const CONFIGURED: Self = Self(8);
     pub(super) const SHARED: Self = Self(16);
 
+    pub(super) fn of(kind: FactKind) -> Option<Self> {
+        match kind {
+            FactKind::Connected => Some(Self::CONNECTED),
+            FactKind::Route => Some(Self::ROUTE),
+            FactKind::PolicyRoute => Some(Self::POLICY_ROUTE),
+            FactKind::BgpRoute => None,
+        }
+    }
+
     pub(super) fn has(self, ground: Self) -> bool {
         self.0 & ground.0 != 0
     }
@@ -32,16 +41,6 @@ impl Grounds {
     /// Whether the prefix is in Set A as others see it.
     pub(super) fn is_announced(self) -> bool {
         self.0 & !Self::POLICY_ROUTE.0 != 0
-    }
-}
-
-impl From<FactKind> for Grounds {
-    fn from(kind: FactKind) -> Self {
-        match kind {
-            FactKind::Connected => Self::CONNECTED,
-            FactKind::Route => Self::ROUTE,
-            FactKind::PolicyRoute => Self::POLICY_ROUTE,
-        }
     }
 }
 
@@ -126,6 +125,10 @@ impl Port {
             _ => None,
         };
         (old, new)
+    }
+
+    pub(super) fn subnets(&self) -> impl Iterator<Item = IpNet> {
+        self.connected.keys()
     }
 
     pub(super) fn blocked(&self, window: IpNet) -> impl Iterator<Item = Span> {

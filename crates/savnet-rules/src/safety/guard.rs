@@ -2,14 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use savnet_codec::{Afi, Tag};
+use savnet_codec::Afi;
 
+use super::needs::Needs;
 use super::pace::{Pace, Phase};
 use super::ratchet::Ratchet;
 use super::{Completeness, Hold, Inputs, SafetyConfig};
-use crate::{
-    Action, AddrSet, Edit, FeedState, Filter, Homing, InterfaceName, ListKind, Role, Settings, Span,
-};
+use crate::{Action, AddrSet, Edit, FeedState, Filter, InterfaceName, ListKind, Settings, Span};
 
 /// By AFI: a blocklist that grows by this many addresses at once is suspect. A /8, and a /20.
 const SUDDEN_GROWTH: [u128; 2] = [1 << 24, 1 << 108];
@@ -23,42 +22,12 @@ fn rate_that_passes(action: Action) -> u64 {
     }
 }
 
-/// What a list needs to hear from other routers.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Needs {
-    Nothing,
-    /// Any router may add to Set B. And an SPA with the source flag clear is a hole in Set C, which
-    /// its loss would close.
-    Spas,
-    /// The customer has another link, so some SPA or local interface must have its tag.
-    SpasAndPartner(Tag),
-}
-
-impl Needs {
-    pub(super) fn of(role: &Role) -> Self {
-        match *role {
-            Role::Edge(Homing::Single(None)) => Self::Nothing,
-            Role::Edge(Homing::Single(Some(_))) | Role::External(_) => Self::Spas,
-            Role::Edge(Homing::Multi(tag)) => Self::SpasAndPartner(tag),
-        }
-    }
-
-    pub(super) fn unmet(self, completeness: &Completeness, afi: Afi) -> Option<Hold> {
-        match self {
-            Self::Nothing => None,
-            _ if completeness.lacks_spas[afi as usize] => Some(Hold::Spas),
-            Self::SpasAndPartner(tag) if completeness.tags_without_partner.contains(&tag) => {
-                Some(Hold::Partner)
-            }
-            Self::Spas | Self::SpasAndPartner(_) => None,
-        }
-    }
-}
-
 /// What all guards are told at each step.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Situation<'a> {
     pub(super) starting: bool,
+    /// By AFI: whether the start still waits for a feed.
+    pub(super) awaits_feeds: [bool; 2],
     pub(super) inputs: Inputs,
     pub(super) completeness: &'a Completeness,
     pub(super) config: &'a SafetyConfig,
@@ -71,6 +40,8 @@ pub(super) struct Guard {
     pub(super) needs: Needs,
     /// `None` while the list awaits its first analysis.
     pub(super) feeds: Option<FeedState>,
+    /// What Set C would deny, if we knew all that our customers announce.
+    pub(super) withheld: AddrSet,
     /// Whether the data plane has yet to hear of `settings`.
     pub(super) resend: bool,
     /// By AFI.
@@ -79,7 +50,7 @@ pub(super) struct Guard {
     inherited: bool,
     /// The operator has accepted that this many peers' tables are lacking.
     accepted: usize,
-    /// And that the feeds are in this state.
+    /// And that `feeds` is in this state. Losses in [`Completeness`] are accepted one by one.
     accepted_feeds: FeedState,
 }
 
@@ -108,8 +79,9 @@ impl Guard {
         let mut guard = Self {
             ratchet: Ratchet::new(permitted),
             settings: Settings { enforced: before.action != Action::Count, ..before },
-            needs: Needs::Nothing,
+            needs: Needs::default(),
             feeds: None,
+            withheld: AddrSet::default(),
             resend: true,
             paces,
             inherited,
@@ -132,7 +104,9 @@ impl Guard {
     }
 
     pub(super) fn hold(&self, afi: Afi) -> Option<Hold> {
-        self.paces[afi as usize].hold(self.settings.enforced)
+        let withholds = self.withheld.span_count(afi) > 0;
+        let hold = self.paces[afi as usize].hold(self.settings.enforced);
+        hold.or(withholds.then_some(Hold::CustomerRoutes))
     }
 
     /// The hold of either family. A new list ends its wait by itself, so any other says more.
@@ -145,19 +119,21 @@ impl Guard {
     fn lacks_peer_table(&self, inputs: Inputs) -> bool {
         inputs.spa_tables_lacking > self.accepted
             && match self.settings.list {
-                ListKind::Allow => matches!(self.needs, Needs::SpasAndPartner(_)),
+                ListKind::Allow => self.needs.partner.is_some(),
                 ListKind::Block => inputs.spas_expired || self.inherited,
             }
     }
 
-    /// Why the inputs of both families are incomplete, if they are.
-    fn common_hold(&self, situation: Situation<'_>) -> Option<Hold> {
+    /// Why the inputs of a family are incomplete, if they are.
+    fn input_hold(&self, situation: Situation<'_>, afi: Afi) -> Option<Hold> {
+        let awaits_feeds = self.needs.feeds.is_some() && situation.awaits_feeds[afi as usize];
+        let unmet = self.needs.unmet(situation.completeness, afi);
         match self.feeds {
-            _ if situation.starting => Some(Hold::Startup),
+            _ if situation.starting || awaits_feeds => Some(Hold::Startup),
             _ if !situation.inputs.kernel_read => Some(Hold::KernelTable),
             None => Some(Hold::Analysis),
             Some(state) if state <= self.accepted_feeds => {
-                self.lacks_peer_table(situation.inputs).then_some(Hold::PeerTable)
+                unmet.or(self.lacks_peer_table(situation.inputs).then_some(Hold::PeerTable))
             }
             Some(FeedState::Absent) => Some(Hold::FeedAbsent),
             Some(_) => Some(Hold::FeedDoubtful),
@@ -165,10 +141,9 @@ impl Guard {
     }
 
     fn delay(&self, config: &SafetyConfig) -> Duration {
-        match self.needs {
-            Needs::Nothing => config.tighten_delay,
-            _ => config.tighten_delay.max(config.shortest_delay_with_spas),
-        }
+        let shortest =
+            if self.needs.spas { config.shortest_delay_with_spas } else { Duration::ZERO };
+        config.tighten_delay.max(shortest)
     }
 
     pub(super) fn advance(&mut self, situation: Situation<'_>, now: Instant) {
@@ -176,17 +151,27 @@ impl Guard {
         if let Some(state) = self.feeds {
             self.accepted_feeds = self.accepted_feeds.min(state);
         }
-        let (common, delay) = (self.common_hold(situation), self.delay(situation.config));
+        let holds = Afi::ALL.map(|afi| self.input_hold(situation, afi));
+        let delay = self.delay(situation.config);
         for afi in Afi::ALL {
-            let hold = common.or(self.needs.unmet(situation.completeness, afi));
-            self.paces[afi as usize].advance(hold, delay, now);
+            self.paces[afi as usize].advance(holds[afi as usize], delay, now);
             if self.paces[afi as usize].phase == Phase::Running {
                 self.tighten(afi, situation.config, now);
+            } else if self.would_grow_suddenly(afi) {
+                self.paces[afi as usize].notice_growth();
             }
         }
-        if common == Some(Hold::FeedAbsent) {
+        // Without its feeds, a list may already be denying what it should permit.
+        let absent = holds.map(|hold| hold == Some(Hold::FeedAbsent));
+        if absent == [true; 2] {
             self.set_enforced(false);
-        } else if !self.settings.enforced && self.may_enforce() {
+        } else if self.settings.enforced {
+            for afi in Afi::ALL {
+                if absent[afi as usize] && !self.paces[afi as usize].open {
+                    self.open(afi, now);
+                }
+            }
+        } else if self.may_enforce() {
             self.enforce(now);
         }
     }
@@ -204,14 +189,18 @@ impl Guard {
     /// and goes on so by permitting everything.
     fn enforce(&mut self, now: Instant) {
         for afi in Afi::ALL {
-            let pace = &mut self.paces[afi as usize];
-            if matches!(pace.phase, Phase::Held(_)) {
-                pace.open = true;
-                pace.expect_growth(now);
-                self.ratchet.open(afi, now);
+            if matches!(self.paces[afi as usize].phase, Phase::Held(_)) {
+                self.open(afi, now);
             }
         }
         self.set_enforced(true);
+    }
+
+    fn open(&mut self, afi: Afi, now: Instant) {
+        let pace = &mut self.paces[afi as usize];
+        pace.open = true;
+        pace.expect_growth(now);
+        self.ratchet.open(afi, now);
     }
 
     fn set_enforced(&mut self, enforced: bool) {
@@ -221,10 +210,14 @@ impl Guard {
         }
     }
 
+    fn would_grow_suddenly(&self, afi: Afi) -> bool {
+        self.settings.list == ListKind::Block
+            && self.ratchet.waiting_addresses(afi) >= SUDDEN_GROWTH[afi as usize]
+    }
+
     fn tighten(&mut self, afi: Afi, config: &SafetyConfig, now: Instant) {
         let cutoff = now.checked_sub(self.delay(config));
-        let sudden = self.settings.list == ListKind::Block
-            && self.ratchet.waiting_addresses(afi) >= SUDDEN_GROWTH[afi as usize];
+        let sudden = self.would_grow_suddenly(afi);
         let pace = &mut self.paces[afi as usize];
         if sudden && pace.holds_back_growth(config.hold_back, now) {
             return;

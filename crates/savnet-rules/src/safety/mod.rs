@@ -1,6 +1,7 @@
 //! How fast the data plane may follow the rules. `docs/safety.md` gives the reasons.
 
 mod guard;
+mod needs;
 mod pace;
 mod ratchet;
 
@@ -11,9 +12,13 @@ use std::time::{Duration, Instant};
 
 use savnet_codec::{Afi, Tag};
 
-use self::guard::{Guard, Needs, Situation};
+use self::guard::{Guard, Situation};
+use self::needs::Needs;
 use crate::dataplane::is_link_scope_source;
-use crate::{Action, AddrSet, Edit, Filters, InterfaceName, ListKind, Role, Rules};
+use crate::{
+    Action, AddrSet, Edit, FeedState, Filters, InterfaceName, InterfacePolicy, ListKind, Rules,
+    Span,
+};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
@@ -42,6 +47,9 @@ impl Default for SafetyConfig {
 pub struct Inputs {
     /// Every source has given its full table at least once.
     pub loaded: bool,
+    /// By AFI: some route or RPKI feed has yet to give its first data. Unlike `loaded`, this keeps
+    /// only the lists that need feeds from starting.
+    pub awaits_feeds: [bool; 2],
     /// The kernel's routes have been read whole at least once.
     pub kernel_read: bool,
     /// Of how many SAVNET peers we do not hold the present table. This and `spas_expired` miss
@@ -51,7 +59,7 @@ pub struct Inputs {
     pub spas_expired: bool,
 }
 
-/// Whom we have not heard, of all who could permit a source by an SPA.
+/// Whom we have not heard, of all who could permit a source.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Completeness {
@@ -59,13 +67,28 @@ pub struct Completeness {
     pub lacks_spas: [bool; 2],
     /// The multi-homing groups of which we know only one link.
     pub tags_without_partner: BTreeSet<Tag>,
+    /// By the name or pattern of an interface, and by AFI: how complete the routes and RPKI data are
+    /// that its method needs. They are complete for an interface that is not here.
+    pub feeds: BTreeMap<InterfaceName, [FeedState; 2]>,
+    /// By AFI: whether some of what our BGP customers announce may be missing. Set C leaves that out.
+    pub lacks_customer_routes: [bool; 2],
 }
 
 impl Completeness {
-    /// Why one family of a list with this role is incomplete, if it is.
-    pub fn hold(&self, role: &Role, afi: Afi) -> Option<Hold> {
-        Needs::of(role).unmet(self, afi)
+    /// Why one family of an interface's list is incomplete, if it is.
+    pub fn hold(&self, interface: &InterfacePolicy, afi: Afi) -> Option<Hold> {
+        Needs::of(interface).unmet(self, afi)
     }
+
+    /// The families in which Set C may have addresses that a customer announces.
+    pub fn doubted_set_c(&self) -> AddrSet {
+        families(self.lacks_customer_routes)
+    }
+}
+
+/// `chosen` is by AFI.
+fn families(chosen: [bool; 2]) -> AddrSet {
+    Afi::ALL.into_iter().filter(|&afi| chosen[afi as usize]).map(Span::all).collect()
 }
 
 /// Why an interface's list does not tighten now.
@@ -82,6 +105,7 @@ pub enum Hold {
     SuddenGrowth,
     Spas,
     Partner,
+    CustomerRoutes,
 }
 
 impl fmt::Display for Hold {
@@ -91,10 +115,10 @@ impl fmt::Display for Hold {
             Self::NewList => "the list is younger than tighten_delay",
             Self::KernelTable => "only part of the kernel's routes could be read",
             Self::Analysis => "its list is being computed",
-            Self::FeedDoubtful => "its route or RPKI feed is stale, or has shrunk sharply",
-            Self::FeedAbsent => {
-                "its route or RPKI feed is missing, empty or expired, or shows nothing of the \
-                 neighbour"
+            Self::FeedDoubtful => "its routes or RPKI data may be incomplete",
+            Self::FeedAbsent => "routes or RPKI data that it needs are missing",
+            Self::CustomerRoutes => {
+                "it lets in some of our own addresses, which a customer may be announcing"
             }
             Self::PeerTable => "a SAVNET peer's table is missing, stale or expired",
             Self::Spas => "some router's SPAs may be missing",
@@ -121,6 +145,8 @@ pub struct Explanation {
 pub struct Safety {
     config: SafetyConfig,
     startup_ends: Option<Instant>,
+    /// By AFI: the same, for the lists that need feeds.
+    feeds_wait_ends: [Option<Instant>; 2],
     history: Filters,
     /// By AFI: whether the earlier process was holding back a sudden growth.
     growth_in_history: [bool; 2],
@@ -130,6 +156,8 @@ pub struct Safety {
     /// What the guards at rest last saw. `None` if they must all look again.
     inputs: Option<Inputs>,
     completeness: Completeness,
+    /// Whether `completeness.lacks_customer_routes` has changed since the last step.
+    set_c_outdated: bool,
     removed: BTreeSet<InterfaceName>,
 }
 
@@ -140,12 +168,14 @@ impl Safety {
         Self {
             config,
             startup_ends,
+            feeds_wait_ends: [startup_ends; 2],
             history,
             growth_in_history: [false; 2],
             guards: BTreeMap::new(),
             awake: BTreeSet::new(),
             inputs: None,
             completeness: Completeness::default(),
+            set_c_outdated: false,
             removed: BTreeSet::new(),
         }
     }
@@ -176,6 +206,8 @@ impl Safety {
     /// it, since only the caller can tell a loss that was accepted from a later one.
     pub fn set_completeness(&mut self, completeness: Completeness) {
         if self.completeness != completeness {
+            self.set_c_outdated |=
+                self.completeness.lacks_customer_routes != completeness.lacks_customer_routes;
             self.completeness = completeness;
             self.inputs = None;
         }
@@ -183,7 +215,12 @@ impl Safety {
 
     pub fn step(&mut self, rules: &mut Rules, inputs: Inputs, now: Instant) {
         let mut marked = rules.take_marked();
-        if self.startup_ends.take_if(|ends| inputs.loaded || *ends <= now).is_some() {
+        let mut all_outdated = std::mem::take(&mut self.set_c_outdated);
+        all_outdated |= self.startup_ends.take_if(|ends| inputs.loaded || *ends <= now).is_some();
+        for (ends, awaited) in self.feeds_wait_ends.iter_mut().zip(inputs.awaits_feeds) {
+            all_outdated |= ends.take_if(|ends| !awaited || *ends <= now).is_some();
+        }
+        if all_outdated {
             marked.extend(self.guards.keys().map(|&name| (name, AddrSet::everything())));
         }
         if self.inputs.replace(inputs) != Some(inputs) {
@@ -197,6 +234,7 @@ impl Safety {
         self.growth_in_history = [false; 2];
         let situation = Situation {
             starting: self.startup_ends.is_some(),
+            awaits_feeds: self.feeds_wait_ends.map(|ends| ends.is_some()),
             inputs,
             completeness: &self.completeness,
             config: &self.config,
@@ -234,21 +272,38 @@ impl Safety {
             *guard = Guard::new(settings.clone(), None, now);
         }
         guard.set(settings);
-        guard.needs = Needs::of(&policy.role);
+        guard.needs = Needs::of(policy);
         guard.feeds = rules.feed_state(name);
-        if (self.startup_ends.is_some() || guard.feeds.is_none())
-            && guard.settings.list == ListKind::Block
-        {
-            // What a blocklist lacks now may only have yet to arrive.
-            guard.ratchet.loosen(&rules.vouched(name, windows));
-        } else {
-            guard.ratchet.follow(windows, &rules.permitted(name, windows), now);
+
+        // What a blocklist lacks before its inputs have come may only have yet to arrive.
+        let is_blocklist = guard.settings.list == ListKind::Block;
+        let unready = families(self.feeds_wait_ends.map(|ends| {
+            let awaits_feeds = ends.is_some() && guard.needs.feeds.is_some();
+            is_blocklist && (self.startup_ends.is_some() || guard.feeds.is_none() || awaits_feeds)
+        }));
+        if !unready.is_empty() {
+            guard.ratchet.loosen(&rules.vouched(name, &windows.intersection(&unready)));
         }
+        let windows = windows.difference(&unready);
+        let mut permitted = rules.permitted(name, &windows);
+
+        // While Set C is in doubt, an allowlist does without it, and a blocklist takes no more of it.
+        guard.withheld.remove_all(windows.spans());
+        if policy.external().is_some() {
+            let doubted = windows.intersection(&self.completeness.doubted_set_c());
+            let mut withheld = rules.denied_by_set_c_alone(name, &doubted);
+            if is_blocklist {
+                withheld = guard.ratchet.permitted.intersection(&withheld);
+            }
+            permitted.extend(withheld.spans());
+            guard.withheld.extend(withheld.spans());
+        }
+        guard.ratchet.follow(&windows, &permitted, now);
     }
 
     /// The operator vouches for the inputs as they are: what is held back or delayed takes effect.
     pub fn accept(&mut self, rules: &mut Rules, inputs: Inputs, now: Instant) {
-        self.step(rules, Inputs { loaded: true, ..inputs }, now);
+        self.step(rules, Inputs { loaded: true, awaits_feeds: [false; 2], ..inputs }, now);
         let completeness = self.completeness.clone();
         for guard in self.wake_all() {
             guard.accept(inputs, &completeness, now);
@@ -260,6 +315,7 @@ impl Safety {
             .iter()
             .filter_map(|name| self.guards.get(name)?.deadline(&self.config))
             .chain(self.startup_ends)
+            .chain(self.feeds_wait_ends.into_iter().flatten())
             .min()
     }
 
@@ -281,7 +337,7 @@ impl Safety {
     }
 
     pub fn is_starting(&self) -> bool {
-        self.startup_ends.is_some()
+        self.startup_ends.is_some() || self.feeds_wait_ends.iter().any(Option::is_some)
     }
 
     /// Why either family of a list does not tighten.

@@ -26,8 +26,8 @@ enum Growth {
     Expected(Instant),
     /// It would be held back.
     Watched,
-    /// An earlier process was holding one back, and this one has yet to see whether it is still there.
-    Inherited,
+    /// One was seen during another hold, or by an earlier process. Its own wait has yet to begin.
+    Suspected,
     /// It has been held back since this time.
     HeldBack(Instant),
 }
@@ -74,7 +74,7 @@ impl Pace {
     pub(super) fn holds_back_growth(&mut self, hold_back: Duration, now: Instant) -> bool {
         let since = match self.growth {
             Growth::Expected(_) => return false,
-            Growth::Watched | Growth::Inherited => now,
+            Growth::Watched | Growth::Suspected => now,
             Growth::HeldBack(since) => since,
         };
         self.growth = Growth::HeldBack(since);
@@ -82,11 +82,18 @@ impl Pace {
     }
 
     pub(super) fn suspects_growth(&self) -> bool {
-        matches!(self.growth, Growth::Inherited | Growth::HeldBack(_))
+        matches!(self.growth, Growth::Suspected | Growth::HeldBack(_))
     }
 
     pub(super) fn inherit_suspicion(&mut self) {
-        self.growth = Growth::Inherited;
+        self.growth = Growth::Suspected;
+    }
+
+    /// A sudden growth waits behind another hold. A reload meanwhile must not make it exempt.
+    pub(super) fn notice_growth(&mut self) {
+        if self.growth == Growth::Watched {
+            self.growth = Growth::Suspected;
+        }
     }
 
     /// All that had begun to wait by `cutoff` is now denied.

@@ -19,6 +19,7 @@ struct Route {
     path: Vec<u32>,
     /// An AS_SET follows the path.
     cut: bool,
+    only_to_customer: Option<u32>,
 }
 
 impl Route {
@@ -58,12 +59,15 @@ impl World {
         };
         let mut world = Self::default();
         for _ in 0..rng.usize(..12) {
-            let from = rng.u32(1..=5);
+            // No interface names AS 8.
+            let from = rng.choice([1, 2, 3, 4, 5, 8]).unwrap();
             let mut path: Vec<_> =
                 [from].into_iter().chain((0..rng.usize(..4)).map(|_| rng.u32(1..20))).collect();
             path.dedup();
             let prefix = if rng.u8(..20) == 0 { net("0.0.0.0/0") } else { prefix(rng) };
-            world.routes.push(Route { from, prefix, path, cut: rng.u8(..10) == 0 });
+            let only_to_customer = rng.choice(&path).copied().filter(|_| rng.u8(..4) == 0);
+            let cut = rng.u8(..10) == 0;
+            world.routes.push(Route { from, prefix, path, cut, only_to_customer });
         }
         for _ in 0..rng.usize(..16) {
             let prefix = prefix(rng);
@@ -104,11 +108,16 @@ impl World {
         // As from a reflector of ours, with ADD-PATH and prepends.
         let rib = routes.add_rib(Asn(LOCAL));
         for (route, path_id) in self.routes.iter().zip(0..) {
-            let mut path: Path = route.path.iter().flat_map(|&asn| [Asn(asn); 2]).collect();
-            path.push(
-                if route.cut { SegmentKind::Set } else { SegmentKind::ConfedSequence },
-                [Asn(13)],
-            );
+            let asns = route.path.iter().flat_map(|&asn| [Asn(asn); 2]).collect();
+            let kind = if route.cut { SegmentKind::Set } else { SegmentKind::ConfedSequence };
+            let mut attributes = Attributes::default();
+            attributes.as_path = AsPath(vec![
+                Segment { kind: SegmentKind::Sequence, asns },
+                Segment { kind, asns: vec![Asn(13)] },
+            ]);
+            let otc = |asn: u32| OpaqueAttribute { code: 35, value: asn.to_be_bytes().into() };
+            attributes.opaque.extend(route.only_to_customer.map(otc));
+            let path = Path::from(&attributes);
             routes.announce(rib, &path, [UnicastRoute { prefix: route.prefix, path_id }]);
         }
         let record = |&(prefix, asn, max): &(IpNet, u32, Option<u8>)| match max {
@@ -125,7 +134,9 @@ impl World {
     }
 
     fn routes(&self) -> impl Iterator<Item = &Route> + Clone {
-        self.routes.iter().filter(|route| route.prefix.prefix_len() > 0)
+        self.routes
+            .iter()
+            .filter(|route| route.prefix.prefix_len() > 0 && !route.path.contains(&LOCAL))
     }
 
     fn names(&self, customer: u32, provider: u32) -> bool {
@@ -214,8 +225,12 @@ impl World {
             (top + 1..path.len()).all(|i| may_climb(path[i], path[i - 1]))
                 && (1..top).all(|i| may_climb(path[i - 1], path[i]))
         };
+        let only_climbs = CUSTOMERS.contains(&route.from) || route.from == PEER;
+        let is_leak =
+            only_climbs && route.only_to_customer.is_some_and(|it| path[1..].contains(&it));
         (roas.is_empty() || matched)
-            && (0..if PROVIDERS.contains(&route.from) { path.len() } else { 1 }).any(peaks_at)
+            && !is_leak
+            && (0..if only_climbs { 1 } else { path.len() }).any(peaks_at)
     }
 
     fn bar_sav_permits(&self, neighbor: u32, address: IpAddr) -> bool {
@@ -315,6 +330,7 @@ fn world(routes: &[(&str, &[u32])], roas: &[(&str, u32)], aspas: &[(u32, u32)]) 
         prefix: net(prefix),
         path: path.into(),
         cut: false,
+        only_to_customer: None,
     }));
     world.records.extend(roas.iter().map(|&(prefix, asn)| (net(prefix), asn, Some(24))));
     world.aspas.extend(aspas.iter().map(|&(customer, provider)| (customer, vec![provider])));
@@ -336,6 +352,7 @@ fn guard_1_admits_an_as_on_a_thousandth_of_a_providers_prefixes_and_a_tier_1_on_
             prefix: IpAddr::from(Ipv4Addr::from_bits(n)).into(),
             path: vec![1],
             cut: false,
+            only_to_customer: None,
         };
         world.routes.extend((1..total).map(ordinary));
         world.settings.guards = guards;

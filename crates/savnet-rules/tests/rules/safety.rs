@@ -139,8 +139,11 @@ fn an_expired_table_closes_no_hole_in_a_blocklist() {
     (router.inputs.spa_tables_lacking, router.inputs.spas_expired) = (1, true);
     router.wait(86400);
     assert_eq!(router.list("up"), nets("10.0.0.0/24"));
-    // Nor does the peer's return excuse a sudden growth.
+    // Nor does the peer's return excuse a sudden growth, even after a reload.
     router.rules.handle_spa(learned("11.0.0.0/8", 8, true), true);
+    router.wait(1);
+    assert_eq!(router.safety.holds_back_growth(), [true, false]);
+    router.safety.reconfigure(SafetyConfig::default(), &router.rules, router.now);
     router.inputs = whole();
     router.wait(60);
     assert_eq!(router.safety.hold(name("up")), Some(Hold::SuddenGrowth));

@@ -5,14 +5,12 @@ mod init;
 mod lab;
 mod offline;
 
-use std::net::IpAddr;
 use std::time::Duration;
 
 use anyhow::Context;
 use savnet_engine::Setup;
-use savnet_engine::report::{Lists, Peers, Plan, Spas, Status, Verdict};
+use savnet_engine::report::{Lists, Peers, Plan, Spas, Status};
 use savnet_feeds::kernel::Watcher;
-use savnet_rules::InterfaceName;
 use serde::de::DeserializeOwned;
 
 use self::offline::Offline;
@@ -30,13 +28,18 @@ pub(crate) fn run(Cli { common, command }: Cli) -> anyhow::Result<()> {
             daemon::run(common.config, common.control_socket)
         }
         Command::Check => check(&common),
-        Command::Show { topic: Topic::Status } => common.show::<Status>(&Request::Status),
-        Command::Show { topic: Topic::Peers } => common.show::<Peers>(&Request::Peers),
-        Command::Show { topic: Topic::Spa } => common.show::<Spas>(&Request::Spa),
-        Command::Show { topic: Topic::Rules } => common.show::<Lists>(&Request::Rules),
-        Command::Show { topic: Topic::Drops } => common.show::<Drops>(&Request::Drops),
+        Command::Show { topic, prefix, offline } => match topic {
+            Topic::Status => common.show::<Status>(&Request::Status),
+            Topic::Peers => common.show::<Peers>(&Request::Peers),
+            Topic::Spa => common.show::<Spas>(&Request::Spa),
+            Topic::Rules => common.show::<Lists>(&Request::Rules),
+            Topic::Drops => common.show::<Drops>(&Request::Drops),
+            Topic::Routes => common
+                .show_or_compute(&Request::Routes { prefix }, offline, |it| Ok(it.routes(prefix))),
+        },
         Command::Explain { interface, address, offline } => {
-            explain(&common, interface, address, offline)
+            let request = Request::Explain { interface: interface.to_string(), address };
+            common.show_or_compute(&request, offline, |files| files.explain(interface, address))
         }
         Command::Plan => render::print(&plan(&common, Offline::plan)?, common.json),
         Command::Export { format, offline: true } => {
@@ -71,6 +74,27 @@ impl Common {
 
     fn show<T: DeserializeOwned + Render>(&self, request: &Request) -> anyhow::Result<()> {
         render::print(&self.ask::<T>(request)?, self.json)
+    }
+
+    /// Without a daemon, a configuration with files is answered from those.
+    fn show_or_compute<T: DeserializeOwned + Render>(
+        &self,
+        request: &Request,
+        offline: bool,
+        compute: impl FnOnce(Offline) -> anyhow::Result<T>,
+    ) -> anyhow::Result<()> {
+        let has_files = || Config::load(&self.config).is_ok_and(|config| config.has_files());
+        if !offline {
+            match self.ask::<T>(request) {
+                Err(error) if error.is::<NoDaemon>() && has_files() => {
+                    eprintln!("warning: no daemon is running, so this is from the files alone")
+                }
+                answer => return render::print(&answer?, self.json),
+            }
+        }
+        let files = Offline::read(&Config::load(&self.config)?)?;
+        warn(&files.warnings());
+        render::print(&compute(files)?, self.json)
     }
 }
 
@@ -124,27 +148,4 @@ fn plan(common: &Common, compute: fn(Offline) -> Plan) -> anyhow::Result<Plan> {
     let plan = compute(Offline::read(&config)?);
     warn(&plan.warnings);
     Ok(plan)
-}
-
-/// Without a daemon, a configuration with files is answered from those.
-fn explain(
-    common: &Common,
-    interface: InterfaceName,
-    address: IpAddr,
-    offline: bool,
-) -> anyhow::Result<()> {
-    let has_files = || Config::load(&common.config).is_ok_and(|config| config.has_files());
-    if !offline {
-        match common.ask::<Verdict>(&Request::Explain { interface: interface.to_string(), address })
-        {
-            Err(error) if error.is::<NoDaemon>() && has_files() => {
-                eprintln!("warning: no daemon is running, so this is from the files alone")
-            }
-            answer => return render::print(&answer?, common.json),
-        }
-    }
-    let config = Config::load(&common.config)?;
-    let files = Offline::read(&config)?;
-    warn(&files.warnings());
-    render::print(&files.explain(interface, address)?, common.json)
 }

@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use savnet_engine::report::{FileRead, Plan, Verdict};
+use ipnet::IpNet;
+use savnet_engine::report::{FeedRoutes, FileRead, Plan, Verdict};
 use savnet_engine::{Delivery, Engine, Event, Inheritance, Setup, SourceId};
 use savnet_feeds::kernel::{Change, Health};
 use savnet_feeds::{FileError, Progress};
@@ -85,6 +86,10 @@ impl Offline {
         let mut plan = self.engine.into_plan(Instant::now());
         plan.files = self.files;
         plan
+    }
+
+    pub(super) fn routes(self, prefix: Option<IpNet>) -> FeedRoutes {
+        self.engine.routes(prefix).finish()
     }
 
     pub(super) fn explain(

@@ -61,7 +61,10 @@ impl From<&toml::de::Error> for Mistake {
             Some(key) if message.starts_with("missing field") => {
                 format!("the key `{key}` is missing; add it")
             }
-            _ => message.into(),
+            _ => match message.split_once("a nonzero u") {
+                Some((before, _)) => format!("{before}a positive number that fits this key"),
+                None => message.into(),
+            },
         };
         Self { span: error.span(), message }
     }

@@ -10,7 +10,22 @@ use super::error::Mistake;
 use super::schema::{self, AddressSource};
 use super::values::plain;
 
-pub(super) fn sources(file: &schema::File, path: &Path) -> Result<Vec<SourceId>, Mistake> {
+pub(super) fn configure(
+    engine: &mut savnet_engine::Config,
+    file: &schema::File,
+    path: &Path,
+) -> Result<(), Mistake> {
+    let schema::File { routes, rpki, .. } = file;
+    engine.sources = sources(file, path)?;
+    engine.bmp_routers = bmp_routers(routes);
+    engine.bmp_vrf = routes.bmp_vrf.map_or(engine.bmp_vrf, |vrf| vrf.0);
+    engine.check_kernel = routes.check_kernel.unwrap_or(engine.check_kernel);
+    engine.routes_max_age = routes.max_age.map_or(engine.routes_max_age, |age| age.0);
+    engine.cache_max_age = rpki.max_age.map_or(engine.cache_max_age, |age| age.0);
+    Ok(())
+}
+
+fn sources(file: &schema::File, path: &Path) -> Result<Vec<SourceId>, Mistake> {
     let beside = |name: &String| super::beside(path, name);
     let cache = |text: &toml::Spanned<String>| {
         let (host, port) = text.get_ref().trim().rsplit_once(':').unwrap_or_default();
@@ -38,7 +53,7 @@ pub(super) fn sources(file: &schema::File, path: &Path) -> Result<Vec<SourceId>,
     Ok(sources)
 }
 
-pub(super) fn bmp_routers(table: &schema::Routes) -> Vec<IpAddr> {
+fn bmp_routers(table: &schema::Routes) -> Vec<IpAddr> {
     match (&table.bmp_listen, &table.bmp_routers) {
         (None, _) => Vec::new(),
         (Some(_), Some(routers)) => plain(routers),

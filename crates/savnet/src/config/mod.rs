@@ -118,8 +118,7 @@ impl Config {
         engine.peers = peers::check(&file, &speaker, path)?;
         engine.speaker = speaker;
         engine.safety = safety;
-        engine.sources = feeds::sources(&file, path)?;
-        engine.bmp_routers = feeds::bmp_routers(&file.routes);
+        feeds::configure(&mut engine, &file, path)?;
         Ok(Self {
             control_socket: beside(
                 path,

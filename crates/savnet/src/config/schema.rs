@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use savnet_codec::{Asn, Community, ExtendedCommunity, RouterId, Safi, Tag};
+use savnet_feeds::routes::Vrf;
 use savnet_rules::{Method, NamePattern};
 use serde::Deserialize;
 use toml::Spanned;
@@ -132,6 +133,9 @@ pub(super) struct Routes {
     pub(super) files: Vec<String>,
     pub(super) bmp_listen: Option<Value<SocketAddr>>,
     pub(super) bmp_routers: Option<List<IpAddr>>,
+    pub(super) bmp_vrf: Option<Value<Vrf>>,
+    pub(super) check_kernel: Option<bool>,
+    pub(super) max_age: Option<Value<Duration>>,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -140,6 +144,7 @@ pub(super) struct Rpki {
     pub(super) rtr: Vec<Spanned<String>>,
     pub(super) files: Vec<String>,
     pub(super) slurm: Vec<String>,
+    pub(super) max_age: Option<Value<Duration>>,
 }
 
 #[derive(Debug, Default, Deserialize)]

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use savnet_codec::{Asn, Community, ExtendedCommunity, RouterId, Safi, Tag};
+use savnet_feeds::routes::Vrf;
 use savnet_rules::{Method, NamePattern};
 use serde::de::{self, Deserialize, Deserializer, Visitor};
 
@@ -94,6 +95,7 @@ spelled! {
     IpAddr, "an address such as \"192.0.2.2\" or \"2001:db8::2\"", address;
     SocketAddr, "an address with a port, such as \"192.0.2.1:1790\" or \"[::]:1790\"", socket_address;
     IpNet, "a prefix such as \"192.0.2.0/24\" or \"2001:db8::/32\"", prefix;
+    Vrf, "a route distinguisher such as \"64500:7\", or a number", parsed;
     Tag, "a tag from 1 to 4294967294", tag;
     Duration, "a duration of up to ten years, such as \"30s\", \"5m\" or \"24h\"", duration;
     Safi, "a family", |text| keyword(text, &Safi::ALL);

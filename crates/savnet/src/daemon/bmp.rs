@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use savnet_engine::{BmpNews, Event};
 use savnet_feeds::routes::BmpDecoder;
@@ -95,7 +95,7 @@ async fn read(mut stream: TcpStream, from: IpAddr, serial: u64, sender: mpsc::Se
         .with_time(Duration::from_secs(30))
         .with_interval(Duration::from_secs(10));
     _ = SockRef::from(&stream).set_tcp_keepalive(&keepalive);
-    let (mut decoder, mut buffer) = (BmpDecoder::default(), vec![0; 64 * 1024]);
+    let (mut decoder, mut buffer) = (BmpDecoder::new(SystemTime::now()), vec![0; 64 * 1024]);
     let cause = loop {
         let reports = match stream.read(&mut buffer).await {
             Ok(0) => break "the router closed the connection".into(),

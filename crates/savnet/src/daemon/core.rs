@@ -143,6 +143,7 @@ impl Core {
                 _ = reply.send(self.engine.peers(&self.parts.bgp.statuses(), now));
             }
             Query::Spas(reply) => _ = reply.send(self.engine.selected_spas()),
+            Query::Routes(prefix, reply) => _ = reply.send(self.engine.routes(prefix)),
             Query::Origins(reply) => _ = reply.send(self.engine.known_origins()),
             Query::Explain(interface, address, reply) => {
                 _ = reply.send(self.engine.explain(interface, address));

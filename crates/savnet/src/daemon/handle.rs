@@ -65,6 +65,10 @@ impl Handle {
             }
             Request::Rules => json(self.ask_installer(installer::Request::Lists).await?).await,
             Request::Drops => json(self.ask_installer(installer::Request::Drops).await??).await,
+            Request::Routes { prefix } => {
+                let inquiry = self.ask(|reply| Query::Routes(prefix, reply)).await?;
+                json(spawn_blocking(|| inquiry.finish()).await?).await
+            }
             Request::Explain { interface, address } => {
                 json(self.explain(interface.parse()?, address).await?).await
             }

@@ -3,10 +3,11 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
+use ipnet::IpNet;
 use savnet_codec::RouterId;
 use savnet_decision::Selected;
 use savnet_engine::report::{Peers, Status};
-use savnet_engine::{Inquiry, NotFiltered};
+use savnet_engine::{Inquiry, NotFiltered, RoutesInquiry};
 use savnet_rules::InterfaceName;
 
 use super::installer::{self, Reply};
@@ -17,6 +18,7 @@ pub(super) enum Query {
     Status(Reply<Status>),
     Peers(Reply<Peers>),
     Spas(Reply<Vec<Selected>>),
+    Routes(Option<IpNet>, Reply<RoutesInquiry>),
     Origins(Reply<BTreeSet<RouterId>>),
     Explain(InterfaceName, IpAddr, Reply<Result<Inquiry, NotFiltered>>),
     /// A file that could not be loaded comes too, since the status shows that. The reply to this

@@ -178,6 +178,7 @@ impl Reader {
                 delivery.data = rpki.map(|rpki| Data::Rpki(Arc::new(rpki)));
                 delivery.lifetime = Some(client.timers().expire);
                 delivery.note = note(client);
+                delivery.lacks_aspas = !client.has_aspas();
                 self.deliver(Ok(delivery));
                 confirmed = Instant::now();
                 succeeded();

@@ -1,0 +1,100 @@
+//! Which neighbours, and which of their families, the route feeds do not show.
+//!
+//! Many neighbours have only one family. So the lack of the other is a gap only if something says
+//! that they use it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ipnet::IpNet;
+use savnet_codec::{Afi, Asn};
+use savnet_rules::{InterfaceName, InterfacePolicy, ListKind, Policy, Relation, Routes, Rules};
+
+use super::gaps::{FeedGap, Party, blocks_family};
+
+/// What tells us which families are in use, apart from the routes themselves.
+#[derive(Debug, Default)]
+pub(crate) struct FamiliesInUse {
+    /// Each neighbour and family that a router has a session with, or that has had routes before.
+    pub(super) known: BTreeSet<(Asn, Afi)>,
+    /// By AFI: whether the session with some `unicast` peer lacks the family.
+    pub(super) not_carried: [bool; 2],
+    /// By the name or pattern of an external interface: the families of its subnets.
+    links: BTreeMap<InterfaceName, BTreeSet<Afi>>,
+}
+
+impl FamiliesInUse {
+    pub(super) fn add_links(&mut self, rules: &Rules) {
+        for (name, entry, _) in rules.interfaces().filter(|(_, it, _)| it.external().is_some()) {
+            for subnet in rules.subnets(name).filter(|subnet| !is_local(*subnet)) {
+                self.links.entry(entry.name.text()).or_default().insert(Afi::of(subnet));
+            }
+        }
+    }
+}
+
+fn is_local(subnet: IpNet) -> bool {
+    subnet.addr().is_loopback() || matches!(subnet, IpNet::V4(net) if net.addr().is_link_local())
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Findings {
+    pub(crate) gaps: Vec<FeedGap>,
+    /// Each neighbour and family that has routes now.
+    pub(crate) seen: Vec<(Asn, Afi)>,
+    /// The allowlists that deny a family of which no feed has any route, with nothing to say whether
+    /// their neighbours use it.
+    pub(crate) unconfirmed: Vec<(InterfaceName, Afi)>,
+}
+
+/// By AFI: whether each neighbour that an interface names has a route.
+fn sightings(policy: &Policy, tables: &[Routes]) -> BTreeMap<Asn, [bool; 2]> {
+    let externals = policy.interfaces.iter().filter_map(InterfacePolicy::external);
+    let mut seen: BTreeMap<_, _> =
+        externals.flat_map(|it| &it.neighbors).map(|&asn| (asn, [false; 2])).collect();
+    let providers: BTreeSet<_> = policy.neighbors(Relation::Provider).collect();
+    for (peer, prefix, path) in tables.iter().flat_map(Routes::iter) {
+        for sender in path.senders(peer) {
+            // A default route is all that some providers send.
+            if let Some(families) = seen.get_mut(&sender)
+                && (prefix.prefix_len() > 0 || providers.contains(&sender))
+                && !path.loops_through(policy.asn)
+            {
+                families[Afi::of(prefix) as usize] = true;
+            }
+        }
+    }
+    seen
+}
+
+pub(super) fn review(policy: &Policy, tables: &[Routes], in_use: &FamiliesInUse) -> Findings {
+    let (seen, mut findings) = (sightings(policy, tables), Findings::default());
+    for afi in Afi::ALL {
+        let has_family = |asn: &Asn| seen[asn][afi as usize];
+        findings.seen.extend(seen.keys().filter(|asn| has_family(asn)).map(|&asn| (asn, afi)));
+        let no_feed_has_family = tables.iter().all(|routes| routes.total_family(afi) == 0);
+        for entry in policy.interfaces.iter().filter(|entry| !blocks_family(entry, afi)) {
+            let Some(external) = entry.external() else { continue };
+            let is_configured = entry.sources.prefixes.iter().any(|&it| Afi::of(it) == afi);
+            // On an exchange, the link's subnet says nothing about any one member.
+            let is_silent = !is_configured && !external.neighbors.iter().any(has_family);
+            let subnets = in_use.links.get(&entry.name.text());
+            let is_unknown = is_silent && subnets.is_none() && no_feed_has_family;
+            let link_needs_family = (is_silent && subnets.is_some_and(|it| it.contains(&afi)))
+                || (is_unknown && in_use.not_carried[afi as usize]);
+
+            let is_missing = |asn: &&Asn| {
+                let is_absent = seen[*asn] == [false; 2];
+                !has_family(asn)
+                    && (is_absent || link_needs_family || in_use.known.contains(&(**asn, afi)))
+            };
+            let missing: Vec<_> = external.neighbors.iter().filter(is_missing).collect();
+            let is_allowlist = external.method.uses_routes() && entry.list() == ListKind::Allow;
+            if is_unknown && is_allowlist && missing.is_empty() {
+                findings.unconfirmed.push((entry.name.text(), afi));
+            }
+            let gap = |&asn| FeedGap { afi, party: Party::Neighbor(asn) };
+            findings.gaps.extend(missing.into_iter().map(gap));
+        }
+    }
+    findings
+}

@@ -1,0 +1,235 @@
+//! The router under test: its savnet, its kernel, and the feeds around it.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use ipnet::IpNet;
+use savnet_codec::{FamilySet, Safi};
+use savnet_decision::PeerPolicy;
+use savnet_engine::report::Status;
+use savnet_engine::{
+    Action, Command, Config, Data, Delivery, Engine, Event, Inheritance, PeerConfig, Sessions,
+    Setup, SourceId,
+};
+use savnet_feeds::kernel::Change;
+use savnet_rules::{Fact, FactKind, Filters, InterfaceName, Link, Touched};
+use savnet_session::SessionConfig;
+use savnet_session::net::Transport;
+
+use super::route_feed::{Kind, RouteFeed, route_files};
+use super::world::{OWN, Session, Space, World};
+use crate::settings::healthy_kernel;
+
+const CACHE_REFRESH: Duration = Duration::from_secs(30);
+const CACHE_EXPIRY: Duration = Duration::from_secs(120);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum CacheTrouble {
+    Down,
+    Shrunk,
+    /// It comes back with a protocol version that has no ASPAs.
+    Downgraded,
+}
+
+#[derive(Debug)]
+pub(super) struct Cache {
+    id: SourceId,
+    has_aspas: bool,
+    pub(super) trouble: Option<CacheTrouble>,
+}
+
+#[derive(Debug)]
+pub(super) struct Router {
+    pub(super) world: World,
+    pub(super) feeds: Vec<RouteFeed>,
+    pub(super) caches: Vec<Cache>,
+    /// Without one, savnet computes the lists for a router elsewhere.
+    pub(super) has_kernel: bool,
+    config: Config,
+    engine: Engine,
+    pub(super) filters: Filters,
+    kernel_routes: BTreeSet<Fact>,
+    next_refresh: Instant,
+    pub(super) started: Instant,
+    pub(super) now: Instant,
+}
+
+fn random_feeds(rng: &mut Rng) -> Vec<RouteFeed> {
+    let address = |number: u8| IpAddr::from([192, 0, 2, number]);
+    let before_policy_too = rng.bool();
+    let bmp = |number| Kind::Bmp { address: address(number), before_policy_too };
+    match rng.u8(..4) {
+        0 => vec![RouteFeed::new(bmp(1), None)],
+        1 => vec![RouteFeed::new(bmp(1), Some(false)), RouteFeed::new(bmp(2), Some(true))],
+        2 => vec![RouteFeed::new(Kind::Unicast(address(1)), None)],
+        _ => vec![RouteFeed::new(Kind::File, None)],
+    }
+}
+
+impl Router {
+    pub(super) fn random(rng: &mut Rng, now: Instant) -> Self {
+        let (world, feeds) = (World::random(rng), random_feeds(rng));
+        let cache = |number: usize, has_aspas| Cache {
+            id: SourceId::Cache(format!("cache{number}:323")),
+            has_aspas,
+            trouble: None,
+        };
+        let caches: Vec<_> =
+            (0..rng.usize(1..=2)).map(|it| cache(it, it == 0 || rng.bool())).collect();
+
+        let mut config = Config::new(world.policy());
+        config.safety.tighten_delay = Duration::from_secs(rng.choice([1, 30]).unwrap());
+        // After `hold_back`, a shrunken feed is believed.
+        config.safety.hold_back = Duration::from_secs(24 * 3600);
+        config.speaker.stale_time = Duration::from_secs(rng.choice([100, 24 * 3600]).unwrap());
+        config.sources.extend(caches.iter().map(|cache| cache.id.clone()));
+        for feed in &feeds {
+            match feed.kind {
+                Kind::Bmp { address, .. } => config.bmp_routers.push(address),
+                Kind::File => config.sources.push(route_files()),
+                Kind::Unicast(address) => {
+                    let mut session = SessionConfig::new(OWN, config.policy.router_id);
+                    session.families = FamilySet::dual_stack([Safi::Unicast]);
+                    let transport = Transport::new((address, 179).into());
+                    config.peers.push(PeerConfig::new(session, transport, PeerPolicy::default()));
+                }
+            }
+        }
+        Self {
+            engine: Engine::new(Setup::new(config.clone()), Inheritance::default(), now),
+            has_kernel: rng.bool(),
+            world,
+            feeds,
+            caches,
+            config,
+            filters: Filters::new(),
+            kernel_routes: BTreeSet::new(),
+            next_refresh: now,
+            started: now,
+            now,
+        }
+    }
+
+    /// As the watcher gives them: without the provider's.
+    fn bgp_routes(&self) -> BTreeSet<Fact> {
+        let routes = self.world.routes().into_iter();
+        let sampled = routes.filter(|route| self.has_kernel && route.session != Session::Provider);
+        let kind = FactKind::BgpRoute;
+        sampled
+            .map(|it| Fact { interface: self.world.link(it.session), prefix: it.prefix, kind })
+            .collect()
+    }
+
+    fn setup(&mut self) -> Setup {
+        let mut changes = Vec::new();
+        for (index, customer) in self.world.customers.iter().enumerate().filter(|_| self.has_kernel)
+        {
+            changes.push(Change::Link(customer.link, Some(Link::default())));
+            for &afi in &customer.families {
+                let prefix = Space::Independent.piece(afi, 8, index);
+                let subnet = Fact { interface: customer.link, prefix, kind: FactKind::Connected };
+                changes.push(Change::Fact(subnet, true));
+            }
+        }
+        self.kernel_routes = self.bgp_routes();
+        changes.extend(self.kernel_routes.iter().map(|&fact| Change::Fact(fact, true)));
+        let mut setup = Setup::new(self.config.clone());
+        setup.handle_kernel(changes, healthy_kernel());
+        setup
+    }
+
+    /// The new daemon takes over the rules in `filters`, and each feed connects to it anew.
+    pub(super) fn restart(&mut self, rng: &mut Rng) {
+        let mut inheritance = Inheritance::default();
+        inheritance.filters = self.filters.clone();
+        // The kernel knows only the action that applies.
+        for filter in inheritance.filters.values_mut() {
+            filter.settings.action = filter.settings.effective_action();
+        }
+        self.engine = Engine::new(self.setup(), inheritance, self.now);
+        self.started = self.now;
+        self.next_refresh = self.now + Duration::from_secs(rng.u64(..10));
+        for feed in &mut self.feeds {
+            feed.restart(&self.world, rng, self.now);
+        }
+        self.serve();
+    }
+
+    pub(super) fn reload(&mut self) {
+        let setup = Box::new(self.setup());
+        self.engine.execute(Command::Reconfigure(setup), self.now).unwrap();
+        self.serve();
+    }
+
+    pub(super) fn handle_world_changed(&mut self) {
+        let new = self.bgp_routes();
+        let old = std::mem::replace(&mut self.kernel_routes, new);
+        let changed = old.symmetric_difference(&self.kernel_routes);
+        let changes = changed.map(|&fact| Change::Fact(fact, !old.contains(&fact))).collect();
+        self.handle(Event::Kernel(changes, healthy_kernel()));
+        for feed in &mut self.feeds {
+            feed.follow(&self.world, self.now);
+        }
+    }
+
+    pub(super) fn refresh_caches(&mut self) {
+        self.next_refresh = self.now + CACHE_REFRESH;
+        for index in 0..self.caches.len() {
+            let Cache { ref id, has_aspas, trouble } = self.caches[index];
+            let mut delivery = Delivery::default();
+            delivery.lacks_aspas = !has_aspas || trouble == Some(CacheTrouble::Downgraded);
+            let rpki =
+                self.world.rpki(!delivery.lacks_aspas, trouble != Some(CacheTrouble::Shrunk));
+            delivery.data = Some(Data::Rpki(Arc::new(rpki)));
+            delivery.lifetime = Some(CACHE_EXPIRY);
+            let is_down = trouble == Some(CacheTrouble::Down);
+            let outcome = if is_down { Err("it does not answer".into()) } else { Ok(delivery) };
+            self.handle(Event::Source(id.clone(), outcome));
+        }
+    }
+
+    /// Does the next thing that is due by `limit`, or else moves the clock there and returns false.
+    pub(super) fn step(&mut self, limit: Instant) -> bool {
+        let outboxes = self.feeds.iter().filter_map(|feed| Some(feed.outbox.front()?.0));
+        let next = outboxes.chain(self.engine.poll_timeout()).fold(self.next_refresh, Ord::min);
+        self.now = self.now.max(next.min(limit));
+        let now = self.now;
+        let mut feeds = self.feeds.iter_mut();
+        match feeds.find_map(|feed| feed.outbox.pop_front_if(|(at, _)| *at <= now)) {
+            Some((_, event)) => self.handle(event),
+            None if self.next_refresh <= now => self.refresh_caches(),
+            None if next <= now => self.handle(Event::Timeout),
+            None => return false,
+        }
+        true
+    }
+
+    fn handle(&mut self, event: Event) {
+        self.engine.handle(event, self.now);
+        self.serve();
+    }
+
+    fn serve(&mut self) {
+        while let Some(action) = self.engine.poll_action() {
+            if let Action::Analyse(job) = action {
+                self.engine.handle(Event::Analysed(job.run()), self.now);
+            }
+        }
+        for edit in self.engine.take_edits() {
+            edit.apply(&mut self.filters, &mut Touched::new());
+        }
+    }
+
+    /// The sessions are not modelled, so their state is left out.
+    pub(super) fn status(&self) -> Status {
+        self.engine.status(&Sessions::new(), self.now)
+    }
+
+    pub(super) fn passes(&self, link: InterfaceName, prefix: IpNet) -> bool {
+        let filter = self.filters.get(&link);
+        filter.is_none_or(|it| !it.settings.enforced || it.permitted.contains(prefix))
+    }
+}
