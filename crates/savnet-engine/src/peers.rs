@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use savnet_codec::{ErrorCode, Safi};
-use savnet_decision::{Speaker, SpeakerConfig};
+use savnet_codec::{Afi, ErrorCode, Safi};
+use savnet_decision::{Speaker, SpeakerConfig, TableState};
 use savnet_feeds::routes::UnicastTable;
 use savnet_rules::Routes;
 use savnet_session::Event;
@@ -198,6 +198,10 @@ impl Peers {
             address: neighbor.config.address(),
             state: unicast.state(),
             routes: self.routes.count(unicast.rib()),
+            complete: Afi::ALL.map(|afi| {
+                let is_complete = unicast.family_state(afi) == TableState::Whole;
+                is_complete.then(|| self.routes.count_family(unicast.rib(), afi))
+            }),
         })
     }
 

@@ -29,13 +29,13 @@ fn neighbor(
     for ((family, address), routes) in ["ipv4", "ipv6"].into_iter().zip(router.0).zip(routes) {
         let routes: String =
             routes.iter().map(|it| format!("route {it} blackhole {path}")).collect();
-        // Without zebra, FRR refuses the link-local next hop that BIRD would add by itself.
+        // Without zebra, FRR refuses the link-local next hop that BIRD adds on a direct session.
         let own = format!("{}2", address.trim_end_matches('1'));
         config += &format!(
             "protocol static {{ {family}; {routes} }}
-             protocol bgp {family}_session {{ local as {asn}; neighbor {address} as {}; direct;
+             protocol bgp {family}_session {{ local {own} as {asn}; neighbor {address} as {}; multihop;
                connect delay time 1; connect retry time 1; error wait time 1, 1;
-               {family} {{ import none; export all; next hop address {own}; }}; }}\n",
+               {family} {{ import none; export all; next hop self; }}; }}\n",
             router.1
         );
     }

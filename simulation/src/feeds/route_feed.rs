@@ -95,9 +95,7 @@ impl RouteFeed {
                 self.send(Duration::ZERO, Event::Source(route_files(), Err(lost)), now)
             }
             Kind::File => {
-                if self.trouble != Some(Trouble::Stalled) {
-                    self.sent = self.view(world);
-                }
+                self.sent = self.view(world);
                 self.write_file(now);
             }
             Kind::Bmp { address, .. } => {

@@ -61,7 +61,11 @@ impl Router {
 
     pub(super) fn table(&self, address: IpAddr) -> LiveTable {
         let routes = self.station.route_count();
-        LiveTable { kind: SourceKind::Bmp, address, state: self.station.state(), routes }
+        let complete = Afi::ALL.map(|afi| {
+            let size = self.station.routes().map(|routes| routes.total_family(afi)).sum();
+            (self.station.family_state(afi) == TableState::Whole).then_some(size)
+        });
+        LiveTable { kind: SourceKind::Bmp, address, state: self.station.state(), routes, complete }
     }
 
     pub(super) fn report(

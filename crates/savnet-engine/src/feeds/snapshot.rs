@@ -135,7 +135,7 @@ impl Feeds {
         snapshot.has_route_feed = true;
         snapshot.awaited[afi as usize] |= state == TableState::Missing;
         snapshot.add_gap(afi, SourceLoss::new(kind, address.to_string(), state.into(), losses));
-        if self.live.has_shrunk(kind, address) {
+        if self.live.shrank_from((kind, address), afi).is_some() {
             let state = SourceState::HeldBack;
             snapshot.add_gap(afi, SourceLoss::new(kind, address.to_string(), state, losses));
         }

@@ -13,6 +13,7 @@ use std::net::IpAddr;
 
 pub use self::explain::{Inquiry, NotFiltered};
 pub(crate) use self::feed_gaps::summarize as summarize_feed_gap;
+pub(crate) use self::gaps::family_name;
 pub use self::routes::RoutesInquiry;
 
 /// The state of each peer's session, which the driver has and the engine does not.

@@ -154,6 +154,7 @@ impl Engine {
             address: view.neighbor.config.address(),
             state: if complete { TableState::Whole } else { view.summary.table? },
             routes: view.summary.received,
+            complete: [None; 2],
         };
         let problem = view
             .why_not_established()
