@@ -25,8 +25,11 @@ pub struct AnalysisResult {
 
 impl AnalysisJob {
     pub fn run(self) -> AnalysisResult {
-        let lists = Analysis::new(&self.policy, &self.snapshot.evidence()).lists();
+        let mut lists = Analysis::new(&self.policy, &self.snapshot.evidence()).lists();
         let (findings, suspects) = self.snapshot.review(&self.policy);
+        for prefix in findings.gaps.iter().filter_map(|gap| gap.customer_prefix(&self.policy)) {
+            lists.exempt_from_set_c(prefix);
+        }
         let awaited = self.snapshot.awaited;
         AnalysisResult { serial: self.serial, awaited, lists, findings, suspects }
     }

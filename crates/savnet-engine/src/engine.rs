@@ -87,6 +87,9 @@ impl Engine {
         safety.resume_holding_back_growth(memory.holds_back_growth);
         let mut feeds = Feeds::default();
         actions.extend(feeds.configure(&config, now));
+        for cache in &memory.aspa_caches {
+            feeds.expect_aspas(cache);
+        }
         let mut engine = Self {
             safety,
             config,
@@ -309,6 +312,7 @@ impl Engine {
         self.safety.step(&mut self.rules, inputs, now);
         if self.remembered.shared_router_id != self.shared_router_id()
             || self.remembered.holds_back_growth != self.safety.holds_back_growth()
+            || !self.feeds.aspa_caches().eq(&self.remembered.aspa_caches)
         {
             self.remember();
         }
@@ -379,6 +383,7 @@ impl Engine {
             advertises_presence: self.advertises_presence,
             shared_router_id: self.shared_router_id(),
             holds_back_growth: self.safety.holds_back_growth(),
+            aspa_caches: self.feeds.aspa_caches().cloned().collect(),
         };
         // A record that could not be read stays until the operator has seen it. Written over, it
         // would pass for complete at the next start.

@@ -28,8 +28,9 @@ pub(crate) struct Knowledge {
     /// What follows from those that are open, as [`Completeness`] has it.
     feed_states: BTreeMap<InterfaceName, [FeedState; 2]>,
     lacks_customer_routes: [bool; 2],
-    /// See [`Findings::unconfirmed`].
+    /// See [`Findings`] for these two.
     pub(crate) unconfirmed_families: Vec<(InterfaceName, Afi)>,
+    pub(crate) unexplained_links: BTreeSet<InterfaceName>,
     /// Why we cannot tell which origins an earlier process knew.
     pub(crate) memory_error: Option<String>,
 }
@@ -114,6 +115,7 @@ impl Knowledge {
             self.feed_gaps.insert(gap, accepted);
         }
         self.unconfirmed_families = findings.unconfirmed;
+        self.unexplained_links = findings.unexplained_links;
         self.review_feeds(policy);
     }
 

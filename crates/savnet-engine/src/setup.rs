@@ -84,4 +84,6 @@ pub struct Memory {
     pub shared_router_id: Option<RouterId>,
     /// By AFI: whether it is holding back the sudden growth of a blocklist.
     pub holds_back_growth: [bool; 2],
+    /// The RPKI caches that give ASPAs.
+    pub aspa_caches: Vec<String>,
 }

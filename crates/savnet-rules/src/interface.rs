@@ -117,4 +117,6 @@ pub enum FactKind {
     /// One of a sample of the routes that the router has from BGP, out of any link. It changes no
     /// list, but a route feed that lacks it is incomplete.
     BgpRoute,
+    /// The same, but it may as well be a static route or one of an IGP.
+    PossibleBgpRoute,
 }

@@ -4,11 +4,11 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use proto_tests::*;
-use savnet_lab::{Namespace, Router};
+use savnet_lab::{Namespace, Router, SpeakerKind};
 use serde_json::{Value, json};
 
 use crate::commands::{FAST, passes};
-use crate::live_feeds::{route_line, source};
+use crate::live_feeds::{route_line, source, speaker};
 
 fn customer(name: &str, asn: u32, method: &str) -> String {
     format!(
@@ -110,14 +110,14 @@ fn a_cache_without_aspas_does_not_stand_in_for_one_that_had_them() {
         let roas = [("10.1.0.0/16", 64501), ("10.2.0.0/16", 64502)];
         let timers = ["-protocol", "2", "-rtr.refresh", "1", "-rtr.retry", "1", "-rtr.expire", "3"];
         let mut with_aspas = Cache::start(&bench.router, &roas, &[(64502, &[64501])], &timers);
-        let other = ["-protocol", "1", "-bind", "127.0.0.1:3324"];
+        let other = ["-protocol", "2", "-bind", "127.0.0.1:3324"];
         let _without = Cache::start(&bench.router, &roas, &[], &other);
         let config = format!(
             "{FAST}{}[rpki]\nrtr = [\"{}\", \"127.0.0.1:3324\"]",
             customer("in", 64501, "bar-sav"),
             Cache::ADDRESS
         );
-        let router = daemon(Some(&bench.router), &config);
+        let mut router = daemon(Some(&bench.router), &config);
         eventually("[]", || problems(&router));
         eventually(false, || passes(&bench, &router, "10.3.0.9"));
         with_aspas.stop();
@@ -126,6 +126,10 @@ fn a_cache_without_aspas_does_not_stand_in_for_one_that_had_them() {
             enforced(&router, ["in"])
         });
         assert!(problems(&router).contains("missing: rtr source 127.0.0.1:3323 is expired"));
+
+        router.stop(nix::sys::signal::Signal::SIGTERM).unwrap();
+        router.start().unwrap();
+        eventually(true, || problems(&router).contains("incomplete: rtr source 127.0.0.1:3323"));
     });
 }
 
@@ -204,4 +208,65 @@ fn show_routes_says_which_routes_the_methods_leave_out() {
     assert_eq!(Value::from_iter(ignored), expected);
     let error = router.ask(&["show", "status", "10.0.0.0/9"]).unwrap_err().to_string();
     assert!(error.contains("only `show routes`"), "{error}");
+}
+
+#[test]
+fn the_kernels_routes_show_what_a_feed_lacks_on_each_kind_of_link() {
+    isolated(|| {
+        let bench = Bench::build();
+        let bird = |extra: &str| {
+            format!(
+                "router id 192.0.2.9; protocol device {{}}
+            protocol static {{ ipv4; route 10.1.0.0/16 blackhole {{ bgp_path.prepend(64501); }};
+              route 10.5.0.0/16 blackhole {{ bgp_path.prepend(64505); }}; {extra} }}
+            protocol bgp {{ local 192.0.2.2 as 64500; neighbor 192.0.2.1 as 64500; passive; direct;
+              ipv4 {{ import none; export all; }}; }}"
+            )
+        };
+        let _feed = speaker(SpeakerKind::Bird, &bird("route 10.8.0.0/24 blackhole;"), &bench.near);
+        let config = format!(
+            "own_prefixes = [\"172.16.0.0/16\"]\n{FAST}[local]\nprefixes = [\"172.16.0.0/16\"]\n\
+             [[peer]]\naddress = \"192.0.2.2\"\nlocal_address = \"192.0.2.1\"\nfamilies = [\"unicast\"]\n\
+             {}block = [\"::/0\"]\n[[interface]]\nname = \"out\"\nrole = \"provider\"\naction = \"drop\"",
+            customer("in", 64501, "efp-urpf-a")
+        );
+        let router = daemon(Some(&bench.router), &config);
+        let ip = |command: &str| sh(Some(&bench.router), &format!("ip {command}"));
+        let state = || {
+            let status = router.ask(&["show", "status"]).unwrap();
+            (
+                status["interfaces"][0]["held_families"]["ipv4"] == true,
+                passes(&bench, &router, "10.9.0.1"),
+            )
+        };
+        let (running, open) = ((false, false), (true, true));
+        eventually(running, state);
+
+        // A provider that the feed leaves out altogether is no gap, but one that it has in part is.
+        ip("route add 10.6.0.0/16 via 198.51.100.2 proto bgp");
+        outlast_the_delay(&router);
+        assert_eq!(state(), running);
+        ip("route add 10.5.0.0/16 via 198.51.100.2 proto bgp");
+        eventually(open, state);
+        ip("route del 10.6.0.0/16");
+        eventually(running, state);
+
+        // The feed has this one, but not from the customer.
+        ip("route add 10.8.0.0/24 via 192.0.2.2 proto bird");
+        eventually(open, state);
+        ip("route del 10.8.0.0/24");
+        ip("route add 172.16.128.0/17 via 192.0.2.2 proto bgp");
+        eventually(["172.16.0.0/17"], || prefixes_of(&router, "out"));
+        ip("route del 172.16.128.0/17");
+
+        ip("link add core up type veth peer name other; ip link set other up");
+        ip("route add 172.16.9.0/26 dev core proto bird");
+        let warnings = || router.ask(&["show", "status"]).unwrap()["warnings"].to_string();
+        eventually(true, || warnings().contains("any of BIRD's routes out of core"));
+        ip("route add 10.7.0.0/16 dev core proto bgp");
+        eventually(open, state);
+        // The kernel removes both in silence.
+        ip("link set core down");
+        eventually(running, state);
+    });
 }

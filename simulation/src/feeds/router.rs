@@ -11,8 +11,8 @@ use savnet_codec::{FamilySet, Safi};
 use savnet_decision::PeerPolicy;
 use savnet_engine::report::Status;
 use savnet_engine::{
-    Action, Command, Config, Data, Delivery, Engine, Event, Inheritance, PeerConfig, Sessions,
-    Setup, SourceId,
+    Action, Command, Config, Data, Delivery, Engine, Event, Inheritance, Memory, PeerConfig,
+    Sessions, Setup, SourceId,
 };
 use savnet_feeds::kernel::Change;
 use savnet_rules::{Fact, FactKind, Filters, InterfaceName, Link, Touched};
@@ -20,7 +20,7 @@ use savnet_session::SessionConfig;
 use savnet_session::net::Transport;
 
 use super::route_feed::{Kind, RouteFeed, route_files};
-use super::world::{OWN, Session, Space, World};
+use super::world::{OWN, Space, World};
 use crate::settings::healthy_kernel;
 
 const CACHE_REFRESH: Duration = Duration::from_secs(30);
@@ -48,9 +48,12 @@ pub(super) struct Router {
     pub(super) caches: Vec<Cache>,
     /// Without one, savnet computes the lists for a router elsewhere.
     pub(super) has_kernel: bool,
+    /// Whether a cache without ASPAs also lacks the protocol version for them.
+    second_cache_is_old: bool,
     config: Config,
     engine: Engine,
     pub(super) filters: Filters,
+    memory: Memory,
     kernel_routes: BTreeSet<Fact>,
     next_refresh: Instant,
     pub(super) started: Instant,
@@ -101,11 +104,13 @@ impl Router {
         Self {
             engine: Engine::new(Setup::new(config.clone()), Inheritance::default(), now),
             has_kernel: rng.bool(),
+            second_cache_is_old: rng.bool(),
             world,
             feeds,
             caches,
             config,
             filters: Filters::new(),
+            memory: Memory::default(),
             kernel_routes: BTreeSet::new(),
             next_refresh: now,
             started: now,
@@ -113,10 +118,9 @@ impl Router {
         }
     }
 
-    /// As the watcher gives them: without the provider's.
     fn bgp_routes(&self) -> BTreeSet<Fact> {
         let routes = self.world.routes().into_iter();
-        let sampled = routes.filter(|route| self.has_kernel && route.session != Session::Provider);
+        let sampled = routes.filter(|_| self.has_kernel);
         let kind = FactKind::BgpRoute;
         sampled
             .map(|it| Fact { interface: self.world.link(it.session), prefix: it.prefix, kind })
@@ -145,6 +149,7 @@ impl Router {
     pub(super) fn restart(&mut self, rng: &mut Rng) {
         let mut inheritance = Inheritance::default();
         inheritance.filters = self.filters.clone();
+        inheritance.memory = Ok(self.memory.clone());
         // The kernel knows only the action that applies.
         for filter in inheritance.filters.values_mut() {
             filter.settings.action = filter.settings.effective_action();
@@ -183,6 +188,7 @@ impl Router {
             delivery.lacks_aspas = !has_aspas || trouble == Some(CacheTrouble::Downgraded);
             let rpki =
                 self.world.rpki(!delivery.lacks_aspas, trouble != Some(CacheTrouble::Shrunk));
+            delivery.lacks_aspas &= self.second_cache_is_old || has_aspas;
             delivery.data = Some(Data::Rpki(Arc::new(rpki)));
             delivery.lifetime = Some(CACHE_EXPIRY);
             let is_down = trouble == Some(CacheTrouble::Down);
@@ -214,8 +220,10 @@ impl Router {
 
     fn serve(&mut self) {
         while let Some(action) = self.engine.poll_action() {
-            if let Action::Analyse(job) = action {
-                self.engine.handle(Event::Analysed(job.run()), self.now);
+            match action {
+                Action::Analyse(job) => self.engine.handle(Event::Analysed(job.run()), self.now),
+                Action::Remember(memory) => self.memory = memory,
+                _ => {}
             }
         }
         for edit in self.engine.take_edits() {

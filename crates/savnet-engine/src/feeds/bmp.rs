@@ -98,7 +98,9 @@ impl Router {
     fn only_other_vrfs(&self) -> Option<String> {
         let vrfs: Vec<_> = self.station.other_vrfs().iter().map(ToString::to_string).collect();
         let vrfs = (!vrfs.is_empty()).then(|| few(&vrfs, ", "))?;
-        Some(format!("it has no routes in the VRF that `bmp_vrf` names, but reports {vrfs}"))
+        Some(format!(
+            "it has no routes in the table that we read, but reports the VRFs {vrfs} (see `bmp_vrf`)"
+        ))
     }
 
     fn exposure(&self) -> Option<String> {

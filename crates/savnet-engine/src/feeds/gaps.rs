@@ -62,7 +62,12 @@ fn has_guards(external: &External, policy: &Policy) -> bool {
     external.method == Method::Bicone && policy.bicone.guards
 }
 
-fn entry_of(link: InterfaceName, policy: &Policy) -> Option<&InterfacePolicy> {
+/// Whether some list needs all the routes of a link's neighbours.
+pub(super) fn must_be_fed(external: &External) -> bool {
+    external.relation == Relation::Customer || external.method.uses_routes()
+}
+
+pub(crate) fn entry_of(link: InterfaceName, policy: &Policy) -> Option<&InterfacePolicy> {
     policy.position(link).map(|index| &policy.interfaces[index])
 }
 
@@ -95,6 +100,8 @@ impl FeedGap {
             {
                 FeedState::Absent
             }
+            // A neighbour's prefix may reach us only through a provider or a peer.
+            Party::KernelRoute { .. } if !self.concerns_customers(policy) => FeedState::Absent,
             _ if self.concerns_customers(policy) && needs_all_customers(external, policy) => {
                 FeedState::Doubtful
             }
@@ -120,6 +127,12 @@ impl FeedGap {
                 None => customers.next().is_some(),
             },
         }
+    }
+
+    /// The prefix, if the kernel routes it to a customer of ours.
+    pub(crate) fn customer_prefix(&self, policy: &Policy) -> Option<IpNet> {
+        let Party::KernelRoute { link, prefix } = self.party else { return None };
+        (entry_of(link, policy)?.external()?.relation == Relation::Customer).then_some(prefix)
     }
 
     pub(crate) fn concerns_provider(&self, policy: &Policy) -> bool {

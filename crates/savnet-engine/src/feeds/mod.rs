@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use savnet_codec::{Afi, Asn};
 use savnet_feeds::routes::Vrf;
 
-pub(crate) use self::gaps::{FeedGap, Party};
+pub(crate) use self::gaps::{FeedGap, Party, entry_of};
 pub(crate) use self::kernel_check::{KernelCheck, KernelRoutes, Suspects};
 pub(crate) use self::live::LiveTable;
 use self::live::LiveTables;
@@ -68,6 +68,20 @@ impl Feeds {
             }
         }
         actions
+    }
+
+    /// The caches that give ASPAs, or gave them to an earlier process and have not answered since.
+    pub(crate) fn aspa_caches(&self) -> impl Iterator<Item = &String> {
+        self.sources.iter().filter_map(|(id, source)| match id {
+            SourceId::Cache(address) if source.gives_aspas() => Some(address),
+            _ => None,
+        })
+    }
+
+    pub(crate) fn expect_aspas(&mut self, cache: &str) {
+        if let Some(source) = self.sources.get_mut(&SourceId::Cache(cache.into())) {
+            source.had_aspas = true;
+        }
     }
 
     /// If two SLURM files overlap, none of them is used (RFC 8416 §4.2).

@@ -44,6 +44,8 @@ pub(crate) struct Findings {
     /// The allowlists that deny a family of which no feed has any route, with nothing to say whether
     /// their neighbours use it.
     pub(crate) unconfirmed: Vec<(InterfaceName, Afi)>,
+    /// The links with routes that may be from BGP, none of which any feed has.
+    pub(crate) unexplained_links: BTreeSet<InterfaceName>,
 }
 
 /// By AFI: whether each neighbour that an interface names has a route.

@@ -9,7 +9,7 @@ use savnet_feeds::routes::UnicastTable;
 use savnet_rules::{Evidence, FeedState, Policy, Routes, Rules};
 
 use super::gaps::{FeedGap, Party, SourceLoss};
-use super::kernel_check::{KernelCheck, Suspects};
+use super::kernel_check::{Fed, KernelCheck, Suspects};
 use super::neighbors::{self, FamiliesInUse, Findings};
 use super::source::Source;
 use super::{Data, Feeds, SourceId};
@@ -68,9 +68,9 @@ impl Snapshot {
             let routes = self.routes();
             findings = neighbors::review(policy, &routes, &self.in_use);
             if let Some(check) = &self.kernel_check {
-                let lacking;
-                (lacking, suspects) = check.run(policy, &routes);
-                findings.gaps.extend(lacking);
+                let has_files = self.tables.iter().any(|it| it.kind == SourceKind::RouteFiles);
+                let fed = Fed { tables: &routes, known: &self.in_use.known, has_files };
+                suspects = check.run(policy, fed, &mut findings);
             }
         }
         findings.gaps.extend(self.source_gaps.iter().cloned());
@@ -113,9 +113,16 @@ impl Feeds {
         self.add_files(&mut snapshot);
         self.add_caches(&mut snapshot);
 
+        let missing = Afi::ALL.map(|afi| {
+            snapshot.source_gaps.iter().any(|gap| {
+                gap.afi == afi
+                    && matches!(&gap.party, Party::Routes(it) if it.state == SourceState::Missing)
+            })
+        });
         if snapshot.tables.iter().all(|table| table.routes.total() == 0) {
             for table in &std::mem::take(&mut snapshot.tables) {
-                for afi in Afi::ALL {
+                // One that is still missing has a gap already.
+                for afi in Afi::ALL.into_iter().filter(|&afi| !missing[afi as usize]) {
                     let name = table.name.clone();
                     snapshot.add_gap(afi, SourceLoss::new(table.kind, name, SourceState::Empty, 0));
                 }
@@ -195,7 +202,7 @@ impl Feeds {
             for afi in Afi::ALL.into_iter().filter(|&afi| !is_replaced(afi)) {
                 let mut loss = cache.loss(id);
                 if !cache.has_delivered() && better.clone().next().is_some() {
-                    // It may have ASPAs that the others cannot give, but most likely it has none.
+                    // The lists that we took over may have what its ASPAs gave.
                     loss.severity = FeedState::Doubtful;
                 }
                 snapshot.add_gap(afi, loss);

@@ -71,6 +71,8 @@ pub(super) struct Source {
     counts: Counts,
     held_counts: Counts,
     lacks_aspas: bool,
+    /// What an earlier process knew, until the first delivery.
+    pub(super) had_aspas: bool,
     /// Of all its entries, and then of each kind.
     shrinkage: [Shrinkage; 5],
     /// When the data last changed, and how old it was then.
@@ -279,16 +281,22 @@ impl Source {
         SourceLoss::new(id.kind(), id.name(), self.state(), self.losses)
     }
 
+    pub(super) fn gives_aspas(&self) -> bool {
+        let held = self.held.as_ref().map_or(0, |_| self.held_counts.aspas);
+        if self.has_delivered() { self.counts.aspas + held > 0 } else { self.had_aspas }
+    }
+
+    fn gives_roas(&self, afi: Afi) -> bool {
+        let held = self.held.as_ref().map_or(0, |_| self.held_counts.by_family[afi as usize]);
+        self.counts.by_family[afi as usize] + held > 0
+    }
+
     /// Whether this cache gives each kind of record that a family's lists had from another. One that
     /// has never answered may have had any.
     pub(super) fn has_all_kinds_of(&self, other: &Self, afi: Afi) -> bool {
-        let kinds = |source: &Self| {
-            let held = source.held.as_ref().map_or(Counts::default(), |_| source.held_counts);
-            let has = |count: &dyn Fn(&Counts) -> usize| count(&source.counts) + count(&held) > 0;
-            [has(&|counts| counts.by_family[afi as usize]), has(&|counts| counts.aspas)]
-        };
         (other.has_delivered() || !self.lacks_aspas)
-            && kinds(self).into_iter().zip(kinds(other)).all(|(ours, theirs)| ours || !theirs)
+            && (self.gives_aspas() || !other.gives_aspas())
+            && (self.gives_roas(afi) || !other.gives_roas(afi))
     }
 
     pub(super) fn report(&self, id: &SourceId, now: Instant) -> report::Source {

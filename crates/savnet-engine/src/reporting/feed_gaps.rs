@@ -9,7 +9,7 @@ use savnet_rules::{FeedState, InterfaceName, Method};
 use super::few;
 use super::gaps::family_name;
 use crate::Engine;
-use crate::feeds::{FeedGap, Party};
+use crate::feeds::{FeedGap, Party, entry_of};
 use crate::report::{Source, SourceKind, SourceState};
 
 /// The status names this many missing neighbours.
@@ -98,14 +98,26 @@ impl Engine {
         }
         let describe = |((accepted, link), prefixes): ((bool, InterfaceName), Vec<IpNet>)| {
             let prefixes: Vec<_> = prefixes.iter().map(ToString::to_string).collect();
+            let (prefixes, remedy) = (few(&prefixes, ", "), self.remedy(link));
             let words = format!(
-                "the kernel has BGP routes out of {link} that no route feed has: {}; feed every \
-                 route, those from iBGP too (BIRD needs `rr client`), or see `check_kernel`",
-                few(&prefixes, ", ")
+                "the kernel has BGP routes out of {link} that no route feed has: {prefixes}; {remedy}"
             );
             (words, accepted)
         };
         lacking.into_iter().map(describe).collect()
+    }
+
+    /// The usual reasons why a feed of our kind lacks a route out of a link.
+    fn remedy(&self, link: InterfaceName) -> &'static str {
+        let is_filtered = entry_of(link, &self.config.policy).is_some();
+        if !self.config.bmp_routers.is_empty() {
+            "have the router monitor every peer, and report its routes again (FRR: `clear bgp * soft in`)"
+        } else if is_filtered {
+            "feed all of its neighbours' routes, and put a static route's prefix in `permit`"
+        } else {
+            "feed the iBGP routes too (BIRD needs `rr client`), and BIRD's static and IGP routes, \
+             which the kernel does not tell apart"
+        }
     }
 
     /// What may make an allowlist deny too much, although it holds none.
@@ -122,6 +134,13 @@ impl Engine {
                     few(&names, ", ")
                 ));
             }
+        }
+        for &link in &self.knowledge.unexplained_links {
+            warnings.push(format!(
+                "no route feed has any of BIRD's routes out of {link}, so a customer's prefix among \
+                 them would be denied; {}",
+                self.remedy(link)
+            ));
         }
         let methods = policy.interfaces.iter().filter_map(|entry| Some(entry.external()?.method));
         let mut allowlists = methods.filter(|&it| it.uses_routes() && it != Method::Bicone);

@@ -4,10 +4,12 @@
 //! of one neighbour or of iBGP, so some from each link are enough. A route that may have vanished in
 //! silence is forgotten, since to keep it would raise a false alarm.
 
+use std::collections::BTreeMap;
+
 use hashbrown::HashMap;
 use ipnet::IpNet;
 use savnet_codec::Afi;
-use savnet_rules::{Fact, FactKind, InterfaceName, Policy};
+use savnet_rules::{Fact, FactKind, Policy};
 
 use super::event::{Index, Protocol, Route, RouteKey};
 
@@ -25,48 +27,47 @@ pub(super) struct Sampled {
 #[derive(Debug, Default)]
 pub(super) struct BgpSample {
     routes: HashMap<RouteKey, Sampled>,
-    counts: HashMap<(Index, Afi), usize>,
+    counts: BTreeMap<Bucket, usize>,
+}
+
+type Bucket = (Index, Afi, FactKind);
+
+fn bucket(link: Index, fact: Fact) -> Bucket {
+    (link, Afi::of(fact.prefix), fact.kind)
 }
 
 /// BIRD marks its static and IGP routes as it marks those of BGP. Most of them are our own space, or
 /// longer than what the Internet routes.
-pub(super) fn may_be_from_bgp(route: &Route, policy: &Policy) -> bool {
+pub(super) fn kind_of(route: &Route, policy: &Policy) -> Option<FactKind> {
     let prefix = route.key.destination;
     let longest = if matches!(prefix, IpNet::V4(_)) { 24 } else { 48 };
-    prefix.prefix_len() > 0
-        && match route.protocol {
-            Protocol::Bgp => true,
-            Protocol::Bird => {
-                prefix.prefix_len() <= longest
-                    && !policy.own_prefixes.iter().any(|own| own.contains(&prefix))
-            }
-            Protocol::Automatic | Protocol::Other => false,
-        }
+    let looks_internal = || {
+        prefix.prefix_len() > longest || policy.own_prefixes.iter().any(|own| own.contains(&prefix))
+    };
+    match route.protocol {
+        _ if prefix.prefix_len() == 0 => None,
+        Protocol::Bird if looks_internal() => Some(FactKind::PossibleBgpRoute),
+        Protocol::Bgp | Protocol::Bird => Some(FactKind::BgpRoute),
+        Protocol::Automatic | Protocol::Other => None,
+    }
 }
 
 impl BgpSample {
-    /// Returns the fact that came, if there was room. Its key must not be in the sample.
-    pub(super) fn insert(
-        &mut self,
-        route: &Route,
-        link: Index,
-        name: InterfaceName,
-    ) -> Option<Fact> {
-        let prefix = route.key.destination;
-        let count = self.counts.entry((link, Afi::of(prefix))).or_default();
-        if *count >= MAX_PER_LINK || self.routes.len() >= MAX_ROUTES {
-            return None;
+    /// Returns whether there was room. The route's key must not be in the sample.
+    pub(super) fn insert(&mut self, route: &Route, link: Index, fact: Fact) -> bool {
+        let count = self.counts.get(&bucket(link, fact)).copied().unwrap_or(0);
+        let has_room = count < MAX_PER_LINK && self.routes.len() < MAX_ROUTES;
+        if has_room {
+            self.counts.insert(bucket(link, fact), count + 1);
+            self.routes.insert(route.key, Sampled { link, nexthop: route.nexthop, fact });
         }
-        *count += 1;
-        let fact = Fact { interface: name, prefix, kind: FactKind::BgpRoute };
-        self.routes.insert(route.key, Sampled { link, nexthop: route.nexthop, fact });
-        Some(fact)
+        has_room
     }
 
     /// Returns the fact that went.
     pub(super) fn remove(&mut self, key: RouteKey) -> Option<Fact> {
         let Sampled { link, fact, .. } = self.routes.remove(&key)?;
-        let bucket = (link, Afi::of(fact.prefix));
+        let bucket = bucket(link, fact);
         match self.counts.get_mut(&bucket) {
             Some(count @ 2..) => *count -= 1,
             _ => _ = self.counts.remove(&bucket),
@@ -75,7 +76,8 @@ impl BgpSample {
     }
 
     pub(super) fn has_link(&self, link: Index) -> bool {
-        Afi::ALL.into_iter().any(|afi| self.counts.contains_key(&(link, afi)))
+        let first = (link, Afi::Ipv4, FactKind::Connected);
+        self.counts.range(first..).next().is_some_and(|(bucket, _)| bucket.0 == link)
     }
 
     /// Returns the facts that went.

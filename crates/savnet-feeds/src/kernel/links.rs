@@ -43,12 +43,12 @@ impl Links {
         Some(Watched { name, edge: external.is_none(), needs_feed, table })
     }
 
-    /// The name of a link, if a route feed should have the BGP routes that lead out of it in a table.
+    /// The name of a link, if a route feed may have the BGP routes that lead out of it in a table.
     /// One that is not filtered leads to our other routers, where a customer may have a second link.
     pub(super) fn sampled_name(&self, link: Index, table: u32) -> Option<InterfaceName> {
         match self.watched.get(&link) {
-            Some(watched) => (watched.needs_feed && watched.table == table).then_some(watched.name),
-            None => self.all.get(&link)?.name.filter(|_| self.feed_tables.contains(&table)),
+            Some(watched) if watched.edge || watched.table != table => None,
+            _ => self.all.get(&link)?.name.filter(|_| self.feed_tables.contains(&table)),
         }
     }
 

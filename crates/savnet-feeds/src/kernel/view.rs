@@ -15,7 +15,7 @@ use savnet_rules::{Fact, FactKind, InterfaceName, Link, Policy};
 use smallvec::SmallVec;
 
 use super::Change;
-use super::bgp_sample::{BgpSample, Sampled, may_be_from_bgp};
+use super::bgp_sample::{BgpSample, Sampled, kind_of};
 use super::event::{
     Address, Event, Hop, Hops, Index, Nexthop, Protocol, RawLink, Route, RouteChange, RouteKey,
 };
@@ -270,9 +270,11 @@ impl View {
     fn sample(&mut self, route: &Route, hop: Option<&Hop>) {
         let Some(sample) = &mut self.bgp_sample else { return };
         let went = sample.remove(route.key);
-        let link = hop.map(|hop| hop.link).filter(|_| may_be_from_bgp(route, &self.policy));
-        let came = link.and_then(|link| {
-            sample.insert(route, link, self.links.sampled_name(link, route.key.table)?)
+        let came = hop.and_then(|hop| {
+            let kind = kind_of(route, &self.policy)?;
+            let interface = self.links.sampled_name(hop.link, route.key.table)?;
+            let fact = Fact { interface, prefix: route.key.destination, kind };
+            sample.insert(route, hop.link, fact).then_some(fact)
         });
         for (fact, present) in [(came, true), (went, false)] {
             if let Some(fact) = fact {

@@ -61,7 +61,11 @@ pub(super) struct Session {
 pub(super) enum Report {
     Up(Session),
     Down,
-    Routes(Box<Update>, Stage),
+    Routes {
+        update: Box<Update>,
+        stage: Stage,
+        lacks_path_ids: FamilySet,
+    },
     EndOfRib(Afi, Stage),
     /// Something the operator should know. With `lost`, routes may be missing because of it.
     Oddity {
@@ -168,7 +172,13 @@ impl BmpDecoder {
                 let monitor = self.monitors.entry(peer).or_default();
                 let known = monitor.mismatch();
                 match monitor.decode(body, flags & TWO_OCTET_AS == 0) {
-                    Ok(Message::Update(update)) => report(Report::Routes(update, stage)),
+                    Ok(Message::Update(update)) => {
+                        report(Report::Routes {
+                            update,
+                            stage,
+                            lacks_path_ids: monitor.lacks_path_ids(),
+                        });
+                    }
                     Ok(Message::EndOfRib(family)) => report(Report::EndOfRib(family.afi, stage)),
                     Ok(_) => {}
                     Err(cause) => report(Report::Oddity {
@@ -177,7 +187,10 @@ impl BmpDecoder {
                     }),
                 }
                 if let Some(mismatch) = monitor.mismatch().filter(|&it| Some(it) != known) {
-                    let words = mismatch.describe(asn);
+                    let mut words = mismatch.describe(asn);
+                    if !monitor.lacks_path_ids().is_empty() {
+                        words += ", and a path that was replaced or withdrawn may still permit";
+                    }
                     report(Report::Oddity { words, lost: mismatch == Mismatch::Ambiguous });
                 }
             }

@@ -12,6 +12,7 @@ mod mrt;
 mod station;
 mod text;
 mod unicast;
+mod unnamed_paths;
 mod vrf;
 
 pub use bmp::{BmpDecoder, BmpError, BmpEvent};

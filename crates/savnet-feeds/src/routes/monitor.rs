@@ -100,6 +100,11 @@ impl Monitor {
         (!self.contradicted.is_empty()).then_some(Mismatch::Resolved)
     }
 
+    /// The families in which the peer sends path identifiers that its copies lack.
+    pub(super) fn lacks_path_ids(&self) -> FamilySet {
+        self.declared.intersection(self.contradicted)
+    }
+
     /// The error says what is wrong with the message.
     pub(super) fn decode(&mut self, bytes: &[u8], four_octet_as: bool) -> Result<Message, String> {
         let as_declared = read(bytes, four_octet_as, self.declared);

@@ -1,10 +1,11 @@
 //! One BGP peer of a router that reports by BMP.
 
-use savnet_codec::{Afi, Asn, Nlri, Update};
+use savnet_codec::{Afi, Asn, FamilySet, Nlri, Update};
 use savnet_rules::{Path, RibId, Routes};
 
 use super::bmp::{Session, Stage};
 use super::first_dump::Awaited;
+use super::unnamed_paths::UnnamedPaths;
 
 /// What has come of a peer's table in one family.
 #[derive(Debug, Clone, Copy, Default)]
@@ -22,29 +23,51 @@ pub(super) struct Peer {
     pub(super) rib: RibId,
     /// By AFI.
     tables: [Table; 2],
+    unnamed: [UnnamedPaths; 2],
 }
 
 impl Peer {
     pub(super) fn new(asn: Asn, routes: &mut Routes) -> Self {
-        Self { asn, session: None, rib: routes.add_rib(asn), tables: Default::default() }
+        let (tables, unnamed) = Default::default();
+        Self { asn, session: None, rib: routes.add_rib(asn), tables, unnamed }
     }
 
     /// Once routes from after the router's policy come, those from before it no longer count. They
     /// include what the policy rejected.
-    pub(super) fn handle_update(&mut self, update: &Update, stage: Stage, routes: &mut Routes) {
+    pub(super) fn handle_update(
+        &mut self,
+        update: &Update,
+        stage: Stage,
+        lacks_path_ids: FamilySet,
+        routes: &mut Routes,
+    ) {
         let path = self.path(update);
         let withdrawn = update.withdrawn.iter().map(|list| (list, None));
         for (list, path) in withdrawn.chain(update.announced.iter().map(|it| (it, Some(&path)))) {
+            let is_unnamed = lacks_path_ids.contains(list.family());
             let Nlri::Unicast(afi, list) = list else { continue };
-            let table = &mut self.tables[*afi as usize];
+            let (table, unnamed) =
+                (&mut self.tables[*afi as usize], &mut self.unnamed[*afi as usize]);
             if list.is_empty() || Some(stage) < table.stage {
                 continue;
             }
             if table.stage.replace(stage).is_some_and(|earlier| earlier < stage) {
                 routes.clear(self.rib, *afi);
                 table.has_ended = false;
+                *unnamed = UnnamedPaths::default();
             }
             match path {
+                Some(path) if is_unnamed => {
+                    routes.announce(
+                        self.rib,
+                        path,
+                        list.iter().map(|it| unnamed.announce(it.prefix, path)),
+                    );
+                }
+                None if is_unnamed => {
+                    routes
+                        .withdraw(self.rib, list.iter().flat_map(|it| unnamed.withdraw(it.prefix)));
+                }
                 Some(path) => routes.announce(self.rib, path, list.iter().copied()),
                 None => routes.withdraw(self.rib, list.iter().copied()),
             }

@@ -112,8 +112,11 @@ impl Station {
 
     /// What is odd about the feed, in words.
     pub fn oddity(&self) -> Option<&str> {
-        let Connection { routes, only_withdrawals, oddities, .. } = &self.connection;
+        let Connection { routes, peers, only_withdrawals, oddities, .. } = &self.connection;
         let empty = self.state() == TableState::Whole && routes.total() == 0;
+        if empty && peers.is_empty() {
+            return Some("the router reports no BGP session that is up");
+        }
         if empty || *only_withdrawals == Some(true) {
             return Some(
                 "the router reports no routes; have it monitor post-policy, since for pre-policy \
@@ -213,8 +216,8 @@ impl Connection {
                     dump.handle_routes(0, now);
                 }
             }
-            Report::Routes(update, stage) => {
-                peer.handle_update(&update, stage, routes);
+            Report::Routes { update, stage, lacks_path_ids } => {
+                peer.handle_update(&update, stage, lacks_path_ids, routes);
                 let announced = update.announced.iter().map(Nlri::len).sum();
                 if announced > 0 || update.withdrawn.iter().any(|list| !list.is_empty()) {
                     *self.only_withdrawals.get_or_insert(true) &=

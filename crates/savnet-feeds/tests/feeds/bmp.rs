@@ -210,3 +210,18 @@ fn only_the_chosen_vrf_counts() {
         assert_eq!(routes(station.routes()), ["10.2.0.0/16 64501"]);
     }
 }
+
+#[test]
+fn where_the_identifiers_are_left_out_no_path_replaces_another() {
+    let by = |origin: &str| {
+        message(0, 1, 0, &bgp(2, &format!("0000 000d 40020a0202 0000fbf5 {origin} 100a01")))
+    };
+    let withdrawal = message(0, 1, 0, &bgp(2, "0003 100a01 0000"));
+    let mut messages = vec![peer_up(1, true), by("00000001"), by("00000002"), by("00000001")];
+    let mut station = Station::default();
+    for left in [2, 2, 0] {
+        dump(&mut station, &messages);
+        assert_eq!(routes(station.routes()).len(), left);
+        messages.push(withdrawal.clone());
+    }
+}

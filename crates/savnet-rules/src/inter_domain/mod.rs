@@ -67,6 +67,13 @@ pub struct Lists {
     pub(crate) customers: AddrSet,
 }
 
+impl Lists {
+    /// Leaves a prefix out of Set C, as if a customer announced it.
+    pub fn exempt_from_set_c(&mut self, prefix: IpNet) {
+        self.customers.insert(prefix);
+    }
+}
+
 /// Applies the methods of a policy to the evidence. What several interfaces share is worked out
 /// once, when it is first needed.
 #[derive(Debug)]

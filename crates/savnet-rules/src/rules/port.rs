@@ -30,7 +30,7 @@ impl Grounds {
             FactKind::Connected => Some(Self::CONNECTED),
             FactKind::Route => Some(Self::ROUTE),
             FactKind::PolicyRoute => Some(Self::POLICY_ROUTE),
-            FactKind::BgpRoute => None,
+            FactKind::BgpRoute | FactKind::PossibleBgpRoute => None,
         }
     }
 

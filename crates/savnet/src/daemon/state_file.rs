@@ -32,6 +32,8 @@ struct Contents {
     shared_router_id: Option<Ipv4Addr>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     growth_held_back: Vec<Family>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    aspa_caches: Vec<String>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -84,6 +86,7 @@ pub(super) fn read(path: &Path) -> Result<Memory, String> {
         memory.advertises_presence = contents.advertises_presence;
         memory.shared_router_id = contents.shared_router_id.map(RouterId);
         memory.holds_back_growth = FAMILIES.map(|it| contents.growth_held_back.contains(&it));
+        memory.aspa_caches = contents.aspa_caches;
         anyhow::Ok(memory)
     };
     let context = || format!("cannot read the state file {}", path.display());
@@ -101,6 +104,7 @@ fn write(path: &Path, memory: &Memory) -> io::Result<()> {
         advertises_presence: memory.advertises_presence,
         shared_router_id: memory.shared_router_id.map(|id| id.0),
         growth_held_back: held.map(|(family, _)| family).collect(),
+        aspa_caches: memory.aspa_caches.clone(),
     };
     let mut file = tempfile::NamedTempFile::new_in(directory)?;
     file.write_all((serde_json::to_string_pretty(&contents)? + "\n").as_bytes())?;
