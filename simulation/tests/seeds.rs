@@ -35,6 +35,11 @@ fn the_first_300_routers_with_feeds_keep_every_property() {
 }
 
 #[test]
+fn old_routes_of_one_family_do_not_hide_a_neighbour_that_the_other_lacks() {
+    keep_every_property(run_feeds, 3707..3708, 0);
+}
+
+#[test]
 fn a_seed_always_gives_the_same_run() {
     for seed in 0..10 {
         assert_eq!(format!("{:?}", run(seed)), format!("{:?}", run(seed)));

@@ -27,19 +27,45 @@ static long (*const xdp_load)(void *xdp, u32 offset, void *to, u32 len) =
     (void *)BPF_FUNC_xdp_load_bytes;
 static long (*const fib_lookup)(void *context, struct bpf_fib_lookup *query, int len, u32 flags) =
     (void *)BPF_FUNC_fib_lookup;
+static long (*const set_type)(void *skb, u32 type) = (void *)BPF_FUNC_skb_change_type;
+static long (*const ipsec_state)(void *skb, u32 index, struct bpf_xfrm_state *to, u32 len, u64 flags) =
+    (void *)BPF_FUNC_skb_get_xfrm_state;
+
+/* The daemon sets this. A kernel without IPsec refuses a program that could call its helper. */
+const volatile u32 has_ipsec = 0;
 
 /* The kernel offers fib_lookup only under a licence that it knows. MIT allows this wording. */
 char licence[] SECTION("license") = "Dual MIT/GPL";
 
 enum { IPV4, IPV6 };
 enum { AF_INET = 2, AF_INET6 = 10 };
-enum { ETHER_IPV4 = 0x0800, ETHER_IPV6 = 0x86DD, ETHER_VLAN = 0x8100, ETHER_HEADER = 14 };
-enum { UDP = 17, ICMPV6 = 58, VRRP = 112 };
-enum { PACKET_OTHERHOST = 3, TC_CONTINUE = -1, TC_DROP = 2 };
-enum { DROPS = 1, URPF_LOOSE = 2, URPF_STRICT = 4, ETHERNET = 8 };
+enum { ETHER_IPV4 = 0x0800, ETHER_IPV6 = 0x86DD, ETHER_VLAN = 0x8100, ETHER_QINQ = 0x88A8 };
+enum { ETHER_HEADER = 14, VLAN_TAG = 4, VLAN_ID = 0xFFF, LOOPBACK = 1 };
+enum { UDP = 17, ICMPV6 = 58, VRRP = 112, DHCP_CLIENT = 68 };
+enum { PACKET_HOST = 0, PACKET_OTHERHOST = 3, TC_CONTINUE = -1, TC_DROP = 2 };
+
+/* The bits of a port's mode. Its upper 48 bits are the link's Ethernet address, or 0. */
+enum { DROPS = 1, URPF_LOOSE = 2, URPF_STRICT = 4, ETHERNET = 8, SHARES_SEGMENT = 32 };
+/* The bits of a port's routing. Its upper half is the index of the link's VRF, or 0. */
+enum {
+    COUNTS_LOOSE = 1, COUNTS_STRICT = 2, /* A packet that fails such a check is only counted. */
+    BY_POLICY = 4, BY_INPUT = 8,         /* There are routing rules, and some of them have `iif`. */
+    MULTIPATH = 16,
+    LISTS_LOCAL = 32,                    /* `local` has the router's addresses. */
+};
+
+enum finding { PERMITTED, ONLY_COUNTED, DENIED };
+enum verdict {
+    PASS,
+    /* The IP stack drops the packet, but packet sockets and macvlans still get it, as they do with
+     * nftables. A DHCP client reads its offer from such a socket. */
+    DISOWN,
+    DROP,
+};
 
 #define LINKS 65536
-#define PROBES 16
+#define PROBES 64
+#define MOST_TAGS 8
 #define INDIRECT 0x9E3779B9
 #define SECOND 1000000000ULL
 #define SAMPLE_INTERVAL (SECOND / 10)
@@ -53,7 +79,9 @@ struct port {
     u64 limit_interval; /* Nanoseconds between denied packets that pass; 0 for none. */
     u64 name[2];
     u64 limit_clock, sample_clock[2];
-    u64 for_the_daemon[13];
+    u64 carried[6]; /* For the daemon. */
+    u64 routing[2], local[2]; /* By family. The latter are the roots of a trie. */
+    u64 spare[3];
 };
 
 struct tally { u64 checked, denied, dropped; };
@@ -64,7 +92,7 @@ struct map { u32 type, key_size, value_size, max_entries, flags; };
 #define MAP(name, type, key, value, entries, flags) \
     struct map name SECTION("maps") = {BPF_MAP_TYPE_##type, sizeof(key), sizeof(value), entries, flags}
 
-/* An open-addressed table: an interface index in the upper half, and its port in the lower. */
+/* An open-addressed hash table: an interface index in the upper half, and its port in the lower. */
 MAP(savnet_links, ARRAY, u32, u64, LINKS, BPF_F_MMAPABLE);
 /* The daemon sets the sizes of these three. */
 MAP(savnet_ports, ARRAY, u32, struct port, 1, BPF_F_MMAPABLE);
@@ -78,7 +106,8 @@ union address { u64 halves[2]; u32 words[4]; u8 bytes[16]; };
 struct packet {
     void *context;
     bool xdp;
-    u32 offset; /* Of the IP header, under XDP. */
+    bool buried; /* It has more than MOST_TAGS priority tags. */
+    u32 offset;  /* Of the IP header: in the frame under XDP, and behind the first tag under tc. */
     u32 link, family;
     /* Apart, so that no helper sees this struct and `xdp` stays a constant. */
     union address *source;
@@ -88,7 +117,7 @@ INLINE bool load(const struct packet *packet, u32 offset, void *to, u32 len)
 {
     if (packet->xdp)
         return !xdp_load(packet->context, packet->offset + offset, to, len);
-    return !skb_load(packet->context, offset, to, len, BPF_HDR_START_NET);
+    return !skb_load(packet->context, packet->offset + offset, to, len, BPF_HDR_START_NET);
 }
 
 INLINE u64 *cell(u32 index)
@@ -130,19 +159,44 @@ INLINE bool contains(u64 root, const union address *address)
     return true;
 }
 
-/* Looks up the route to `to`, as for a packet from `from` on this link. */
-INLINE long route(const struct packet *packet, const union address *to, const union address *from,
-                  u32 flags, u32 *out)
+/* Looks up the route to `to`, as for a packet from `from` on `*link`. That becomes the link that the
+ * route leads out of. */
+INLINE long look_up(const struct packet *packet, const union address *to, const union address *from,
+                    u32 flags, u32 *link)
 {
     struct bpf_fib_lookup query = {
         .family = packet->family == IPV4 ? AF_INET : AF_INET6,
-        .ifindex = packet->link,
+        .ifindex = *link,
     };
     __builtin_memcpy(query.ipv6_dst, to, sizeof *to);
     __builtin_memcpy(query.ipv6_src, from, sizeof *from);
     long result = fib_lookup(packet->context, &query, sizeof query, flags);
-    *out = query.ifindex;
+    *link = query.ifindex;
     return result;
+}
+
+/* The kernel answers only for a link that has `forwarding` set, although IPv6 forwards from the
+ * others too. The loopback, or the VRF's device, then stands in for the link. */
+INLINE long route(const struct packet *packet, u64 routing, const union address *to,
+                  const union address *from, u32 *link)
+{
+    long result = look_up(packet, to, from, 0, link);
+    if (result != BPF_FIB_LKUP_RET_FWD_DISABLED)
+        return result;
+    *link = routing >> 32 ? routing >> 32 : LOOPBACK;
+    return look_up(packet, to, from, 0, link);
+}
+
+INLINE bool names_link(long result)
+{
+    return result == BPF_FIB_LKUP_RET_SUCCESS || result == BPF_FIB_LKUP_RET_NO_NEIGH ||
+           result == BPF_FIB_LKUP_RET_FRAG_NEEDED;
+}
+
+INLINE bool leads_nowhere(long result)
+{
+    return result == BPF_FIB_LKUP_RET_BLACKHOLE || result == BPF_FIB_LKUP_RET_UNREACHABLE ||
+           result == BPF_FIB_LKUP_RET_PROHIBIT || result == BPF_FIB_LKUP_RET_NOT_FWDED;
 }
 
 INLINE bool load_destination(const struct packet *packet, union address *to)
@@ -150,30 +204,35 @@ INLINE bool load_destination(const struct packet *packet, union address *to)
     return packet->family == IPV4 ? load(packet, 16, to, 4) : load(packet, 24, to, 16);
 }
 
-INLINE bool has_reverse_path(const struct packet *packet, bool strict)
+/* Routes the reply, as the kernel's rp_filter does. */
+INLINE enum finding check_reverse_path(const struct packet *packet, u64 routing, bool strict)
 {
-    union address anywhere = {};
-    u32 out;
-    switch (route(packet, packet->source, &anywhere, 0, &out)) {
-    case BPF_FIB_LKUP_RET_BLACKHOLE:
-    case BPF_FIB_LKUP_RET_UNREACHABLE:
-    case BPF_FIB_LKUP_RET_PROHIBIT:
-    case BPF_FIB_LKUP_RET_NOT_FWDED:
-        return false;
-    case BPF_FIB_LKUP_RET_SUCCESS:
-    case BPF_FIB_LKUP_RET_NO_NEIGH:
-    case BPF_FIB_LKUP_RET_FRAG_NEEDED:
-        if (strict && out != packet->link)
-            break;
-        /* fall through */
-    default:
-        return true;
+    union address from = {};
+    u32 link = packet->link;
+    if (routing & BY_POLICY) {
+        u32 onward = link;
+        if (load_destination(packet, &from) &&
+            names_link(route(packet, routing, &from, packet->source, &onward))) {
+            if (routing & BY_INPUT)
+                link = onward;
+        } else {
+            /* NAT may yet give it another destination, and with that another table. */
+            routing |= COUNTS_LOOSE | COUNTS_STRICT;
+        }
     }
-    /* Of a multipath route the kernel gave one hop, so ask for one on this link. */
-    long result = route(packet, packet->source, &anywhere, BPF_FIB_LOOKUP_OUTPUT, &out);
-    bool found = result == BPF_FIB_LKUP_RET_SUCCESS || result == BPF_FIB_LKUP_RET_NO_NEIGH ||
-                 result == BPF_FIB_LKUP_RET_FRAG_NEEDED;
-    return result == BPF_FIB_LKUP_RET_UNSUPP_LWT || (found && out == packet->link);
+    long result = route(packet, routing, packet->source, &from, &link);
+    if (leads_nowhere(result))
+        return routing & COUNTS_LOOSE ? ONLY_COUNTED : DENIED;
+    if (!strict || !names_link(result) || link == packet->link)
+        return PERMITTED;
+    if (routing & MULTIPATH) {
+        /* Of such a route the kernel gave one hop, so ask for one on this link. */
+        link = packet->link;
+        result = look_up(packet, packet->source, &from, BPF_FIB_LOOKUP_OUTPUT, &link);
+        if (names_link(result) ? link == packet->link : !leads_nowhere(result))
+            return PERMITTED;
+    }
+    return routing & COUNTS_STRICT ? ONLY_COUNTED : DENIED;
 }
 
 INLINE bool is_link_local(const union address *address)
@@ -181,8 +240,20 @@ INLINE bool is_link_local(const union address *address)
     return address->bytes[0] == 0xFE && (address->bytes[1] & 0xC0) == 0x80;
 }
 
+/* 0 if the packet shows none. */
+INLINE u16 ipv4_udp_port(const struct packet *packet)
+{
+    u8 head[10], ports[4];
+    if (!load(packet, 0, head, sizeof head))
+        return 0;
+    bool first_fragment = !(head[6] & 0x1F) && !head[7];
+    if (head[9] != UDP || !first_fragment || !load(packet, (head[0] & 15) * 4, ports, sizeof ports))
+        return 0;
+    return ports[2] << 8 | ports[3];
+}
+
 /* The same traffic as in src/nftables/link_scope.rs. */
-INLINE bool is_link_scope(const struct packet *packet)
+INLINE bool is_link_scope(const struct packet *packet, const struct port *port)
 {
     const union address *from = packet->source;
     union address to = {};
@@ -194,10 +265,8 @@ INLINE bool is_link_scope(const struct packet *packet)
     if (packet->family == IPV4) {
         if (to.words[0] == ~0U || (to.bytes[0] == 224 && !to.bytes[1] && !to.bytes[2]))
             return true;
-        bool first_fragment = !(head[6] & 0x1F) && !head[7];
-        bool has_port = head[9] == UDP && first_fragment && load(packet, (head[0] & 15) * 4, next, 4);
-        u16 port = next[2] << 8 | next[3];
-        if_for_us = head[9] == VRRP || (has_port && (port == 67 || port == 68)) ||
+        u16 udp_port = ipv4_udp_port(packet);
+        if_for_us = head[9] == VRRP || udp_port == 67 || udp_port == DHCP_CLIENT ||
                     (from->bytes[0] == 169 && from->bytes[1] == 254);
         if_for_us &= to.bytes[0] >> 4 != 14;
     } else {
@@ -206,15 +275,27 @@ INLINE bool is_link_scope(const struct packet *packet)
         if (to.bytes[0] == 0xFF)
             return (to.bytes[1] & 15) == 2;
         load(packet, 40, next, 4);
-        u16 port = next[2] << 8 | next[3];
-        if_for_us = head[6] == VRRP || (head[6] == UDP && (port == 546 || port == 547)) ||
+        u16 udp_port = next[2] << 8 | next[3];
+        if_for_us = head[6] == VRRP || (head[6] == UDP && (udp_port == 546 || udp_port == 547)) ||
                     (head[6] == ICMPV6 && next[0] >= 133 && next[0] <= 137);
     }
     if (!if_for_us)
         return false;
-    u32 out;
-    long result = route(packet, &to, from, 0, &out);
+    /* A lookup answers alike for our own addresses and for those without a route, and a mark may
+     * give the latter one. */
+    u64 routing = SHARED(port->routing[packet->family]);
+    if (routing & LISTS_LOCAL)
+        return contains(SHARED(port->local[packet->family]), &to);
+    u32 link = packet->link;
+    long result = route(packet, routing, &to, from, &link);
     return result == BPF_FIB_LKUP_RET_NOT_FWDED || result == BPF_FIB_LKUP_RET_FWD_DISABLED;
+}
+
+/* Its IPsec policy says which sources such a packet may have, and the link does not. */
+INLINE bool is_decrypted(const struct packet *packet)
+{
+    struct bpf_xfrm_state state;
+    return !packet->xdp && has_ipsec && !ipsec_state(packet->context, 0, &state, sizeof state, 0);
 }
 
 /* Admits one event per interval, and `burst` nanoseconds' worth at once. Two CPUs that race here
@@ -247,7 +328,7 @@ INLINE bool find_port(u32 link, u32 *number)
 {
 #pragma nounroll
     for (u32 probe = 0; probe < PROBES; probe++) {
-        u32 index = (link + probe) % LINKS;
+        u32 index = ((link * 0x9E3779B1 >> 16) + probe) % LINKS;
         u64 *slot = lookup(&savnet_links, &index);
         u64 entry = slot ? SHARED(*slot) : 0;
         *number = entry;
@@ -257,67 +338,116 @@ INLINE bool find_port(u32 link, u32 *number)
     return false;
 }
 
-/* Returns whether the packet is to be dropped. `header` is where it has its IP header if it came
- * over Ethernet. */
-INLINE bool check(struct packet *packet, u32 family, const void *header, const void *end)
+/* `header` is where the packet has its IP header if it came over Ethernet with no tag. */
+INLINE bool load_source(const struct packet *packet, u64 mode, const u32 *header, const void *end)
+{
+    bool direct = mode & ETHERNET;
+    if (packet->family == IPV4) {
+        if (!direct || (void *)(header + 5) > end)
+            return load(packet, 12, packet->source, 4);
+        packet->source->words[0] = header[3];
+        return true;
+    }
+    if (!direct || (void *)(header + 10) > end)
+        return load(packet, 8, packet->source, 16);
+    for (int word = 0; word < 4; word++)
+        packet->source->words[word] = header[2 + word];
+    return true;
+}
+
+INLINE enum finding examine(const struct packet *packet, const struct port *port, u64 mode)
+{
+    u32 family = packet->family;
+    enum finding finding = DENIED;
+    if (packet->buried)
+        return DENIED;
+    if (contains(SHARED(port->permitted[family]), packet->source)) {
+        if (!(mode & (URPF_LOOSE | URPF_STRICT)))
+            return PERMITTED;
+        finding = check_reverse_path(packet, SHARED(port->routing[family]), mode & URPF_STRICT);
+        if (finding == PERMITTED || contains(SHARED(port->urpf_exempt[family]), packet->source))
+            return PERMITTED;
+    }
+    return is_link_scope(packet, port) || is_decrypted(packet) ? PERMITTED : finding;
+}
+
+/* `destination` is the frame's Ethernet address if that is another station's or ours, and else 0. */
+INLINE enum verdict check(struct packet *packet, u32 family, u64 destination, bool tagged,
+                          const void *header, const void *end)
 {
     u32 number;
     if (!find_port(packet->link, &number))
-        return false;
+        return PASS;
     struct port *port = lookup(&savnet_ports, &number);
     struct tally *tally = lookup(&savnet_tallies, &number);
     if (!port || !tally)
-        return false;
+        return PASS;
     u64 mode = SHARED(port->mode);
-
+    if (destination && mode >> 16 && destination != mode >> 16)
+        return PASS;
     packet->family = family;
-    const u32 *words = header;
-    bool direct = mode & ETHERNET;
-    if (family == IPV4 && direct && header + 20 <= end) {
-        packet->source->words[0] = words[3];
-    } else if (family == IPV6 && direct && header + 40 <= end) {
-        for (int word = 0; word < 4; word++)
-            packet->source->words[word] = words[2 + word];
-    } else if (!(family == IPV4 ? load(packet, 12, packet->source, 4) : load(packet, 8, packet->source, 16))) {
-        return false;
-    }
+    if (!packet->buried && !load_source(packet, tagged ? 0 : mode, header, end))
+        return PASS;
 
     tally += family;
     tally->checked++;
-    if (contains(SHARED(port->permitted[family]), packet->source)) {
-        if (!(mode & (URPF_LOOSE | URPF_STRICT)) || has_reverse_path(packet, mode & URPF_STRICT) ||
-            contains(SHARED(port->urpf_exempt[family]), packet->source))
-            return false;
-    }
-    if (is_link_scope(packet))
-        return false;
+    enum finding finding = examine(packet, port, mode);
+    if (finding == PERMITTED)
+        return PASS;
 
     tally->denied++;
     u64 now = clock_ns(), interval = SHARED(port->limit_interval);
     if (admit(&port->sample_clock[family], SAMPLE_INTERVAL, SAMPLE_BURST * SAMPLE_INTERVAL, now))
         sample(packet, port, now);
-    if (!(mode & DROPS) || (interval && admit(&port->limit_clock, interval, SECOND, now)))
-        return false;
+    if (finding == ONLY_COUNTED || !(mode & DROPS) ||
+        (interval && admit(&port->limit_clock, interval, SECOND, now)))
+        return PASS;
     tally->dropped++;
-    return true;
+    bool is_offer = family == IPV4 && ipv4_udp_port(packet) == DHCP_CLIENT;
+    return is_offer || (!packet->xdp && mode & SHARES_SEGMENT) ? DISOWN : DROP;
 }
 
-INLINE bool dispatch(struct packet *packet, u16 ether_type, const void *header, const void *end)
+INLINE bool is_tag(u16 ether_type)
 {
-    if (ether_type == NETWORK16(ETHER_IPV4))
-        return check(packet, IPV4, header, end);
-    return ether_type == NETWORK16(ETHER_IPV6) && check(packet, IPV6, header, end);
+    return ether_type == NETWORK16(ETHER_VLAN) || ether_type == NETWORK16(ETHER_QINQ);
+}
+
+INLINE enum verdict dispatch(struct packet *packet, u16 ether_type, u64 destination,
+                             const void *header, const void *end)
+{
+    /* The kernel takes any number of tags of VLAN 0 for no tag. */
+    bool tagged = is_tag(ether_type);
+#pragma nounroll
+    for (int count = 0; count < MOST_TAGS && is_tag(ether_type); count++) {
+        u16 tag[2];
+        if (!load(packet, 0, tag, sizeof tag) || tag[0] & NETWORK16(VLAN_ID))
+            return PASS;
+        ether_type = tag[1];
+        packet->offset += VLAN_TAG;
+    }
+    packet->buried = is_tag(ether_type);
+    if (ether_type == NETWORK16(ETHER_IPV4) || packet->buried)
+        return check(packet, IPV4, destination, tagged, header, end);
+    if (ether_type == NETWORK16(ETHER_IPV6))
+        return check(packet, IPV6, destination, tagged, header, end);
+    return PASS;
 }
 
 SECTION("classifier")
 int savnet_tc(struct __sk_buff *skb)
 {
     /* These belong to a macvlan or a VLAN above this link, or to nobody. */
-    if (skb->pkt_type == PACKET_OTHERHOST || (skb->vlan_present && skb->vlan_tci & 0xFFF))
+    if (skb->pkt_type == PACKET_OTHERHOST || (skb->vlan_present && skb->vlan_tci & VLAN_ID))
         return TC_CONTINUE;
     struct packet packet = {.context = skb, .source = &(union address){}, .link = skb->ifindex};
     void *header = (void *)(long)skb->data + ETHER_HEADER, *end = (void *)(long)skb->data_end;
-    return dispatch(&packet, skb->protocol, header, end) ? TC_DROP : TC_CONTINUE;
+    enum verdict verdict = dispatch(&packet, skb->protocol, 0, header, end);
+    if (verdict == PASS)
+        return TC_CONTINUE;
+    /* A macvlan in another namespace, which the daemon cannot see, may want a broadcast. */
+    if (verdict == DROP && skb->pkt_type == PACKET_HOST)
+        return TC_DROP;
+    return set_type(skb, PACKET_OTHERHOST) ? TC_DROP : TC_CONTINUE;
 }
 
 SECTION("xdp.frags")
@@ -326,12 +456,13 @@ int savnet_xdp(struct xdp_md *xdp)
     struct packet packet = {.context = xdp, .source = &(union address){}, .xdp = true,
                             .offset = ETHER_HEADER, .link = xdp->ingress_ifindex};
     u16 *frame = (void *)(long)xdp->data, *end = (void *)(long)xdp->data_end;
-    if (frame + 9 > end)
+    if (frame + 7 > end)
         return XDP_PASS;
-    /* The kernel takes a tag of VLAN 0 for no tag. */
-    if (frame[6] == NETWORK16(ETHER_VLAN) && !(frame[7] & NETWORK16(0xFFF))) {
-        frame += 2;
-        packet.offset += 4;
-    }
-    return dispatch(&packet, frame[6], frame + 7, end) ? XDP_DROP : XDP_PASS;
+    enum { GROUP = 1, LOCALLY_ASSIGNED = 2 };
+    u64 destination = frame[0] & GROUP ? 0 : frame[0] | (u64)frame[1] << 16 | (u64)frame[2] << 32;
+    enum verdict verdict = dispatch(&packet, frame[6], destination, frame + 7, end);
+    /* With another destination, the kernel takes the frame for another station's. */
+    if (verdict == DISOWN)
+        frame[0] = (frame[0] ^ LOCALLY_ASSIGNED) & ~GROUP;
+    return verdict == DROP ? XDP_DROP : XDP_PASS;
 }

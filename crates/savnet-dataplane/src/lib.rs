@@ -1,8 +1,10 @@
 //! The implementations of [`savnet_rules::Dataplane`].
 
 mod ebpf;
+mod kernel;
 mod nftables;
 mod none;
+mod reverse_path;
 mod succession;
 
 pub use ebpf::{Ebpf, Hook};

@@ -1,6 +1,9 @@
 //! A change of backend across a restart.
 
-use savnet_rules::{Counters, Dataplane, DataplaneError, Filters, Sample, Touched};
+use savnet_codec::Afi;
+use savnet_rules::{
+    Counters, Dataplane, DataplaneError, Filters, Sample, Settings, Shortfall, Touched, UrpfLimit,
+};
 
 /// A data plane that takes over from another: it starts from the other's filters, and removes them
 /// once its own are in force. Left in place, they would go on dropping by an ever older list.
@@ -49,5 +52,13 @@ impl Dataplane for Succession {
 
     fn flush(&mut self) -> Result<(), DataplaneError> {
         self.current.flush().and_then(|()| self.retire())
+    }
+
+    fn urpf_limit(&self, settings: &Settings, afi: Afi) -> Option<UrpfLimit> {
+        self.current.urpf_limit(settings, afi)
+    }
+
+    fn shortfalls(&self) -> Vec<Shortfall> {
+        self.current.shortfalls()
     }
 }

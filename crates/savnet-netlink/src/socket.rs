@@ -85,23 +85,43 @@ impl Socket {
         request: &[u8],
         mut entry: impl FnMut(Message<'_>) -> io::Result<()>,
     ) -> io::Result<()> {
-        self.inner.send(request, 0)?;
-        let (mut outcome, mut done) = (Ok(()), false);
-        while !done {
-            self.receive(0, |message| {
-                done = matches!(message.kind, DONE | ERROR);
-                let mut result = if done { status(message) } else { entry(message) };
-                if message.flags & NLM_F_DUMP_INTR != 0 {
-                    result =
-                        Err(io::Error::new(io::ErrorKind::Interrupted, "the dump was interrupted"));
-                }
-                if outcome.is_ok() {
-                    outcome = result;
-                }
-                Ok(())
-            })?;
-        }
+        self.start_dump(request)?;
+        let mut outcome = Ok(());
+        while !self.continue_dump(&mut outcome, &mut entry)? {}
         outcome
+    }
+
+    /// Begins a [`dump`](Self::dump) that the caller reads in steps.
+    pub fn start_dump(&mut self, request: &[u8]) -> io::Result<()> {
+        self.inner.send(request, 0).map(drop)
+    }
+
+    /// Gives the entries of one datagram to `entry`, and returns whether the dump has ended. The
+    /// dump's first error goes to `outcome`.
+    pub fn continue_dump(
+        &mut self,
+        outcome: &mut io::Result<()>,
+        mut entry: impl FnMut(Message<'_>) -> io::Result<()>,
+    ) -> io::Result<bool> {
+        let mut done = false;
+        self.receive(0, |message| {
+            done = matches!(message.kind, DONE | ERROR);
+            let mut result = if done { status(message) } else { entry(message) };
+            if message.flags & NLM_F_DUMP_INTR != 0 {
+                result =
+                    Err(io::Error::new(io::ErrorKind::Interrupted, "the dump was interrupted"));
+            }
+            if outcome.is_ok() {
+                *outcome = result;
+            }
+            Ok(())
+        })?;
+        Ok(done)
+    }
+
+    /// Has the kernel apply the filters in a dump request, which it otherwise ignores.
+    pub fn filter_dumps(&self) -> io::Result<()> {
+        self.inner.set_netlink_get_strict_chk(true)
     }
 
     /// Gives the next datagram of notifications to `each`, and returns false if none is waiting.

@@ -8,7 +8,7 @@ use std::{fmt, io};
 
 use savnet_codec::Afi;
 
-use crate::{AddrSet, InterfaceName, MacAddress, Span};
+use crate::{AddrSet, InterfaceName, LinkDetails, MacAddress, Span};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum ListKind {
@@ -87,6 +87,7 @@ pub struct Settings {
     pub bridge_addresses: Vec<MacAddress>,
     /// The link that has the name, unless a bridge or a bond takes its packets.
     pub device: Option<Device>,
+    pub link: LinkDetails,
 }
 
 impl Settings {
@@ -100,6 +101,7 @@ impl Settings {
             urpf_exempt,
             bridge_addresses,
             device: None,
+            link: LinkDetails::default(),
         }
     }
 
@@ -204,6 +206,33 @@ impl Sample {
     pub const CAPACITY: u32 = 65_536;
 }
 
+/// A reverse-path check that a data plane cannot make as the kernel's `rp_filter` would. The
+/// packets that fail it are counted as denied, and pass.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct UrpfLimit {
+    /// The strictest check whose failure still meets the interface's action.
+    pub enforced: Urpf,
+    /// It completes the words "the check ...".
+    pub words: &'static str,
+}
+
+impl UrpfLimit {
+    pub const fn new(enforced: Urpf, words: &'static str) -> Self {
+        Self { enforced, words }
+    }
+}
+
+/// A filter that is not installed as it was asked for, and why.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Shortfall {
+    /// Some or all of the interface's packets pass unchecked.
+    Unchecked(InterfaceName, String),
+    /// Its packets get the same verdicts, but on the tc hook instead of XDP.
+    NotInDriver(InterfaceName, String),
+}
+
 #[derive(Debug, thiserror::Error)]
 #[error("cannot {doing}: {cause}")]
 pub struct DataplaneError {
@@ -254,4 +283,15 @@ pub trait Dataplane: Send + fmt::Debug {
 
     /// Removes everything that this or an earlier process installed.
     fn flush(&mut self) -> Result<(), DataplaneError>;
+
+    /// How one family's reverse-path check falls short under these settings, if it does.
+    fn urpf_limit(&self, _settings: &Settings, _afi: Afi) -> Option<UrpfLimit> {
+        None
+    }
+
+    /// Trouble with one interface is no error of [`apply`](Self::apply), since it must not delay
+    /// the others. It shows here instead.
+    fn shortfalls(&self) -> Vec<Shortfall> {
+        Vec::new()
+    }
 }

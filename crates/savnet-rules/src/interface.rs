@@ -7,6 +7,8 @@ use arrayvec::ArrayString;
 use ipnet::IpNet;
 use wildmatch::WildMatch;
 
+use crate::LinkDetails;
+
 /// A name that Linux accepts for an interface, and that is safe to print.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct InterfaceName(ArrayString<15>);
@@ -94,6 +96,11 @@ pub struct Link {
     pub has_vlans: bool,
     /// The bridge or bond that takes all its packets.
     pub master: Option<InterfaceName>,
+    /// Whether one of `children` takes all its packets.
+    pub passthru: bool,
+    /// The filtered link of which this is a child.
+    pub parent: Option<InterfaceName>,
+    pub details: LinkDetails,
 }
 
 /// The kernel ties a prefix to an interface.
@@ -104,6 +111,14 @@ pub struct Fact {
     pub kind: FactKind,
 }
 
+impl Fact {
+    /// See [`FactKind::Routed`].
+    pub fn routed(prefix: IpNet) -> Self {
+        let interface = InterfaceName(ArrayString::from("*").expect("one byte fits"));
+        Self { interface, prefix, kind: FactKind::Routed }
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum FactKind {
@@ -111,12 +126,15 @@ pub enum FactKind {
     Connected,
     /// A route in the interface's own table: the main one, or that of its VRF.
     Route,
-    /// A route in another table. It may steer traffic for somebody else's prefix, so it is
-    /// permitted here but never advertised.
+    /// A route in another table, or one of a macvlan's parent or of a parent's macvlan. It may steer
+    /// traffic for somebody else's prefix, so it is permitted here but never advertised.
     PolicyRoute,
     /// One of a sample of the routes that the router has from BGP, out of any link. It changes no
     /// list, but a route feed that lacks it is incomplete.
     BgpRoute,
     /// The same, but it may as well be a static route or one of an IGP.
     PossibleBgpRoute,
+    /// A route other than a default route, out of any link and in any table. Its interface is `*`.
+    /// These are reported only if some interface ignores default routes.
+    Routed,
 }

@@ -8,6 +8,7 @@ mod addresses;
 mod dataplane;
 mod inter_domain;
 mod interface;
+mod link_details;
 mod policy;
 mod rules;
 mod safety;
@@ -16,13 +17,14 @@ mod special_purpose;
 pub use addresses::{AddrSet, Span};
 pub use dataplane::{
     Action, Counters, Dataplane, DataplaneError, Device, Edit, Filter, Filters, ListKind, Sample,
-    Settings, Tally, Touched, Urpf,
+    Settings, Shortfall, Tally, Touched, Urpf, UrpfLimit,
 };
 pub use inter_domain::{
     Analysis, Authorization, AuthorizationKind, Evidence, Extent, FeedState, Lists, Path, RibId,
     Routes, Rpki, Summary,
 };
 pub use interface::{Fact, FactKind, InterfaceName, InvalidName, Link, MacAddress, NamePattern};
+pub use link_details::{Alias, LinkDetails, Routing};
 pub use policy::{
     BiconeSettings, External, Homing, InterfacePolicy, Method, Policy, Relation, Role, Sources,
 };

@@ -5,7 +5,7 @@ use std::fmt;
 use ipnet::IpNet;
 use savnet_codec::{Asn, Community, RouterId, Tag};
 
-use crate::{Action, InterfaceName, ListKind, NamePattern};
+use crate::{Action, InterfaceName, ListKind, NamePattern, Urpf};
 
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
@@ -131,6 +131,20 @@ impl InterfacePolicy {
         }
     }
 
+    pub fn urpf(&self) -> Urpf {
+        match self.external() {
+            Some(external) if external.method == Method::StrictUrpf => Urpf::Strict,
+            Some(external) if external.loose_urpf => Urpf::Loose,
+            _ => Urpf::None,
+        }
+    }
+
+    /// No lookup in the kernel's packet path tells a default route from another. So such an
+    /// interface's list denies the addresses that have no other route.
+    pub fn ignores_default_routes(&self) -> bool {
+        self.external().is_some_and(|it| it.loose_urpf && it.urpf_ignore_default)
+    }
+
     pub fn list(&self) -> ListKind {
         self.external().map_or(ListKind::Allow, |external| external.method.list())
     }
@@ -158,6 +172,8 @@ pub struct External {
     pub neighbors: Vec<Asn>,
     pub method: Method,
     pub loose_urpf: bool,
+    /// Whether the loose check denies a source that only a default route covers.
+    pub urpf_ignore_default: bool,
     pub block_special_purpose: bool,
 }
 
@@ -168,6 +184,7 @@ impl External {
             neighbors: Vec::new(),
             method,
             loose_urpf: false,
+            urpf_ignore_default: false,
             block_special_purpose: false,
         }
     }

@@ -1,15 +1,20 @@
 //! What in a configuration, or on this host, would defeat the filters.
 
-use savnet_rules::{Action, InterfaceName, Link, Relation, Rules};
+use savnet_codec::Afi;
+use savnet_engine::family_name;
+use savnet_rules::{Action, InterfaceName, InterfacePolicy, Link, Relation, Rules, Urpf};
 
 use crate::config::{Backend, Config};
 
 /// `rules` must know the host's links.
 pub(crate) fn warnings(config: &Config, rules: &Rules) -> Vec<String> {
     let mut warnings = configuration_warnings(config);
-    for (name, _, link) in rules.interfaces().filter(|_| config.backend != Backend::None) {
+    for (name, policy, link) in rules.interfaces().filter(|_| config.backend != Backend::None) {
         match link {
-            Some(link) => warnings.extend(link_warnings(config, name, link)),
+            Some(link) => {
+                warnings.extend(link_warnings(name, link));
+                warnings.extend(urpf_warnings(config, name, policy, link));
+            }
             None => {
                 warnings.push(format!("{name} does not exist; its policy applies once it does"))
             }
@@ -56,21 +61,17 @@ fn configuration_warnings(config: &Config) -> Vec<String> {
     warnings
 }
 
-fn link_warnings(config: &Config, name: InterfaceName, link: &Link) -> Vec<String> {
+fn link_warnings(name: InterfaceName, link: &Link) -> Vec<String> {
     let mut warnings = Vec::new();
     // The kernel takes the larger of the two settings.
-    let settings = [name.as_str(), "all"].map(|scope| (rp_filter(scope), scope));
+    let settings = [name.as_str(), "all"]
+        .map(|scope| (setting(Afi::Ipv4, scope, "rp_filter").unwrap_or(0), scope));
     if let Some((mode @ 1.., scope)) = settings.into_iter().max_by_key(|(mode, _)| *mode) {
         let victims = if mode == 1 { "asymmetric traffic" } else { "sources without a route" };
         warnings.push(format!(
             "net.ipv4.conf.{scope}.rp_filter is {mode}, so the kernel drops {victims} on {name} \
              that savnet permits; set it to 0"
         ));
-    }
-    for child in
-        link.children.iter().filter(|&&child| config.engine.policy.position(child).is_none())
-    {
-        warnings.push(format!("packets that arrive on {child}, a child of {name}, are not covered; give it an [[interface]]"));
     }
     if let Some(master) = link.master {
         warnings.push(format!(
@@ -80,7 +81,34 @@ fn link_warnings(config: &Config, name: InterfaceName, link: &Link) -> Vec<Strin
     warnings
 }
 
-fn rp_filter(scope: &str) -> u8 {
-    let setting = std::fs::read_to_string(format!("/proc/sys/net/ipv4/conf/{scope}/rp_filter"));
-    setting.ok().and_then(|text| text.trim().parse().ok()).unwrap_or(0)
+fn urpf_warnings(
+    config: &Config,
+    name: InterfaceName,
+    policy: &InterfacePolicy,
+    link: &Link,
+) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for afi in Afi::ALL.into_iter().filter(|_| policy.urpf() != Urpf::None) {
+        let family = family_name(afi);
+        if link.details.routing[afi as usize].default_route && !policy.ignores_default_routes() {
+            warnings.push(format!(
+                "a default route defeats `loose_urpf` on {name} for {family}; if the router has \
+                 a full table, set `urpf_ignore_default`"
+            ));
+        }
+        let is_off = |scope| setting(afi, scope, "forwarding") == Some(0);
+        if config.backend == Backend::Ebpf && is_off(name.as_str()) && is_off("lo") {
+            warnings.push(format!(
+                "{name} has no reverse-path check for {family}: eBPF can look up routes only where \
+                 forwarding is on"
+            ));
+        }
+    }
+    warnings
+}
+
+/// `scope` is an interface, or `all`.
+fn setting(afi: Afi, scope: &str, key: &str) -> Option<u8> {
+    let text = std::fs::read_to_string(format!("/proc/sys/net/{afi}/conf/{scope}/{key}"));
+    text.ok()?.trim().parse().ok()
 }

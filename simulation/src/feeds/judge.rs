@@ -16,8 +16,8 @@ use crate::Violation;
 const CALM: Duration = Duration::from_secs(12);
 /// `startup_wait`, and a little.
 const START: Duration = Duration::from_secs(132);
-/// The longest `tighten_delay`, and a little.
-const DELAY: Duration = Duration::from_secs(32);
+/// The longest `tighten_delay`, the time between two checks, and a little.
+const DELAY: Duration = Duration::from_secs(36);
 
 #[derive(Debug, Clone, Copy)]
 struct Record {

@@ -5,18 +5,21 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use aya::EbpfLoader;
-use aya::programs::{ProgramFd, SchedClassifier, Xdp};
+use aya::programs::{ProgramFd, ProgramInfo, SchedClassifier, Xdp};
 use savnet_codec::Afi;
 use savnet_rules::{Action, AddrSet, Filter, Filters, InterfaceName, Settings};
 
-use super::tables::{self, PERMITTED, Tables, URPF_EXEMPT};
+use super::tables::{self, LOCAL, PERMITTED, Tables, URPF_EXEMPT};
 use super::trie::{Cells, Root};
 use super::{Hook, TC_PROGRAM, XDP_PROGRAM, kernel_error};
+use crate::kernel::Version;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/savnet.o");
 /// The least room for updates: 1 MiB of cells, and a few interfaces.
 const SPARE_CELLS: usize = 128 * 1024;
 const SPARE_PORTS: usize = 64;
+/// The XDP program reads frames that lie in several buffers.
+const OLDEST_KERNEL_FOR_XDP: Version = Version(5, 18);
 
 /// The tables have no room for an update.
 #[derive(Debug)]
@@ -29,13 +32,32 @@ struct Port {
     /// By AFI.
     permitted: [Root; 2],
     urpf_exempt: [Root; 2],
+    local: [Root; 2],
+}
+
+#[derive(Debug)]
+pub(super) struct Program {
+    descriptor: ProgramFd,
+    /// The kernel's number for it.
+    pub(super) id: u32,
+}
+
+impl Program {
+    fn of(info: &ProgramInfo) -> io::Result<Self> {
+        Ok(Self { descriptor: info.fd().map_err(kernel_error)?, id: info.id() })
+    }
+
+    pub(super) fn descriptor(&self) -> BorrowedFd<'_> {
+        self.descriptor.as_fd()
+    }
 }
 
 #[derive(Debug)]
 pub(super) struct Generation {
     pub(super) tables: Tables,
-    /// For tc, and for XDP if that is wanted: the program, and the kernel's number for it.
-    programs: Vec<(ProgramFd, u32)>,
+    pub(super) tc: Program,
+    /// Or why there is none.
+    pub(super) xdp: Result<Program, String>,
     cells: Cells,
     /// How many of `cells` the kernel has.
     published: usize,
@@ -44,11 +66,17 @@ pub(super) struct Generation {
     next_port: usize,
 }
 
+fn local_addresses(settings: &Settings) -> AddrSet {
+    settings.link.local_addresses.iter().copied().collect()
+}
+
 impl Port {
     fn new(number: usize, filter: &Filter, cells: &mut Cells) -> Self {
-        let [permitted, urpf_exempt] = [&filter.permitted, &filter.settings.urpf_exempt]
-            .map(|set| Afi::ALL.map(|afi| cells.build(set, afi)));
-        Self { number, settings: filter.settings.clone(), permitted, urpf_exempt }
+        let settings = filter.settings.clone();
+        let [permitted, urpf_exempt, local] =
+            [&filter.permitted, &settings.urpf_exempt, &local_addresses(&settings)]
+                .map(|set| Afi::ALL.map(|afi| cells.build(set, afi)));
+        Self { number, settings, permitted, urpf_exempt, local }
     }
 }
 
@@ -85,20 +113,19 @@ impl Generation {
                     .expect("the object has it")
                     .try_into()
                     .map_err(kernel_error)?;
-                program.load().and_then(|()| program.info()).map_err(kernel_error)?
+                program.load().and_then(|()| program.info()).map_err(kernel_error)
             }};
         }
-        let mut infos = vec![load!(SchedClassifier, TC_PROGRAM)];
-        if hook == Hook::Xdp {
-            infos.push(load!(Xdp, XDP_PROGRAM));
-        }
-        let programs = infos
-            .iter()
-            .map(|info| Ok((info.fd().map_err(kernel_error)?, info.id())))
-            .collect::<io::Result<_>>()?;
+        let tc = load!(SchedClassifier, TC_PROGRAM)?;
+        let xdp = match (hook, OLDEST_KERNEL_FOR_XDP.require()) {
+            (Hook::Tc, _) => Err(io::Error::other("it was not asked for")),
+            (Hook::Xdp, Err(error)) => Err(error),
+            (Hook::Xdp, Ok(())) => load!(Xdp, XDP_PROGRAM).and_then(|info| Program::of(&info)),
+        };
         let mut generation = Self {
-            tables: Tables::of(&infos[0])?,
-            programs,
+            tables: Tables::of(&tc)?,
+            tc: Program::of(&tc)?,
+            xdp: xdp.map_err(|error| error.to_string()),
             cells,
             published: 0,
             next_port: ports.len(),
@@ -107,11 +134,6 @@ impl Generation {
         generation.publish_cells();
         generation.ports.iter().for_each(|(&name, port)| generation.publish_port(name, port));
         Ok(generation)
-    }
-
-    pub(super) fn program(&self, hook: Hook) -> (BorrowedFd<'_>, u32) {
-        let (program, id) = &self.programs[hook as usize];
-        (program.as_fd(), *id)
     }
 
     pub(super) fn port(&self, name: InterfaceName) -> Option<usize> {
@@ -172,6 +194,10 @@ impl Generation {
             port.urpf_exempt =
                 Afi::ALL.map(|afi| self.cells.build(&filter.settings.urpf_exempt, afi));
         }
+        if port.settings.link.local_addresses != filter.settings.link.local_addresses {
+            let addresses = local_addresses(&filter.settings);
+            port.local = Afi::ALL.map(|afi| self.cells.build(&addresses, afi));
+        }
         Port { settings: filter.settings.clone(), ..port }
     }
 
@@ -187,7 +213,8 @@ impl Generation {
             .permitted
             .iter()
             .zip(PERMITTED..)
-            .chain(port.urpf_exempt.iter().zip(URPF_EXEMPT..));
+            .chain(port.urpf_exempt.iter().zip(URPF_EXEMPT..))
+            .chain(port.local.iter().zip(LOCAL..));
         roots.for_each(|(root, word)| self.tables.set_word(port.number, word, root.0));
         self.tables.set_name(port.number, Some(name));
         self.tables.set_mode(port.number, &port.settings);

@@ -1,6 +1,7 @@
 //! Attaches programs to links. Such an attachment outlives the process, belongs to the
 //! network namespace, and is replaced in one step.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
@@ -12,6 +13,7 @@ use super::tcx::Tcx;
 const CLSACT: u32 = 0xFFFF_FFF1;
 const CLSACT_HANDLE: u32 = 0xFFFF_0000;
 const INGRESS: u32 = 0xFFFF_FFF2;
+const TCA_CHAIN: u16 = 11;
 const TCA_BPF_FD: u16 = 6;
 const TCA_BPF_NAME: u16 = 7;
 const TCA_BPF_FLAGS: u16 = 8;
@@ -25,7 +27,7 @@ const XDP_IN_DRIVER: u32 = 4;
 
 const FILTER_NAME: &str = "savnet";
 /// Early, since a filter before ours can end a packet's way through the list.
-const FILTER_PRIORITY: u32 = 83;
+const FILTER_PRIORITY: u16 = 83;
 
 /// Where the program runs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -40,9 +42,24 @@ pub enum Hook {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Place {
     Tcx,
-    /// On the link's `clsact` queueing discipline.
-    Filter,
+    /// On the link's `clsact` queueing discipline, with this priority.
+    Filter(u16),
     Xdp,
+}
+
+/// The filters on a link's ingress.
+#[derive(Debug, Default)]
+pub(super) struct IngressFilters {
+    /// Each with its priority and the number of its program.
+    pub(super) ours: Vec<(u16, u32)>,
+    /// The priority of the earliest that is not ours.
+    first_other: Option<u16>,
+}
+
+impl IngressFilters {
+    pub(super) fn has_other_before(&self, priority: u16) -> bool {
+        self.first_other.is_some_and(|other| other <= priority)
+    }
 }
 
 #[derive(Debug)]
@@ -56,8 +73,9 @@ fn tc_header(link: u32, handle: u32, parent: u32, info: u32) -> Vec<u8> {
     [0, link, handle, parent, info].into_iter().flat_map(u32::to_ne_bytes).collect()
 }
 
-fn filter_header(link: u32) -> Vec<u8> {
-    tc_header(link, 1, INGRESS, FILTER_PRIORITY << 16 | u32::from((libc::ETH_P_ALL as u16).to_be()))
+fn filter_header(link: u32, priority: u16) -> Vec<u8> {
+    let all_protocols = (libc::ETH_P_ALL as u16).to_be();
+    tc_header(link, 1, INGRESS, u32::from(priority) << 16 | u32::from(all_protocols))
 }
 
 impl Hooks {
@@ -84,7 +102,7 @@ impl Hooks {
 
     /// Asks to delete a filter of no link, which the kernel looks at only if we have the privilege.
     pub(super) fn check_privilege(&mut self) -> io::Result<()> {
-        self.send(libc::RTM_DELTFILTER, 0, &filter_header(0), |_| {})
+        self.send(libc::RTM_DELTFILTER, 0, &filter_header(0, FILTER_PRIORITY), |_| {})
     }
 
     /// Every link, with the number of its XDP program, whoever's that is.
@@ -106,25 +124,27 @@ impl Hooks {
         }
     }
 
-    /// The number of the program in our tc filter.
-    pub(super) fn filter_program(&mut self, link: u32) -> io::Result<Option<u32>> {
-        let (mut request, mut found) = (Writer::default(), None);
-        request.message(
-            libc::RTM_GETTFILTER,
-            libc::NLM_F_DUMP as u16,
-            &filter_header(link),
-            |_| {},
-        );
+    pub(super) fn filters(&mut self, link: u32) -> io::Result<IngressFilters> {
+        let (mut request, header) = (Writer::default(), tc_header(link, 0, INGRESS, 0));
+        request.message(libc::RTM_GETTFILTER, libc::NLM_F_DUMP as u16, &header, |_| {});
+        let (mut ours, mut priorities) = (Vec::new(), BTreeSet::new());
         self.socket.dump(request.as_bytes(), |message| {
-            let (_, attributes) = message.split::<20>()?;
-            if attributes.text(libc::TCA_KIND) == "bpf"
-                && attributes.nested(libc::TCA_OPTIONS)?.text(TCA_BPF_NAME) == FILTER_NAME
-            {
-                found = attributes.nested(libc::TCA_OPTIONS)?.u32(TCA_BPF_ID)?;
+            let ([.., a, b, c, d], attributes) = message.split::<20>()?;
+            let priority = (u32::from_ne_bytes([a, b, c, d]) >> 16) as u16;
+            // Packets start in chain 0, and reach another only from there.
+            if attributes.u32(TCA_CHAIN)?.unwrap_or(0) == 0 {
+                priorities.insert(priority);
+            }
+            if attributes.text(libc::TCA_KIND) == "bpf" {
+                let options = attributes.nested(libc::TCA_OPTIONS)?;
+                let id =
+                    options.u32(TCA_BPF_ID)?.filter(|_| options.text(TCA_BPF_NAME) == FILTER_NAME);
+                ours.extend(id.map(|id| (priority, id)));
             }
             Ok(())
         })?;
-        Ok(found)
+        let first_other = priorities.into_iter().find(|&it| ours.iter().all(|own| own.0 != it));
+        Ok(IngressFilters { ours, first_other })
     }
 
     /// With `replace`, the link has an XDP program that is ours.
@@ -138,6 +158,7 @@ impl Hooks {
             .map(|()| Place::Xdp)
     }
 
+    /// Attaches before every filter that could take a packet away, such as a shaper's `mirred`.
     /// `old` is our program on the link's tcx hook.
     ///
     /// Adding a queueing discipline stops the link's sending for a moment, so that is the last resort.
@@ -147,12 +168,23 @@ impl Hooks {
         program: BorrowedFd<'_>,
         old: Option<BorrowedFd<'_>>,
     ) -> io::Result<Place> {
-        if old.is_none() && self.set_filter(link, program).is_ok() {
-            return Ok(Place::Filter);
+        let filters = self.filters(link)?;
+        let usual = filters.ours.first().map_or(FILTER_PRIORITY, |&(priority, _)| priority);
+        let is_first = !filters.has_other_before(usual);
+        if old.is_none() && is_first && self.set_filter(link, usual, program).is_ok() {
+            return Ok(Place::Filter(usual));
         }
         match self.tcx.attach(link, program, old) {
             Err(error) if error.kind() == io::ErrorKind::InvalidInput => {}
             outcome => return outcome.map(|()| Place::Tcx),
+        }
+        let priority =
+            filters.first_other.map_or(usual, |other| usual.min(other.saturating_sub(1)));
+        if priority == 0 {
+            return Err(io::Error::other(
+                "another tc filter has priority 1, and could take packets away before ours; \
+                 give it a higher number",
+            ));
         }
         let (header, only_new) =
             (tc_header(link, CLSACT_HANDLE, CLSACT, 0), libc::NLM_F_CREATE | libc::NLM_F_EXCL);
@@ -160,15 +192,15 @@ impl Hooks {
             _ = qdisc.text(libc::TCA_KIND, "clsact")
         }) {
             Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
-            _ => self.set_filter(link, program).map(|()| Place::Filter),
+            _ => self.set_filter(link, priority, program).map(|()| Place::Filter(priority)),
         }
     }
 
-    fn set_filter(&mut self, link: u32, program: BorrowedFd<'_>) -> io::Result<()> {
+    fn set_filter(&mut self, link: u32, priority: u16, program: BorrowedFd<'_>) -> io::Result<()> {
         self.send(
             libc::RTM_NEWTFILTER,
             libc::NLM_F_CREATE | libc::NLM_F_REPLACE,
-            &filter_header(link),
+            &filter_header(link, priority),
             |filter| {
                 filter.text(libc::TCA_KIND, "bpf").nest(libc::TCA_OPTIONS, |options| {
                     options
@@ -190,10 +222,14 @@ impl Hooks {
         match place {
             Place::Xdp => self.set_xdp(link, -1, 0),
             Place::Tcx => program.map_or(Ok(()), |program| self.tcx.detach(link, program)),
-            Place::Filter if self.filter_program(link)?.is_none() => Ok(()),
-            Place::Filter => self.send(libc::RTM_DELTFILTER, 0, &filter_header(link), |filter| {
-                _ = filter.text(libc::TCA_KIND, "bpf")
-            }),
+            Place::Filter(priority) => {
+                if !self.filters(link)?.ours.iter().any(|&(own, _)| own == priority) {
+                    return Ok(());
+                }
+                self.send(libc::RTM_DELTFILTER, 0, &filter_header(link, priority), |filter| {
+                    _ = filter.text(libc::TCA_KIND, "bpf")
+                })
+            }
         }
     }
 

@@ -3,31 +3,41 @@
 //! Nothing is pinned. A program lives as long as it is attached, and its maps as long as it does, so
 //! the rules outlive the process and end with their network namespace.
 
+mod attachments;
+mod found;
 mod generation;
 mod hooks;
 mod tables;
 mod tcx;
 mod trie;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::error::Error;
 use std::io;
-use std::os::fd::AsFd;
-use std::rc::Rc;
 
 use aya::EbpfLoader;
-use aya::programs::{ProgramError, ProgramFd, ProgramInfo, loaded_programs};
+use aya::programs::loaded_programs;
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
+use savnet_codec::Afi;
 use savnet_rules::{
-    Counters, Dataplane, DataplaneError, Device, Filters, InterfaceName, Sample, Touched,
+    Counters, Dataplane, DataplaneError, Filters, Sample, Settings, Shortfall, Touched, UrpfLimit,
 };
 
+use self::attachments::{Attacher, Attachments, Target};
+use self::found::{Found, is_refusal};
 use self::generation::{Full, Generation};
 pub use self::hooks::Hook;
-use self::hooks::{Hooks, Place};
+use self::hooks::Hooks;
 use self::tables::Tables;
+use crate::kernel::{self, Version};
+use crate::reverse_path;
 
 const TC_PROGRAM: &str = "savnet_tc";
 const XDP_PROGRAM: &str = "savnet_xdp";
+/// Before this, a route lookup did not name the route's link unless it knew the neighbour.
+const OLDEST_KERNEL: Version = Version(5, 10);
+/// Before this, maps and programs counted as locked memory.
+const FIRST_WITHOUT_MEMLOCK: Version = Version(5, 11);
 
 /// The system's error inside one of aya's, where there is one, since callers look at its kind.
 fn kernel_error(error: impl Error + 'static) -> io::Error {
@@ -41,9 +51,18 @@ fn kernel_error(error: impl Error + 'static) -> io::Error {
     io::Error::new(kind, &words[words.floor_char_boundary(words.len().saturating_sub(600))..])
 }
 
-/// Other errors in a list of programs are of those that went while it was read.
-fn is_refusal(error: &ProgramError) -> bool {
-    matches!(error, ProgramError::SyscallError(error) if error.io_error.kind() != io::ErrorKind::NotFound)
+/// Without the privilege to lift the limit, this takes all that is allowed.
+fn raise_locked_memory_limit() {
+    let memlock = Resource::RLIMIT_MEMLOCK;
+    _ = setrlimit(memlock, RLIM_INFINITY, RLIM_INFINITY)
+        .or_else(|_| getrlimit(memlock).and_then(|(_, hard)| setrlimit(memlock, hard, hard)));
+}
+
+fn new_loader() -> EbpfLoader<'static> {
+    let mut loader = EbpfLoader::new();
+    let has_ipsec: &u32 = if kernel::has_ipsec() { &1 } else { &0 };
+    loader.btf(None).override_global("has_ipsec", has_ipsec, true);
+    loader
 }
 
 #[derive(Debug)]
@@ -59,29 +78,19 @@ pub struct Ebpf {
 #[derive(Debug)]
 struct Installed {
     generation: Generation,
-    attached: BTreeMap<InterfaceName, (Device, Place)>,
+    attachments: Attachments,
     /// Whether an attachment was found missing.
     disturbed: bool,
-}
-
-/// A program of ours that is attached, by this process or an earlier one.
-struct Found {
-    link: u32,
-    place: Place,
-    /// `None` if we may not look at programs.
-    program: Option<Rc<ProgramInfo>>,
-}
-
-impl Found {
-    fn descriptor(&self) -> Option<ProgramFd> {
-        self.program.as_ref()?.fd().ok()
-    }
 }
 
 impl Ebpf {
     /// Works on the caller's network namespace, and checks that we may.
     pub fn open(hook: Hook) -> Result<Self, DataplaneError> {
         let check = || {
+            OLDEST_KERNEL.require()?;
+            if FIRST_WITHOUT_MEMLOCK.require().is_err() {
+                raise_locked_memory_limit();
+            }
             let mut ebpf = Self::open_to_remove()?;
             loaded_programs()
                 .next()
@@ -101,58 +110,6 @@ impl Ebpf {
         Ok(Self { hook: Hook::Tc, hooks, loader: None, installed: None })
     }
 
-    fn find(&mut self) -> io::Result<Vec<Found>> {
-        let mut found = Vec::new();
-        let links = self.hooks.links()?;
-        let ours =
-            |info: &ProgramInfo| matches!(info.name_as_str(), Some(TC_PROGRAM | XDP_PROGRAM));
-        let programs: Vec<_> = loaded_programs()
-            .take_while(|it| !it.as_ref().is_err_and(is_refusal))
-            .flatten()
-            .filter(ours)
-            .map(Rc::new)
-            .collect();
-        let program = |id| programs.iter().find(|info| info.id() == id).cloned();
-        for (link, xdp) in links {
-            let filter = self.hooks.filter_program(link)?;
-            found.extend(filter.map(|id| Found {
-                link,
-                place: Place::Filter,
-                program: program(id),
-            }));
-            let others = self
-                .hooks
-                .tcx
-                .programs(link)
-                .into_iter()
-                .map(|id| (Place::Tcx, id))
-                .chain(xdp.map(|id| (Place::Xdp, id)));
-            found.extend(others.filter_map(|(place, id)| {
-                Some(Found { link, place, program: Some(program(id)?) })
-            }));
-        }
-        Ok(found)
-    }
-
-    /// The tables of the programs that were found, each once, and each with its links.
-    fn tables_of(found: &[Found]) -> BTreeMap<u32, (Tables, Vec<u32>)> {
-        let (mut by_program, mut all) =
-            (BTreeMap::<_, (_, Vec<_>)>::new(), BTreeMap::<_, (_, Vec<_>)>::new());
-        for (link, program) in
-            found.iter().filter_map(|found| Some((found.link, found.program.as_ref()?)))
-        {
-            by_program.entry(program.id()).or_insert((program, Vec::new())).1.push(link);
-        }
-        // Tables of a layout that we do not know are as good as none.
-        for (tables, links) in by_program
-            .into_values()
-            .filter_map(|(program, links)| Some((Tables::of(program).ok()?, links)))
-        {
-            all.entry(tables.id).or_insert((tables, Vec::new())).1.extend(links);
-        }
-        all
-    }
-
     /// Loads a new generation, and puts it in the place of whatever is attached.
     fn rebuild(
         &mut self,
@@ -164,153 +121,84 @@ impl Ebpf {
                 "the program is built for little-endian hosts; take the backend nftables",
             ));
         }
-        let loader = self.loader.get_or_insert_with(EbpfLoader::new).btf(None);
-        let generation = Generation::load(loader, self.hook, filters)?;
-        let mut installed = Installed { generation, attached: BTreeMap::new(), disturbed: false };
-        let found = self.find()?;
+        let loader = self.loader.get_or_insert_with(new_loader);
+        let mut generation = Generation::load(loader, self.hook, filters)?;
+        let found = Found::all(&mut self.hooks)?;
         let mut old: BTreeMap<_, _> =
-            Self::tables_of(&found).into_iter().map(|(id, (tables, _))| (id, tables)).collect();
+            found::tables(&found).into_iter().map(|(id, (tables, _))| (id, tables)).collect();
         old.extend(previous.map(|previous| (previous.tables.id, previous.tables)));
 
-        for (name, device) in
-            filters.iter().filter_map(|(&name, filter)| Some((name, filter.settings.device?)))
-        {
-            self.attach(&mut installed, name, device, &found)?;
+        let mut attachments = Attachments::default();
+        let mut attacher =
+            Attacher { hooks: &mut self.hooks, generation: &generation, found: &found };
+        for (&name, filter) in filters {
+            attachments.extend(name, &Target::all(&filter.settings, self.hook), &mut attacher);
         }
-        let wanted: BTreeMap<_, _> =
-            installed.attached.values().map(|&(device, place)| (device.index, place)).collect();
-        found
-            .iter()
-            .filter(|it| wanted.get(&it.link) != Some(&it.place))
-            .try_for_each(|it| self.detach(it))?;
+        let wanted: BTreeMap<_, _> = attachments.places().collect();
+        for left_over in found.iter().filter(|it| wanted.get(&it.link) != Some(&it.place)) {
+            left_over.detach(&mut self.hooks)?;
+        }
 
-        let ports: BTreeMap<_, _> = installed.generation.ports().collect();
-        old.values().try_for_each(|old| {
-            installed.generation.tables.inherit(old, |name| ports.get(&name).copied())
-        })?;
-        Ok(installed)
-    }
-
-    /// Takes the place of what was `found` on the link, if it can.
-    fn attach(
-        &mut self,
-        installed: &mut Installed,
-        name: InterfaceName,
-        device: Device,
-        found: &[Found],
-    ) -> io::Result<()> {
-        let (generation, link) = (&installed.generation, device.index);
-        generation.tables.set_link(link, generation.port(name))?;
-        let old = |place| found.iter().find(|it| (it.link, it.place) == (link, place));
-        let in_driver = (self.hook == Hook::Xdp).then(|| match device {
-            Device { ethernet: false, .. } => Err(io::Error::other("it has no Ethernet header")),
-            // With VLAN offload, XDP cannot even see the tag.
-            Device { shared: true, .. } => Err(io::Error::other(
-                "XDP cannot tell its packets from those of its VLANs or macvlans",
-            )),
-            _ => self.hooks.attach_xdp(
-                link,
-                generation.program(Hook::Xdp).0,
-                old(Place::Xdp).is_some(),
-            ),
-        });
-        let warn = |error: &io::Error| tracing::warn!(interface = %name, "using tc instead of XDP: {error}");
-        let place = match in_driver.and_then(|outcome| outcome.inspect_err(warn).ok()) {
-            Some(place) => place,
-            None => {
-                let old = old(Place::Tcx).and_then(Found::descriptor);
-                self.hooks.attach_tc(
-                    link,
-                    generation.program(Hook::Tc).0,
-                    old.as_ref().map(AsFd::as_fd),
-                )?
-            }
-        };
-        installed.attached.insert(name, (device, place));
-        Ok(())
-    }
-
-    fn detach(&mut self, found: &Found) -> io::Result<()> {
-        self.hooks.detach(found.link, found.place, found.descriptor().as_ref().map(AsFd::as_fd))
+        let ports: BTreeMap<_, _> = generation.ports().collect();
+        for old in old.values() {
+            generation.tables.inherit(old, |name| ports.get(&name).copied())?;
+        }
+        Ok(Installed { generation, attachments, disturbed: false })
     }
 
     fn update(
         &mut self,
-        mut installed: Installed,
+        installed: Installed,
         filters: &Filters,
         touched: &Touched,
     ) -> io::Result<Installed> {
-        if installed.disturbed {
-            return self.rebuild(filters, Some(installed.generation));
+        let Installed { mut generation, mut attachments, disturbed } = installed;
+        if disturbed {
+            return self.rebuild(filters, Some(generation));
         }
+        let hook = self.hook;
+        let targets =
+            |name| filters.get(&name).map_or(Vec::new(), |it| Target::all(&it.settings, hook));
         // All detaching comes first, since a link may have passed from one name to another.
-        let device = |name| filters.get(&name).and_then(|filter| filter.settings.device);
-        for &name in touched.keys() {
-            if let Some(&(old, place)) =
-                installed.attached.get(&name).filter(|(old, _)| Some(*old) != device(name))
-            {
-                installed.attached.remove(&name);
-                installed.generation.tables.set_link(old.index, None)?;
-                self.hooks.detach(
-                    old.index,
-                    place,
-                    Some(installed.generation.program(Hook::Tc).0),
-                )?;
-            }
-        }
+        let mut attacher = Attacher { hooks: &mut self.hooks, generation: &generation, found: &[] };
+        touched.keys().for_each(|&name| attachments.retain(name, &targets(name), &mut attacher));
         for (&name, addresses) in touched {
             let Some(filter) = filters.get(&name) else {
-                installed.generation.remove(name);
+                generation.remove(name);
                 continue;
             };
-            if let Err(Full) = installed.generation.update(name, filter, addresses) {
-                return self.rebuild(filters, Some(installed.generation));
-            }
-            if let Some(device) = device(name).filter(|_| !installed.attached.contains_key(&name)) {
-                self.attach(&mut installed, name, device, &[])?;
+            if let Err(Full) = generation.update(name, filter, addresses) {
+                return self.rebuild(filters, Some(generation));
             }
         }
-        Ok(installed)
+        // And attaching comes last, since a driver can take seconds over it.
+        let mut attacher = Attacher { hooks: &mut self.hooks, generation: &generation, found: &[] };
+        touched.keys().for_each(|&name| attachments.extend(name, &targets(name), &mut attacher));
+        Ok(Installed { generation, attachments, disturbed })
     }
 
     fn check(&mut self) -> io::Result<bool> {
-        let Some(installed) = &mut self.installed else { return Ok(false) };
-        let mut missing = Vec::new();
-        let ours = installed.generation.program(Hook::Tc).1;
-        for &(Device { index, .. }, place) in installed.attached.values() {
-            match place {
-                Place::Tcx if !self.hooks.tcx.programs(index).contains(&ours) => {
-                    missing.push(index)
-                }
-                Place::Filter if self.hooks.filter_program(index)? != Some(ours) => {
-                    missing.push(index)
-                }
-                _ => {}
-            }
-        }
-        let in_driver = || installed.attached.values().filter(|(_, place)| *place == Place::Xdp);
-        if !missing.is_empty() || in_driver().next().is_some() {
-            // A link that has gone took its program with it, and was not disturbed.
-            let links: BTreeMap<_, _> = self.hooks.links()?.into_iter().collect();
-            let replaced = |link| {
-                links
-                    .get(&link)
-                    .is_some_and(|&xdp| xdp != Some(installed.generation.program(Hook::Xdp).1))
-            };
-            installed.disturbed |= missing.iter().any(|link| links.contains_key(link))
-                || in_driver().any(|(device, _)| replaced(device.index));
-        }
-        Ok(installed.disturbed)
+        let Some(Installed { generation, attachments, disturbed }) = &mut self.installed else {
+            return Ok(false);
+        };
+        attachments.retry_failures(&mut Attacher {
+            hooks: &mut self.hooks,
+            generation,
+            found: &[],
+        });
+        *disturbed |= attachments.were_disturbed(&mut self.hooks, generation)?;
+        Ok(*disturbed)
     }
 }
 
 impl Dataplane for Ebpf {
     fn read_back(&mut self) -> Result<Filters, DataplaneError> {
-        let found = self.find().map_err(DataplaneError::context("read our eBPF programs"))?;
+        let found = Found::all(&mut self.hooks)
+            .map_err(DataplaneError::context("read our eBPF programs"))?;
         let mut filters = Filters::new();
-        for (tables, links) in Self::tables_of(&found).into_values() {
-            let in_use: Vec<_> =
-                links.into_iter().filter_map(|link| tables.port_of(link)).collect();
+        for (tables, links) in found::tables(&found).into_values() {
+            let ports = tables.ports_by_link();
+            let in_use: BTreeSet<_> = links.iter().filter_map(|link| ports.get(link)).collect();
             filters.extend(
                 tables
                     .named_ports()
@@ -344,11 +232,8 @@ impl Dataplane for Ebpf {
         };
         let counters = match &self.installed {
             Some(installed) => read(&installed.generation.tables),
-            None => self.find().and_then(|found| {
-                Self::tables_of(&found)
-                    .values()
-                    .next()
-                    .map_or(Ok(Counters::new()), |it| read(&it.0))
+            None => Found::all(&mut self.hooks).and_then(|found| {
+                found::tables(&found).values().next().map_or(Ok(Counters::new()), |it| read(&it.0))
             }),
         };
         counters.map_err(DataplaneError::context("read our eBPF counters"))
@@ -364,8 +249,16 @@ impl Dataplane for Ebpf {
 
     fn flush(&mut self) -> Result<(), DataplaneError> {
         self.installed = None;
-        let detached =
-            self.find().and_then(|found| found.iter().try_for_each(|it| self.detach(it)));
+        let detached = Found::all(&mut self.hooks)
+            .and_then(|found| found.iter().try_for_each(|it| it.detach(&mut self.hooks)));
         detached.map_err(DataplaneError::context("remove our eBPF programs"))
+    }
+
+    fn urpf_limit(&self, settings: &Settings, afi: Afi) -> Option<UrpfLimit> {
+        reverse_path::ebpf_limit(settings, afi)
+    }
+
+    fn shortfalls(&self) -> Vec<Shortfall> {
+        self.installed.as_ref().map_or(Vec::new(), |installed| installed.attachments.shortfalls())
     }
 }

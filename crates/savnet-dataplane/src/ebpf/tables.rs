@@ -1,6 +1,7 @@
 //! The maps of one loaded program, ours or an earlier process's. `bpf/savnet.c` has their layouts,
 //! which later releases read back: a change to one needs a new name for its map.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::IpAddr;
 use std::os::fd::AsFd;
@@ -15,11 +16,12 @@ use savnet_rules::{Action, Filter, InterfaceName, ListKind, Sample, Settings, Ta
 
 use super::kernel_error;
 use super::trie::{self, Root};
+use crate::reverse_path;
 
 pub(super) const PORTS: &str = "savnet_ports";
 pub(super) const CELLS: &str = "savnet_cells";
 pub(super) const TALLIES: &str = "savnet_tallies";
-const PROBES: usize = 16;
+const PROBES: usize = 64;
 
 // The words of `struct port`, and the bits of its mode.
 const PORT_WORDS: usize = 24;
@@ -30,11 +32,54 @@ const LIMIT_INTERVAL: usize = 5;
 const NAME: usize = 6;
 /// What earlier programs counted, in the order of `savnet_tallies`.
 const CARRIED: usize = 11;
+const ROUTING: usize = 17;
+pub(super) const LOCAL: usize = 19;
 const DROPS: u64 = 1;
 const URPF_LOOSE: u64 = 2;
 const URPF_STRICT: u64 = 4;
 const ETHERNET: u64 = 8;
 const BLOCKLIST: u64 = 16;
+const SHARES_SEGMENT: u64 = 32;
+
+// The bits of its routing.
+const COUNTS_LOOSE: u64 = 1;
+const COUNTS_STRICT: u64 = 2;
+const BY_POLICY: u64 = 4;
+const BY_INPUT: u64 = 8;
+const MULTIPATH: u64 = 16;
+const LISTS_LOCAL: u64 = 32;
+
+/// The sum of the flags that are on.
+fn bits(flags: impl IntoIterator<Item = (bool, u64)>) -> u64 {
+    flags.into_iter().filter(|(on, _)| *on).map(|(_, flag)| flag).sum()
+}
+
+fn routing_word(settings: &Settings, afi: Afi) -> u64 {
+    let enforced = reverse_path::enforced(settings, reverse_path::ebpf_limit(settings, afi));
+    let routing = settings.link.routing[afi as usize];
+    let flags = bits([
+        (enforced < Urpf::Loose, COUNTS_LOOSE),
+        (enforced < Urpf::Strict, COUNTS_STRICT),
+        (routing.has_policy(), BY_POLICY),
+        (routing.by_input, BY_INPUT),
+        (routing.multipath, MULTIPATH),
+        (routing.is_opaque(), LISTS_LOCAL),
+    ]);
+    u64::from(settings.link.vrf.unwrap_or(0)) << 32 | flags
+}
+
+fn mode_word(settings: &Settings) -> u64 {
+    let flags = bits([
+        (settings.effective_action() != Action::Count, DROPS),
+        (settings.urpf == Urpf::Loose, URPF_LOOSE),
+        (settings.urpf == Urpf::Strict, URPF_STRICT),
+        (settings.device.is_some_and(|device| device.ethernet), ETHERNET),
+        (settings.list == ListKind::Block, BLOCKLIST),
+        (settings.link.shares_segment, SHARES_SEGMENT),
+    ]);
+    let [a, b, c, d, e, f] = settings.link.address.unwrap_or_default();
+    u64::from_le_bytes([0, 0, a, b, c, d, e, f]) | flags
+}
 
 /// An array map, in memory that packets read while we write it.
 #[derive(Debug)]
@@ -152,18 +197,10 @@ impl Tables {
         if let Action::RateLimit(rate) = action {
             self.set_word(port, LIMIT_INTERVAL, (1_000_000_000 / u64::from(rate.get())).max(1));
         }
-        let flags = [
-            (action != Action::Count, DROPS),
-            (settings.urpf == Urpf::Loose, URPF_LOOSE),
-            (settings.urpf == Urpf::Strict, URPF_STRICT),
-            (settings.device.is_some_and(|device| device.ethernet), ETHERNET),
-            (settings.list == ListKind::Block, BLOCKLIST),
-        ];
-        self.set_word(
-            port,
-            MODE,
-            flags.into_iter().filter(|(on, _)| *on).map(|(_, flag)| flag).sum(),
-        );
+        for afi in Afi::ALL {
+            self.set_word(port, ROUTING + afi as usize, routing_word(settings, afi));
+        }
+        self.set_word(port, MODE, mode_word(settings));
         if !matches!(action, Action::RateLimit(_)) {
             self.set_word(port, LIMIT_INTERVAL, 0);
         }
@@ -186,14 +223,16 @@ impl Tables {
     }
 
     fn probe(&self, link: u32) -> impl Iterator<Item = (usize, u64)> + Clone {
-        let slots = (0..PROBES).map(move |probe| (link as usize + probe) % self.links.len());
+        // Fibonacci hashing, which spreads runs of indexes evenly.
+        let home = (link.wrapping_mul(0x9E37_79B1) >> 16) as usize;
+        let slots = (0..PROBES).map(move |probe| (home + probe) % self.links.len());
         slots.map(|slot| (slot, self.links.get(slot)))
     }
 
-    pub(super) fn port_of(&self, link: u32) -> Option<usize> {
-        self.probe(link)
-            .find(|(_, entry)| entry >> 32 == link.into())
-            .map(|(_, entry)| entry as u32 as usize)
+    /// Each link's port. This looks at every slot, since the first release had no hash function.
+    pub(super) fn ports_by_link(&self) -> BTreeMap<u32, usize> {
+        let entries = (0..self.links.len()).map(|slot| self.links.get(slot));
+        entries.filter(|&it| it != 0).map(|it| ((it >> 32) as u32, it as u32 as usize)).collect()
     }
 
     /// Sends a link's packets to a port, or to none.
@@ -203,11 +242,7 @@ impl Tables {
             (Some((slot, _)), _) => {
                 self.links.set(slot, port.map_or(0, |port| u64::from(link) << 32 | port as u64))
             }
-            (None, Some(_)) => {
-                return Err(io::Error::other(format!(
-                    "too many interfaces have an index near {link}"
-                )));
-            }
+            (None, Some(_)) => return Err(io::Error::other("too many interfaces are filtered")),
             (None, None) => {}
         }
         Ok(())

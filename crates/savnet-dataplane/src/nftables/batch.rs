@@ -17,6 +17,8 @@ const APPEND: u16 = CREATE | libc::NLM_F_APPEND as u16;
 const RANGES_PER_MESSAGE: usize = 256;
 /// Before connection tracking, so that a spoofed packet creates no state.
 const PRIORITY_RAW: i32 = -300;
+/// After every chain that may set a mark or translate an address, as `rp_filter` is.
+const PRIORITY_LATE: i32 = 1000;
 
 /// Starts a message about something in our table.
 pub(super) fn message(
@@ -94,11 +96,16 @@ impl Batch {
     pub(super) fn add_chain(&mut self, name: &str) -> io::Result<()> {
         self.one(Messages::CHAIN.add(), CREATE, |chain| {
             chain.text(chain::NAME, name);
-            if name == names::BASE_CHAIN {
+            let priority = match name {
+                names::BASE_CHAIN => Some(PRIORITY_RAW),
+                names::LATE_CHAIN => Some(PRIORITY_LATE),
+                _ => None,
+            };
+            if let Some(priority) = priority {
                 chain.text(chain::TYPE, "filter").be32(chain::POLICY, libc::NF_ACCEPT as u32);
                 chain.nest(chain::HOOK, |hook| {
                     hook.be32(chain::HOOK_NUMBER, libc::NF_INET_PRE_ROUTING as u32);
-                    hook.be32(chain::HOOK_PRIORITY, PRIORITY_RAW as u32);
+                    hook.be32(chain::HOOK_PRIORITY, priority as u32);
                 });
             }
         })
@@ -208,9 +215,14 @@ impl Batch {
         self.one(Messages::SET.delete(), 0, |set| _ = set.text(set::NAME, name))
     }
 
-    /// Sends an interface's packets to its check chain.
-    pub(super) fn attach(&mut self, afi: Afi, interface: InterfaceName) -> io::Result<()> {
-        let chain = names::Names::of(interface).check_chain(afi);
+    /// Sends an interface's packets to the check chain of `filter`.
+    pub(super) fn attach(
+        &mut self,
+        afi: Afi,
+        interface: InterfaceName,
+        filter: InterfaceName,
+    ) -> io::Result<()> {
+        let chain = names::Names::of(filter).check_chain(afi);
         self.elements(Messages::ELEMENTS.add(), &names::interfaces(afi), |list| {
             put_element(list, &interface_key(interface), |element| put_goto(element, &chain));
         })

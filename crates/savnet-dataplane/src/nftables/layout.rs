@@ -14,6 +14,7 @@ use savnet_rules::{
 
 use super::names::{self, Names};
 use super::rule::{Field, Rule, Verdict};
+use crate::reverse_path;
 
 /// A part is cut into parts of this many ranges once it has twice as many.
 const PART: usize = 1024;
@@ -104,6 +105,10 @@ impl Layout {
         Self { names: Names::of(interface), settings: settings.clone(), halves: Default::default() }
     }
 
+    pub(super) fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
     pub(super) fn update(&mut self, filter: &Filter, touched: &AddrSet, staging: &mut Staging<'_>) {
         let old = std::mem::replace(&mut self.settings, filter.settings.clone());
         for afi in Afi::ALL {
@@ -130,10 +135,17 @@ impl Layout {
         program.chains.insert(self.names.deny_chain(), self.deny_rules());
         for (afi, half) in Afi::ALL.into_iter().zip(&self.halves) {
             let mut check = self.check_prelude(afi, half);
+            let mut permitted = Verdict::Accept;
+            if self.enforced_urpf(afi) < self.settings.urpf {
+                // After the list, so that no packet is counted as denied twice.
+                let chain = self.names.observe_chain(afi);
+                program.chains.insert(chain.clone(), self.observe_rules(afi, half));
+                permitted = Verdict::Goto(chain);
+            }
             for part in &half.parts {
                 let passes =
                     Rule::source(afi).lookup(&part.set, self.settings.list == ListKind::Allow);
-                let rules = vec![passes.then(Verdict::Accept), Rule::default().then(self.deny())];
+                let rules = vec![passes.then(permitted.clone()), Rule::default().then(self.deny())];
                 match half.index {
                     Some(_) => _ = program.chains.insert(part.chain.clone(), rules),
                     None => check.extend(rules),
@@ -166,30 +178,62 @@ impl Layout {
             rules.push(for_others.then(Verdict::Accept));
         }
         rules.push(Rule::default().count(&self.names.lasting(names::CHECKED, afi)));
-        if let Some(exempt) = &half.urpf_exempt {
-            let path = Rule::source(afi)
-                .lookup(exempt, false)
-                .load(Field::ReversePath(self.settings.urpf == Urpf::Strict));
-            rules.push(path.equals(&[0; 4]).then(self.deny()));
+        let urpf = self.enforced_urpf(afi);
+        if let Some(exempt) = half.urpf_exempt.as_ref().filter(|_| urpf != Urpf::None) {
+            let checked = Rule::source(afi).lookup(exempt, false);
+            let lacks_path = self
+                .lookups(afi, urpf)
+                .fold(checked, |rule, lookup| rule.load(lookup).equals(&[0; 4]));
+            rules.push(lacks_path.then(self.deny()));
         }
         rules
     }
 
+    fn enforced_urpf(&self, afi: Afi) -> Urpf {
+        reverse_path::enforced(&self.settings, reverse_path::nftables_limit(&self.settings, afi))
+    }
+
+    /// A packet passes if any of these finds a route. `rp_filter` makes only one of the two, as
+    /// `src_valid_mark` says.
+    fn lookups(&self, afi: Afi, urpf: Urpf) -> impl Iterator<Item = Field> + use<> {
+        let with_mark = self.settings.link.routing[afi as usize].by_mark.then_some(true);
+        let strict = urpf == Urpf::Strict;
+        [false]
+            .into_iter()
+            .chain(with_mark)
+            .map(move |by_mark| Field::ReversePath { strict, by_mark })
+    }
+
+    fn observe_rules(&self, afi: Afi, half: &Half) -> Vec<Rule> {
+        let exempt = half.urpf_exempt.iter().map(|set| Rule::source(afi).lookup(set, true));
+        let lookups = self.lookups(afi, self.settings.urpf);
+        let has_path = lookups.map(|lookup| Rule::only(afi).load(lookup).differs(&[0; 4]));
+        let passing = exempt.chain(has_path).map(|rule| rule.then(Verdict::Accept));
+        passing.chain(self.denial_rules()).collect()
+    }
+
     /// The exemptions are looked at only here, so a permitted packet pays nothing for them.
-    fn deny_rules(&self) -> Vec<Rule> {
-        let count =
-            |counter| Afi::ALL.map(|afi| Rule::only(afi).count(&self.names.lasting(counter, afi)));
+    fn denial_rules(&self) -> Vec<Rule> {
         let mut rules = vec![Rule::default().then(Verdict::Jump(names::LINK_SCOPE_CHAIN.into()))];
-        rules.extend(count(names::DENIED));
+        rules.extend(self.count(names::DENIED));
         rules.extend(Afi::ALL.map(|afi| {
             Rule::only(afi).limit(Sample::RATE, Sample::BURST).sample(afi, &names::samples(afi))
         }));
+        rules
+    }
+
+    fn count(&self, counter: &str) -> [Rule; 2] {
+        Afi::ALL.map(|afi| Rule::only(afi).count(&self.names.lasting(counter, afi)))
+    }
+
+    fn deny_rules(&self) -> Vec<Rule> {
+        let mut rules = self.denial_rules();
         let action = self.settings.effective_action();
         if let Action::RateLimit(rate) = action {
             rules.push(Rule::default().limit(rate.get(), rate.get()).then(Verdict::Accept));
         }
         if action != Action::Count {
-            rules.extend(count(names::DROPPED));
+            rules.extend(self.count(names::DROPPED));
             rules.push(Rule::default().then(Verdict::Drop));
         }
         rules

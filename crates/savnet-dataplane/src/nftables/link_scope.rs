@@ -2,10 +2,14 @@
 //!
 //! Each rule needs an address that no router forwards, or delivery to this host. A port alone
 //! earns nothing.
+//!
+//! Packets that IPsec has decrypted pass too. They seem to come from the link that carried the
+//! tunnel, but it is the IPsec policy that says which sources they may have.
 
 use savnet_codec::Afi::{self, Ipv4, Ipv6};
 
 use super::rule::{Field, Rule, Verdict};
+use crate::kernel;
 
 const VRRP: u8 = 112;
 
@@ -47,8 +51,11 @@ pub(super) fn rules() -> Vec<Rule> {
         [false, true]
             .map(|by_input| rule.clone().load(Field::DestinationType(by_input)).equals(&local))
     };
+    let decrypted =
+        kernel::has_ipsec().then(|| Rule::default().load(Field::Decrypted).equals(&[1]));
     by_scope
         .into_iter()
+        .chain(decrypted)
         .chain(if_for_us.into_iter().flat_map(for_us))
         .map(|rule| rule.then(Verdict::Accept))
         .collect()

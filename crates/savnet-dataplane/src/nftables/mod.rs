@@ -1,6 +1,7 @@
 //! The nftables data plane: one table, `inet savnet`, written by netlink.
 
 mod batch;
+mod dispatch;
 mod layout;
 mod link_scope;
 mod names;
@@ -8,20 +9,26 @@ mod rule;
 mod snapshot;
 mod uapi;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::io;
 
 use savnet_codec::Afi;
 use savnet_rules::{
-    Action, AddrSet, Counters, Dataplane, DataplaneError, Filters, InterfaceName, Sample, Tally,
-    Touched,
+    Action, AddrSet, Counters, Dataplane, DataplaneError, Filters, InterfaceName, Sample, Settings,
+    Tally, Touched, UrpfLimit,
 };
 
 use self::batch::{Batch, interface_key};
+use self::dispatch::Dispatch;
 use self::layout::{Layout, Program, Staging};
 use self::names::Names;
-use self::rule::{Field, Rule, Step};
+use self::rule::{Rule, Step};
 use self::snapshot::Snapshot;
+use crate::kernel::Version;
+use crate::reverse_path;
+
+/// The kernel's routes cannot be followed without nexthop objects, which came with this version.
+const OLDEST_KERNEL: Version = Version(5, 3);
 
 /// Filters in the `prerouting` hook, which sees forwarded and locally delivered packets alike.
 #[derive(Debug)]
@@ -34,34 +41,27 @@ pub struct Nftables {
 #[derive(Debug, Default)]
 struct Installed {
     interfaces: BTreeMap<InterfaceName, (Layout, Program)>,
+    dispatch: Dispatch,
+    /// What the kernel has of the dispatch's program. `None` if an earlier process wrote it.
+    skeleton: Option<Program>,
+    /// The entries of the interface maps: each link's name, with the interface whose filter it meets.
+    attached: BTreeMap<InterfaceName, InterfaceName>,
     serial: u64,
     handle: Option<u64>,
     /// The kernel's generation less our own commits, when we last found the table intact.
     foreign_commits: Option<u32>,
 }
 
-/// The part of the table that no interface owns.
-fn skeleton() -> Program {
-    let dispatch =
-        |afi| Rule::only(afi).load(Field::InterfaceName).dispatch(&names::interfaces(afi));
-    let chains = [
-        (names::BASE_CHAIN, Afi::ALL.map(dispatch).into()),
-        (names::LINK_SCOPE_CHAIN, link_scope::rules()),
-    ];
-    Program {
-        chains: chains.into_iter().map(|(name, rules)| (name.into(), rules)).collect(),
-        sets: Afi::ALL
-            .into_iter()
-            .flat_map(|afi| [names::interfaces(afi), names::samples(afi)])
-            .collect(),
-        counters: BTreeSet::new(),
-    }
+/// The links whose packets meet an interface's filter.
+fn links_of(interface: InterfaceName, settings: &Settings) -> impl Iterator<Item = InterfaceName> {
+    settings.link.aliases.iter().map(|alias| alias.name).chain([interface])
 }
 
 impl Nftables {
     /// Opens a socket in the caller's network namespace, and checks that we may use it.
     pub fn open() -> Result<Self, DataplaneError> {
         let open = || {
+            OLDEST_KERNEL.require()?;
             let mut batch = Batch::open()?;
             snapshot::generation(&mut batch.socket)?;
             Ok(Self { batch, installed: None })
@@ -87,20 +87,23 @@ impl Nftables {
             self.add_skeleton()?;
         }
         let mut found = Snapshot::take(&mut self.batch.socket)?;
+        let wanted: BTreeMap<_, _> = filters
+            .iter()
+            .flat_map(|(&name, filter)| links_of(name, &filter.settings).map(move |it| (it, name)))
+            .collect();
         for afi in Afi::ALL {
-            let unwanted = |element: &&snapshot::Element| {
-                element.interface(afi).is_none_or(|name| !filters.contains_key(&name))
-            };
-            found.attachments[afi as usize]
-                .iter()
-                .filter(unwanted)
-                .try_for_each(|element| self.batch.detach(afi, &element.key))?;
+            for element in &found.attachments[afi as usize] {
+                let filter = element.name().and_then(|link| wanted.get(&link));
+                if filter.is_none_or(|&filter| !element.leads_to(filter, afi)) {
+                    self.batch.detach(afi, &element.key)?;
+                }
+            }
         }
         let serial =
             found.sets.iter().chain(found.chains.keys()).map(|name| names::serial_of(name)).max();
         // First, or each retry after a lack of memory would take more of it.
         let mut unreachable = found.take_unreachable(&mut self.batch.socket)?;
-        unreachable.subtract(&skeleton());
+        unreachable.subtract(&Dispatch::default().program());
         self.delete(&unreachable)?;
         self.batch.commit()?;
         let mut installed =
@@ -110,7 +113,7 @@ impl Nftables {
 
         let chains = found.chains.into_keys().map(|name| (name, Vec::new())).collect();
         let mut leftovers = Program { chains, sets: found.sets, counters: found.counters };
-        installed.programs(&skeleton()).for_each(|program| leftovers.subtract(program));
+        installed.programs().for_each(|program| leftovers.subtract(program));
         self.delete(&leftovers)?;
         self.batch.commit()?;
         Ok(installed)
@@ -122,7 +125,9 @@ impl Nftables {
         self.batch.commit()?;
         Afi::ALL.into_iter().try_for_each(|afi| self.batch.add_interface_map(afi))?;
         Afi::ALL.into_iter().try_for_each(|afi| self.batch.add_sample_set(afi))?;
-        skeleton().chains.iter().try_for_each(|(name, rules)| self.batch.set_chain(name, rules))?;
+        // The base chain keeps an earlier process's rules until the interfaces' chains are ready.
+        self.batch.add_chain(names::BASE_CHAIN)?;
+        self.batch.set_chain(names::LINK_SCOPE_CHAIN, &link_scope::rules())?;
         self.batch.commit()
     }
 
@@ -133,65 +138,91 @@ impl Nftables {
         filters: &Filters,
         touched: &Touched,
     ) -> io::Result<()> {
-        let mut replaced = Vec::new();
+        let (mut replaced, mut former_links) = (Vec::new(), Vec::new());
+        let mut dispatch_changed = installed.skeleton.is_none();
         for (&interface, addresses) in touched {
             let (layout, old) = installed.interfaces.remove(&interface).unzip();
-            if let Some(filter) = filters.get(&interface) {
+            let filter = filters.get(&interface);
+            former_links.extend(layout.iter().flat_map(|it| links_of(interface, it.settings())));
+            dispatch_changed |= installed.dispatch.set(interface, filter.map(|it| &it.settings));
+            if let Some(filter) = filter {
                 let mut layout = layout.unwrap_or_else(|| Layout::new(interface, &filter.settings));
                 let mut staging = Staging { serial: &mut installed.serial, sets: Vec::new() };
                 layout.update(filter, addresses, &mut staging);
                 let program = layout.program();
-                self.stage(interface, &program, old.as_ref(), &staging)?;
+                self.stage(&program, old.as_ref(), &staging)?;
                 installed.interfaces.insert(interface, (layout, program));
             }
             replaced.push((interface, old));
         }
         // A set is ready for lookups only once the transaction that filled it has ended.
         self.batch.commit()?;
+
+        let (mut obsolete, mut links) = (Vec::new(), BTreeMap::new());
         for (interface, old) in replaced {
-            let new = installed.interfaces.get(&interface).map(|(_, program)| program);
-            match new {
-                Some(new) => self.switch(
-                    interface,
-                    new,
-                    old.as_ref(),
-                    filters[&interface].settings.effective_action(),
-                )?,
-                None if old.is_some() => {
-                    Afi::ALL
-                        .into_iter()
-                        .try_for_each(|afi| self.batch.detach(afi, &interface_key(interface)))?;
-                }
-                None => {}
+            let new = installed.interfaces.get(&interface);
+            if let Some((layout, new)) = new {
+                self.switch(interface, new, old.as_ref(), layout.settings().effective_action())?;
+                links.extend(links_of(interface, layout.settings()).map(|link| (link, interface)));
             }
-            let mut obsolete = old.unwrap_or_default();
-            new.into_iter().for_each(|new| obsolete.subtract(new));
-            self.delete(&obsolete)?;
+            if let Some(mut old) = old {
+                new.into_iter().for_each(|(_, new)| old.subtract(new));
+                obsolete.push(old);
+            }
         }
+        self.reattach(&mut installed.attached, former_links, links)?;
+        if dispatch_changed {
+            let new = installed.dispatch.program();
+            new.chains.iter().try_for_each(|(name, rules)| self.batch.set_chain(name, rules))?;
+            if let Some(mut old) = installed.skeleton.take() {
+                old.subtract(&new);
+                obsolete.insert(0, old);
+            }
+            installed.skeleton = Some(new);
+        }
+        obsolete.iter().try_for_each(|program| self.delete(program))?;
         self.batch.commit()
+    }
+
+    /// Makes `links` the entries of the interface maps, in the place of `former`.
+    fn reattach(
+        &mut self,
+        attached: &mut BTreeMap<InterfaceName, InterfaceName>,
+        former: Vec<InterfaceName>,
+        links: BTreeMap<InterfaceName, InterfaceName>,
+    ) -> io::Result<()> {
+        for link in former.into_iter().chain(links.keys().copied()) {
+            if attached.get(&link) != links.get(&link) && attached.remove(&link).is_some() {
+                let key = interface_key(link);
+                Afi::ALL.into_iter().try_for_each(|afi| self.batch.detach(afi, &key))?;
+            }
+        }
+        for (link, filter) in links {
+            if attached.insert(link, filter).is_none() {
+                Afi::ALL.into_iter().try_for_each(|afi| self.batch.attach(afi, link, filter))?;
+            }
+        }
+        Ok(())
     }
 
     fn stage(
         &mut self,
-        interface: InterfaceName,
         new: &Program,
         old: Option<&Program>,
         staging: &Staging<'_>,
     ) -> io::Result<()> {
-        let names = Names::of(interface);
         if old.is_none() {
             new.counters.iter().try_for_each(|counter| self.batch.add_counter(counter))?;
-            // One from an earlier process keeps its rules for now.
-            self.batch.add_chain(&names.deny_chain())?;
         }
+        let is_new =
+            |(name, _): &(&String, _)| old.is_none_or(|old| !old.chains.contains_key(*name));
+        let (parts, others): (Vec<_>, Vec<_>) =
+            new.chains.iter().filter(is_new).partition(|(name, _)| names::is_part(name));
+        // The parts lead to these. One from an earlier process keeps its rules for now.
+        others.into_iter().try_for_each(|(name, _)| self.batch.add_chain(name))?;
         let (maps, sets): (Vec<_>, Vec<_>) = staging.sets.iter().partition(|set| set.is_map());
         sets.into_iter().try_for_each(|set| self.batch.add_set(set))?;
-        let is_new_part = |name: &str| {
-            names::is_part(name) && old.is_none_or(|old| !old.chains.contains_key(name))
-        };
-        for (name, rules) in new.chains.iter().filter(|(name, _)| is_new_part(name)) {
-            self.batch.set_chain(name, rules)?;
-        }
+        parts.into_iter().try_for_each(|(name, rules)| self.batch.set_chain(name, rules))?;
         maps.into_iter().try_for_each(|map| self.batch.add_set(map))
     }
 
@@ -212,11 +243,7 @@ impl Nftables {
         // Should these take several transactions, dropping ends first or begins last.
         let deny_chain = Names::of(interface).deny_chain();
         chains.sort_by_key(|(name, _)| (**name == deny_chain) != (action == Action::Count));
-        chains.into_iter().try_for_each(|(name, rules)| self.batch.set_chain(name, rules))?;
-        Afi::ALL
-            .into_iter()
-            .filter(|_| old.is_none())
-            .try_for_each(|afi| self.batch.attach(afi, interface))
+        chains.into_iter().try_for_each(|(name, rules)| self.batch.set_chain(name, rules))
     }
 
     /// In an order in which nothing is deleted while something else refers to it.
@@ -242,27 +269,25 @@ impl Nftables {
 }
 
 impl Installed {
-    fn programs<'a>(&'a self, skeleton: &'a Program) -> impl Iterator<Item = &'a Program> {
-        self.interfaces.values().map(|(_, program)| program).chain([skeleton])
+    fn programs(&self) -> impl Iterator<Item = &Program> {
+        self.interfaces.values().map(|(_, program)| program).chain(&self.skeleton)
     }
 
     /// The sets need no look, since they are constant.
     fn matches(&self, found: &Snapshot) -> bool {
-        let skeleton = skeleton();
-        let chains = || self.programs(&skeleton).flat_map(|program| &program.chains);
+        let chains = || self.programs().flat_map(|program| &program.chains);
         let same_rules = |(name, rules): (&String, &Vec<Rule>)| {
             let steps: io::Result<Vec<_>> =
                 rules.iter().map(|rule| Step::read_all(rule.expressions())).collect();
             found.chains.get(name) == steps.ok().as_ref()
         };
         let same_interfaces = |afi: Afi| {
-            let attached =
-                found.attachments[afi as usize].iter().map(|element| element.interface(afi));
-            attached.collect::<BTreeSet<_>>().into_iter().eq(self
-                .interfaces
-                .keys()
-                .copied()
-                .map(Some))
+            let elements = &found.attachments[afi as usize];
+            let is_ours = |element: &snapshot::Element| {
+                let filter = element.name().and_then(|link| self.attached.get(&link));
+                filter.is_some_and(|&filter| element.leads_to(filter, afi))
+            };
+            elements.len() == self.attached.len() && elements.iter().all(is_ours)
         };
         found.handle == self.handle
             && found.chains.len() == chains().count()
@@ -334,5 +359,9 @@ impl Dataplane for Nftables {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             outcome => outcome.map_err(DataplaneError::context("remove our nftables table")),
         }
+    }
+
+    fn urpf_limit(&self, settings: &Settings, afi: Afi) -> Option<UrpfLimit> {
+        reverse_path::nftables_limit(settings, afi)
     }
 }

@@ -9,6 +9,8 @@ use savnet_codec::Afi;
 use savnet_rules::{InterfaceName, ListKind};
 
 pub(super) const BASE_CHAIN: &str = "prerouting";
+/// It does the base chain's work where the checks must see marks and NAT.
+pub(super) const LATE_CHAIN: &str = "prerouting_late";
 pub(super) const LINK_SCOPE_CHAIN: &str = "link_scope";
 pub(super) const INDEX: &str = "index";
 pub(super) const PART: &str = "part";
@@ -49,6 +51,11 @@ impl Names {
 
     pub(super) fn check_chain(&self, afi: Afi) -> String {
         self.lasting("check", afi)
+    }
+
+    /// The chain with a reverse-path check that only counts.
+    pub(super) fn observe_chain(&self, afi: Afi) -> String {
+        self.lasting("observe", afi)
     }
 
     pub(super) fn deny_chain(&self) -> String {

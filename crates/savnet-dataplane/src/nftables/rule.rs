@@ -62,8 +62,14 @@ pub(super) enum Field {
     /// An offset and a length.
     Transport(u32, u32),
     EthernetDestination,
-    /// The interface of the route back to the source, or 0. If `true`, only the one that it came in on.
-    ReversePath(bool),
+    /// The interface of the route back to the source, or 0.
+    ReversePath {
+        /// Whether only the one that it came in on counts.
+        strict: bool,
+        by_mark: bool,
+    },
+    /// 1 if the packet came out of IPsec.
+    Decrypted,
     /// The destination's route type; if `true`, as the interface that it came in on sees it.
     DestinationType(bool),
 }
@@ -122,7 +128,9 @@ impl Rule {
         };
         const BY_SOURCE: u32 = 1;
         const BY_DESTINATION: u32 = 2;
+        const BY_MARK: u32 = 4;
         const BY_INPUT: u32 = 8;
+        const META_SECPATH: i32 = 25;
         const OUTPUT: u32 = 1;
         const ADDRESS_TYPE: u32 = 3;
         let network = libc::NFT_PAYLOAD_NETWORK_HEADER;
@@ -141,9 +149,12 @@ impl Rule {
                     self.meta(libc::NFT_META_IIFTYPE).equals(&libc::ARPHRD_ETHER.to_ne_bytes());
                 payload(ethernet, libc::NFT_PAYLOAD_LL_HEADER, 0, 6)
             }
-            Field::ReversePath(strict) => {
-                fib(self, OUTPUT, BY_SOURCE | if strict { BY_INPUT } else { 0 })
+            Field::ReversePath { strict, by_mark } => {
+                let input = if strict { BY_INPUT } else { 0 };
+                let mark = if by_mark { BY_MARK } else { 0 };
+                fib(self, OUTPUT, BY_SOURCE | input | mark)
             }
+            Field::Decrypted => self.meta(META_SECPATH),
             Field::DestinationType(by_input) => {
                 fib(self, ADDRESS_TYPE, BY_DESTINATION | if by_input { BY_INPUT } else { 0 })
             }

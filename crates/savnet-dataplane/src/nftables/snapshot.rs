@@ -111,14 +111,18 @@ fn elements(socket: &mut Socket, set: &str) -> io::Result<Vec<Element>> {
 
 impl Element {
     /// The interface with whose name the key starts.
-    fn name(&self) -> Option<InterfaceName> {
+    pub(super) fn name(&self) -> Option<InterfaceName> {
         str::from_utf8(self.key.split(|&byte| byte == 0).next()?).ok()?.parse().ok()
     }
 
-    /// The interface of an entry in an interface map, if we could have written that entry.
+    /// Whether this entry of an interface map leads to the check chain of `filter`.
+    pub(super) fn leads_to(&self, filter: InterfaceName, afi: Afi) -> bool {
+        self.verdict == Verdict::Goto(Names::of(filter).check_chain(afi))
+    }
+
+    /// The interface of an entry in an interface map, if it has a filter of its own.
     pub(super) fn interface(&self, afi: Afi) -> Option<InterfaceName> {
-        let name = self.name()?;
-        (self.verdict == Verdict::Goto(Names::of(name).check_chain(afi))).then_some(name)
+        self.name().filter(|&name| self.leads_to(name, afi))
     }
 }
 
@@ -282,9 +286,10 @@ impl Snapshot {
             self.steps(&names.deny_chain()).any(|step| *step == Step::Verdict(Verdict::Drop));
         let mut settings = Settings::new(list, if drops { Action::Drop } else { Action::Count });
         for (urpf, strict) in [(Urpf::Loose, false), (Urpf::Strict, true)] {
-            let check =
-                Step::read_all(Rule::default().load(Field::ReversePath(strict)).expressions())?;
-            if self.steps(&names.check_chain(Afi::Ipv4)).any(|step| check.contains(step)) {
+            let lookup = Rule::default().load(Field::ReversePath { strict, by_mark: false });
+            let check = Step::read_all(lookup.expressions())?;
+            let chains = [names.check_chain(Afi::Ipv4), names.observe_chain(Afi::Ipv4)];
+            if chains.iter().flat_map(|chain| self.steps(chain)).any(|step| check.contains(step)) {
                 settings.urpf = urpf;
             }
         }

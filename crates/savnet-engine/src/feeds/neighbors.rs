@@ -18,6 +18,8 @@ pub(crate) struct FamiliesInUse {
     pub(super) known: BTreeSet<(Asn, Afi)>,
     /// By AFI: whether the session with some `unicast` peer lacks the family.
     pub(super) not_carried: [bool; 2],
+    /// By AFI: whether some feed's routes are kept from before a loss.
+    pub(super) stale: [bool; 2],
     /// By the name or pattern of an external interface: the families of its subnets.
     links: BTreeMap<InterfaceName, BTreeSet<Afi>>,
 }
@@ -85,7 +87,9 @@ pub(super) fn review(policy: &Policy, tables: &[Routes], in_use: &FamiliesInUse)
                 || (is_unknown && in_use.not_carried[afi as usize]);
 
             let is_missing = |asn: &&Asn| {
-                let is_absent = seen[*asn] == [false; 2];
+                // Old routes of the other family do not show that a new table has the neighbour.
+                let is_absent = seen[*asn] == [false; 2]
+                    || (in_use.stale.contains(&true) && !in_use.stale[afi as usize]);
                 !has_family(asn)
                     && (is_absent || link_needs_family || in_use.known.contains(&(**asn, afi)))
             };

@@ -141,6 +141,7 @@ impl Feeds {
     ) {
         snapshot.has_route_feed = true;
         snapshot.awaited[afi as usize] |= state == TableState::Missing;
+        snapshot.in_use.stale[afi as usize] |= state == TableState::Stale;
         snapshot.add_gap(afi, SourceLoss::new(kind, address.to_string(), state.into(), losses));
         if self.live.shrank_from((kind, address), afi).is_some() {
             let state = SourceState::HeldBack;

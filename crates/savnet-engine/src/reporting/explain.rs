@@ -28,6 +28,11 @@ pub struct Inquiry {
 }
 
 impl Inquiry {
+    /// The interface whose filter gives the verdict. For a macvlan, that can be its parent.
+    pub fn interface(&self) -> InterfaceName {
+        self.interface
+    }
+
     pub fn finish(mut self) -> Verdict {
         let evidence = self.snapshot.evidence();
         let reasons = Analysis::new(&self.policy, &evidence).explain(self.interface, self.address);
@@ -43,7 +48,12 @@ impl Engine {
         interface: InterfaceName,
         address: IpAddr,
     ) -> Result<Inquiry, NotFiltered> {
+        let (asked, interface) = (interface, self.rules.checked_as(interface));
         let mut explanation = self.explain_rules(interface, address)?;
+        if asked != interface {
+            let words = format!("{asked} takes the policy of its parent, {interface}");
+            explanation.reasons.insert(0, words);
+        }
         explanation.reasons.extend(self.old_and_refused_spas(address));
         self.safety.amend(interface, address, &mut explanation);
         let afi = Afi::of_address(address);

@@ -10,7 +10,7 @@ use savnet_rules::{FeedState, Hold, InterfacePolicy};
 use super::few;
 use crate::Engine;
 
-pub(crate) fn family_name(afi: Afi) -> &'static str {
+pub fn family_name(afi: Afi) -> &'static str {
     match afi {
         Afi::Ipv4 => "IPv4",
         Afi::Ipv6 => "IPv6",

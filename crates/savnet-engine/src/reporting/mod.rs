@@ -13,7 +13,7 @@ use std::net::IpAddr;
 
 pub use self::explain::{Inquiry, NotFiltered};
 pub(crate) use self::feed_gaps::summarize as summarize_feed_gap;
-pub(crate) use self::gaps::family_name;
+pub use self::gaps::family_name;
 pub use self::routes::RoutesInquiry;
 
 /// The state of each peer's session, which the driver has and the engine does not.
@@ -22,7 +22,7 @@ pub type Sessions = BTreeMap<IpAddr, savnet_session::Status>;
 /// How many of a kind one screen has room for.
 const FEW: usize = 5;
 
-pub(crate) fn few(items: &[String], separator: &str) -> String {
+pub fn few(items: &[String], separator: &str) -> String {
     let shown = items[..items.len().min(FEW)].join(separator);
     if items.len() > FEW { format!("{shown} and {} more", items.len() - FEW) } else { shown }
 }

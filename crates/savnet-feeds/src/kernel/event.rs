@@ -4,9 +4,12 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
+use savnet_codec::Afi;
 use savnet_netlink::{Attributes, Message, malformed};
 use savnet_rules::{InterfaceName, MacAddress};
 use smallvec::SmallVec;
+
+use super::policy_routing::Selectors;
 
 // From <linux/rtnetlink.h>, <linux/nexthop.h> and <linux/if_link.h>, where libc has no name.
 pub(super) const RTM_NEWNEXTHOP: u16 = 104;
@@ -18,11 +21,13 @@ const RTNH_F_ONLINK: u8 = 4;
 const RTPROT_RA: u8 = 9;
 const RTPROT_BIRD: u8 = 12;
 const RTPROT_BGP: u8 = 186;
-const NHA_ID: u16 = 1;
+pub(super) const NHA_ID: u16 = 1;
 const NHA_GROUP: u16 = 2;
 const NHA_OIF: u16 = 5;
 const NHA_GATEWAY: u16 = 6;
 pub(super) const IFLA_VRF_TABLE: u16 = 1;
+const IFLA_MACVLAN_MODE: u16 = 1;
+const MACVLAN_MODE_PASSTHRU: u32 = 8;
 
 pub(super) type Index = u32;
 
@@ -32,6 +37,8 @@ pub(super) enum Event {
     Address(Address, bool),
     Nexthop(u32, Option<Nexthop>),
     Route(Route, RouteChange),
+    /// A routing rule came or went.
+    Rule(Afi, Selectors, bool),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -45,15 +52,37 @@ pub(super) struct RawLink {
     pub(super) kind: LinkKind,
 }
 
+impl RawLink {
+    pub(super) fn is_up(&self) -> bool {
+        self.state & libc::IFF_UP as u32 != 0
+    }
+
+    /// The kernel's own test of whether a link can keep its nexthop objects.
+    pub(super) fn has_carrier(&self) -> bool {
+        self.state & (libc::IFF_RUNNING | libc::IFF_LOWER_UP) as u32 != 0
+    }
+
+    /// The link of which this is a macvlan or the like.
+    pub(super) fn parent(&self) -> Option<Index> {
+        match self.kind {
+            LinkKind::Child { parent, .. } => Some(parent),
+            _ => None,
+        }
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum LinkKind {
     Bridge,
+    Bond,
     Vrf {
         table: u32,
     },
     /// A macvlan or the like, which takes some of its parent's untagged packets.
     Child {
         parent: Index,
+        /// Whether it takes them all.
+        passthru: bool,
     },
     Vlan {
         parent: Index,
@@ -90,7 +119,7 @@ pub(super) enum Nexthop {
 pub(super) struct RouteKey {
     pub(super) destination: IpNet,
     pub(super) table: u32,
-    source: IpNet,
+    pub(super) source: IpNet,
     metric: u32,
     tos: u8,
 }
@@ -100,6 +129,8 @@ pub(super) struct Route {
     pub(super) key: RouteKey,
     /// Empty for a blackhole and the like.
     pub(super) hops: Hops,
+    /// False for a blackhole, one of our own addresses, and the like.
+    pub(super) is_unicast: bool,
     /// If present, this stands in for `hops`.
     pub(super) nexthop: Option<u32>,
     pub(super) preferred_source: Option<IpAddr>,
@@ -137,6 +168,10 @@ impl Event {
             libc::RTM_NEWADDR | libc::RTM_DELADDR => address(message),
             libc::RTM_NEWROUTE | libc::RTM_DELROUTE => route(message),
             RTM_NEWNEXTHOP | RTM_DELNEXTHOP => nexthop(message).map(Some),
+            libc::RTM_NEWRULE | libc::RTM_DELRULE => {
+                let present = message.kind == libc::RTM_NEWRULE;
+                Ok(Selectors::parse(message)?.map(|(afi, it)| Self::Rule(afi, it, present)))
+            }
             _ => Ok(None),
         }
     }
@@ -179,7 +214,12 @@ fn link(message: Message<'_>) -> io::Result<Option<Event>> {
             let table = info.nested(libc::IFLA_INFO_DATA)?.u32(IFLA_VRF_TABLE)?;
             LinkKind::Vrf { table: table.ok_or_else(|| malformed("VRF"))? }
         }
-        ("macvlan" | "macvtap" | "ipvlan" | "ipvtap", Some(parent)) => LinkKind::Child { parent },
+        ("bond", _) => LinkKind::Bond,
+        ("macvlan" | "macvtap", Some(parent)) => {
+            let mode = info.nested(libc::IFLA_INFO_DATA)?.u32(IFLA_MACVLAN_MODE)?;
+            LinkKind::Child { parent, passthru: mode == Some(MACVLAN_MODE_PASSTHRU) }
+        }
+        ("ipvlan" | "ipvtap", Some(parent)) => LinkKind::Child { parent, passthru: false },
         ("vlan", Some(parent)) => LinkKind::Vlan { parent },
         _ => LinkKind::Other,
     };
@@ -250,6 +290,7 @@ fn route(message: Message<'_>) -> io::Result<Option<Event>> {
     let mut route = Route {
         key,
         hops: Hops::new(),
+        is_unicast: kind == libc::RTN_UNICAST,
         nexthop: None,
         preferred_source: attributes.address(libc::RTA_PREFSRC)?,
         protocol: match protocol {
@@ -259,7 +300,7 @@ fn route(message: Message<'_>) -> io::Result<Option<Event>> {
             _ => Protocol::Other,
         },
     };
-    if kind == libc::RTN_UNICAST {
+    if route.is_unicast {
         route.nexthop = attributes.u32(RTA_NH_ID)?;
         route.hops = match attributes.u32(libc::RTA_OIF)? {
             Some(link) => [hop(link, flags as u8, attributes)?].into(),

@@ -1,103 +1,226 @@
-//! All links, and which of them the policy names.
+//! All links, and the filtered interfaces that each one's addresses and routes concern.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use hashbrown::HashMap;
-use savnet_rules::{InterfaceName, Link, Policy, Relation};
+use savnet_rules::{Alias, InterfaceName, Link, Policy, Relation, Urpf};
+use smallvec::SmallVec;
 
 use super::event::{Index, LinkKind, RawLink};
 
 /// A kernel rule holds 128 expressions. Frames to further ports' addresses go unchecked.
 const MAX_BRIDGE_ADDRESSES: usize = 100;
 
+/// A filtered interface's interest in the addresses and routes of one link.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Watched {
+pub(super) struct Interest {
     pub(super) name: InterfaceName,
+    pub(super) tie: Tie,
     /// Of an external interface we need only what is on the link.
     pub(super) edge: bool,
+    pub(super) urpf: Urpf,
     /// Whether some list needs the BGP routes that lead out of it.
     needs_feed: bool,
+    /// The link's routing table.
     pub(super) table: u32,
 }
 
+/// What the link is to the interface. A macvlan and its parent face the same hosts, and Linux
+/// answers ARP on either for the addresses of both.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Tie {
+    Itself,
+    /// A macvlan without a policy of its own, which counts as a part of the interface.
+    Alias,
+    /// A macvlan with a policy of its own, or a parent without one. Its prefixes pass, but are not
+    /// the interface's to advertise.
+    Relative,
+}
+
+pub(super) type Interests = SmallVec<[Interest; 1]>;
+
 #[derive(Debug, Default)]
 pub(super) struct Links {
-    pub(super) all: HashMap<Index, RawLink>,
-    pub(super) watched: HashMap<Index, Watched>,
+    all: HashMap<Index, RawLink>,
+    /// The macvlans and the like of each link that has any.
+    children: HashMap<Index, BTreeSet<Index>>,
+    watched: HashMap<Index, Interests>,
     /// The routing tables of the watched links that need a route feed.
     feed_tables: BTreeSet<u32>,
 }
 
 impl Links {
-    pub(super) fn interest(&self, link: &RawLink, policy: &Policy) -> Option<Watched> {
-        let name = link.name?;
-        let external = policy.interfaces[policy.position(name)?].external();
-        let needs_feed =
-            external.is_some_and(|it| it.relation == Relation::Customer || it.method.uses_routes());
-        let master = link.master.and_then(|index| self.all.get(&index));
-        let vrf = [Some(link), master].into_iter().flatten().find_map(|link| match link.kind {
-            LinkKind::Vrf { table } => Some(table),
+    pub(super) fn get(&self, index: Index) -> Option<&RawLink> {
+        self.all.get(&index)
+    }
+
+    pub(super) fn indexes(&self) -> impl Iterator<Item = Index> {
+        self.all.keys().copied()
+    }
+
+    /// Returns the links whose interests may have changed with it. They keep the old ones until
+    /// [`watch`](Self::watch).
+    pub(super) fn set(&mut self, index: Index, new: Option<RawLink>) -> Vec<Index> {
+        let old_parent = self.all.remove(&index).and_then(|old| old.parent());
+        if let Some(parent) = old_parent {
+            let siblings = self.children.entry(parent).or_default();
+            siblings.remove(&index);
+            if siblings.is_empty() {
+                self.children.remove(&parent);
+            }
+        }
+        let parent = new.as_ref().and_then(RawLink::parent);
+        if let Some(parent) = parent {
+            self.children.entry(parent).or_default().insert(index);
+        }
+        self.all.extend(new.map(|new| (index, new)));
+        [index].into_iter().chain(parent.or(old_parent)).chain(self.children_of(index)).collect()
+    }
+
+    fn children_of(&self, index: Index) -> impl Iterator<Item = Index> {
+        self.children.get(&index).into_iter().flatten().copied()
+    }
+
+    /// The index and the table of a link's VRF.
+    fn vrf(&self, index: Index) -> Option<(Index, u32)> {
+        let master = self.all.get(&index)?.master;
+        [index].into_iter().chain(master).find_map(|index| match self.all.get(&index)?.kind {
+            LinkKind::Vrf { table } => Some((index, table)),
             _ => None,
-        });
-        let table = vrf.unwrap_or(libc::RT_TABLE_MAIN.into());
-        Some(Watched { name, edge: external.is_none(), needs_feed, table })
+        })
+    }
+
+    pub(super) fn table(&self, index: Index) -> u32 {
+        self.vrf(index).map_or(libc::RT_TABLE_MAIN.into(), |(_, table)| table)
+    }
+
+    /// Who would be interested in a link, as the links are now.
+    pub(super) fn find_interests(&self, index: Index, policy: &Policy) -> Interests {
+        let interest_of = |filtered: Index, tie| {
+            let name = self.all.get(&filtered)?.name?;
+            let entry = &policy.interfaces[policy.position(name)?];
+            let needs_feed = entry
+                .external()
+                .is_some_and(|it| it.relation == Relation::Customer || it.method.uses_routes());
+            let (edge, urpf, table) = (entry.external().is_none(), entry.urpf(), self.table(index));
+            Some(Interest { name, tie, edge, urpf, needs_feed, table })
+        };
+        let Some(link) = self.all.get(&index) else { return Interests::new() };
+        let mut interests = Interests::from_iter(interest_of(index, Tie::Itself));
+        let is_filtered = !interests.is_empty();
+        let tie = if is_filtered { Tie::Relative } else { Tie::Alias };
+        interests.extend(link.parent().and_then(|parent| interest_of(parent, tie)));
+        if !is_filtered {
+            let children = self.children_of(index);
+            interests.extend(children.filter_map(|child| interest_of(child, Tie::Relative)));
+        }
+        interests
+    }
+
+    pub(super) fn interests(&self, index: Index) -> &[Interest] {
+        self.watched.get(&index).map_or(&[], |interests| interests)
+    }
+
+    fn own_interest(&self, index: Index) -> Option<&Interest> {
+        self.interests(index).iter().find(|interest| interest.tie == Tie::Itself)
+    }
+
+    pub(super) fn watch(&mut self, index: Index, interests: Interests) {
+        let needing_feeds = interests.iter().filter(|interest| interest.needs_feed);
+        self.feed_tables.extend(needing_feeds.map(|interest| interest.table));
+        if interests.is_empty() {
+            self.watched.remove(&index);
+        } else {
+            self.watched.insert(index, interests);
+        }
+    }
+
+    /// The links that edge interfaces are interested in.
+    pub(super) fn edges(&self) -> impl Iterator<Item = Index> {
+        let edges = self.watched.iter().filter(|(_, all)| all.iter().any(|it| it.edge));
+        edges.map(|(&index, _)| index)
     }
 
     /// The name of a link, if a route feed may have the BGP routes that lead out of it in a table.
     /// One that is not filtered leads to our other routers, where a customer may have a second link.
     pub(super) fn sampled_name(&self, link: Index, table: u32) -> Option<InterfaceName> {
-        match self.watched.get(&link) {
-            Some(watched) if watched.edge || watched.table != table => None,
-            _ => self.all.get(&link)?.name.filter(|_| self.feed_tables.contains(&table)),
-        }
+        let name = match self.interests(link).iter().find(|it| it.tie != Tie::Relative) {
+            Some(interest) if interest.edge || interest.table != table => None,
+            Some(interest) => Some(interest.name),
+            None => self.all.get(&link)?.name,
+        };
+        name.filter(|_| self.feed_tables.contains(&table))
     }
 
-    pub(super) fn watch(&mut self, index: Index, watched: Watched) {
-        self.watched.insert(index, watched);
-        if watched.needs_feed {
-            self.feed_tables.insert(watched.table);
-        }
-    }
-
-    pub(super) fn describe(&self) -> BTreeMap<InterfaceName, Link> {
-        let mut described = HashMap::<Index, Link>::new();
-        for (&index, raw) in self.watched.keys().filter_map(|index| self.all.get_key_value(index)) {
-            let mut link = Link::default();
-            link.index = index;
-            link.up = raw.state & libc::IFF_RUNNING as u32 != 0;
-            link.ethernet = raw.ethernet.is_some();
-            link.bridge_addresses.extend(raw.ethernet.filter(|_| raw.kind == LinkKind::Bridge));
-            let master = raw.master.and_then(|index| self.all.get(&index));
-            link.master = master
-                .filter(|master| !matches!(master.kind, LinkKind::Vrf { .. }))
-                .and_then(|master| master.name);
-            described.insert(index, link);
+    /// The filtered links. `add_routing` gives each what only the routes and rules can tell.
+    pub(super) fn describe(
+        &self,
+        add_routing: impl Fn(&Interest, &mut Link),
+    ) -> BTreeMap<InterfaceName, Link> {
+        let mut described = HashMap::<Index, (InterfaceName, Link)>::new();
+        for &index in self.watched.keys() {
+            if let (Some(interest), Some(raw)) = (self.own_interest(index), self.all.get(&index)) {
+                let mut link = self.describe_one(index, raw);
+                add_routing(interest, &mut link);
+                described.insert(index, (interest.name, link));
+            }
         }
         for raw in self.all.values() {
-            if let LinkKind::Child { parent } = raw.kind
-                && let Some(parent) = described.get_mut(&parent)
-            {
-                parent.children.extend(raw.name);
-            }
             if let LinkKind::Vlan { parent } = raw.kind
-                && let Some(parent) = described.get_mut(&parent)
+                && let Some((_, parent)) = described.get_mut(&parent)
             {
                 parent.has_vlans = true;
             }
-            if let Some(bridge) = raw.master.and_then(|index| described.get_mut(&index))
-                && !bridge.bridge_addresses.is_empty()
+            if let Some((_, bridge)) = raw.master.and_then(|index| described.get_mut(&index))
+                && let Some(&own) = bridge.bridge_addresses.first()
             {
-                bridge
-                    .bridge_addresses
-                    .extend(raw.ethernet.filter(|mac| *mac != bridge.bridge_addresses[0]));
+                bridge.bridge_addresses.extend(raw.ethernet.filter(|&address| address != own));
             }
         }
-        let named = described.into_iter().map(|(index, mut link)| {
-            link.children.sort_unstable();
+        let mut described: BTreeMap<_, _> = described.into_values().collect();
+        for link in described.values_mut() {
             link.bridge_addresses.get_mut(1..).unwrap_or_default().sort_unstable();
+            link.bridge_addresses.dedup();
             link.bridge_addresses.truncate(MAX_BRIDGE_ADDRESSES);
-            (self.watched[&index].name, link)
-        });
-        named.collect()
+        }
+        described
+    }
+
+    fn describe_one(&self, index: Index, raw: &RawLink) -> Link {
+        let mut link = Link::default();
+        link.index = index;
+        link.up = raw.state & libc::IFF_RUNNING as u32 != 0;
+        link.ethernet = raw.ethernet.is_some();
+        link.bridge_addresses.extend(raw.ethernet.filter(|_| raw.kind == LinkKind::Bridge));
+        let master = raw.master.and_then(|index| self.all.get(&index));
+        link.master = master
+            .filter(|master| !matches!(master.kind, LinkKind::Vrf { .. }))
+            .and_then(|master| master.name);
+        link.details.address = raw.ethernet;
+        link.details.is_bond = raw.kind == LinkKind::Bond;
+        link.details.vrf = self.vrf(index).map(|(index, _)| index);
+
+        if let Some(parent) = raw.parent() {
+            link.parent = self.own_interest(parent).map(|interest| interest.name);
+            let bridge = self.all.get(&parent).filter(|parent| parent.kind == LinkKind::Bridge);
+            link.details.bridge = bridge.and_then(|bridge| bridge.name);
+            link.details.shares_segment = true;
+        }
+        for index in self.children_of(index) {
+            let Some(child @ &RawLink { name: Some(name), .. }) = self.all.get(&index) else {
+                continue;
+            };
+            link.children.push(name);
+            link.passthru |= matches!(child.kind, LinkKind::Child { passthru: true, .. });
+            link.details.shares_segment = true;
+            if self.own_interest(index).is_none() {
+                link.details.aliases.push(Alias { name, index });
+                if raw.kind == LinkKind::Bridge {
+                    link.bridge_addresses.extend(child.ethernet);
+                }
+            }
+        }
+        link.children.sort_unstable();
+        link
     }
 }

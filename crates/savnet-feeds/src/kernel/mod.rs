@@ -1,8 +1,14 @@
 //! Links, addresses and routes, read by netlink and followed as they change.
 
+mod ask;
 mod bgp_sample;
+mod dump;
 mod event;
+mod facts;
+mod held;
 mod links;
+mod nexthops;
+mod policy_routing;
 #[cfg(test)]
 mod tests;
 mod view;
@@ -11,18 +17,23 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use savnet_netlink::{Message, Socket, Writer};
+use savnet_netlink::{Message, Socket};
 use savnet_rules::{Fact, InterfaceName, Link, Policy, Rules};
 
-use self::event::{Event, RTM_GETNEXTHOP};
-use self::view::{Reported, View};
+pub use self::ask::{RouteTo, route_to};
+use self::dump::Dump;
+use self::event::Event;
+use self::facts::Reported;
+use self::view::View;
 
 const RTNLGRP_NEXTHOP: u32 = 32;
 const RECEIVE_BUFFER: usize = 8 << 20;
-const MAX_IPV6_PASSES: usize = 8;
-/// How many notifications may wait for the end of a dump, and how many make one update.
-const MAX_DEFERRED: usize = 500_000;
+/// How many notifications make one update.
 const MAX_BATCH: usize = 10_000;
+/// More than the receive buffer holds.
+const MAX_QUEUED_BATCHES: usize = 16;
+/// To read more links' routes one link at a time would take about as long as a dump.
+const MAX_UNREAD_LINKS: usize = 16;
 /// The pause after a dump is this long at least, and doubles with each that fails.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
@@ -60,6 +71,7 @@ pub struct Watcher {
     policy: Arc<Policy>,
     notifications: Socket,
     view: View,
+    dump: Option<Dump>,
     reported: Reported,
     health: Health,
     next_dump: Instant,
@@ -76,6 +88,8 @@ impl Watcher {
             libc::RTNLGRP_IPV6_IFADDR,
             libc::RTNLGRP_IPV4_ROUTE,
             libc::RTNLGRP_IPV6_ROUTE,
+            libc::RTNLGRP_IPV4_RULE,
+            libc::RTNLGRP_IPV6_RULE,
             RTNLGRP_NEXTHOP,
         ];
         groups.into_iter().try_for_each(|group| notifications.subscribe(group))?;
@@ -84,6 +98,7 @@ impl Watcher {
             view: View::new(policy.clone()),
             policy,
             notifications,
+            dump: None,
             reported: Reported::default(),
             health: Health::default(),
             next_dump: Instant::now(),
@@ -96,36 +111,85 @@ impl Watcher {
     }
 
     /// Waits up to `timeout` for changes. The first call returns at once, with all that there is.
+    ///
+    /// Once a dump has begun, a call returns at its end, or earlier if there is a change to report.
     pub fn poll(&mut self, timeout: Duration) -> Vec<Change> {
-        let wants_dump = self.view.in_doubt || !self.health.whole;
-        let until_dump = self.next_dump.saturating_duration_since(Instant::now());
-        if wants_dump && until_dump.is_zero() {
-            self.dump();
-        } else {
+        if self.dump.is_none() {
+            let wants_dump = self.view.in_doubt || !self.health.whole;
+            let until_dump = self.next_dump.saturating_duration_since(Instant::now());
             self.notifications.wait(if wants_dump { timeout.min(until_dump) } else { timeout });
-            let mut events = Vec::new();
-            if let Err(error) = drain(&mut self.notifications, &mut events, MAX_BATCH) {
-                tracing::info!(
-                    "lost track of the kernel's routes, and will read them again: {error}"
-                );
-                self.health.overruns += 1;
-                self.view.in_doubt = true;
+            let is_drained = self.take_notifications(None);
+            if wants_dump && until_dump.is_zero() {
+                self.start_dump(is_drained);
             }
-            events.into_iter().for_each(|event| self.view.apply(event));
+        }
+        loop {
+            if let Some(mut dump) = self.dump.take() {
+                match dump.step(|dump| _ = self.take_notifications(Some(dump))) {
+                    true => self.finish_dump(dump),
+                    false => self.dump = Some(dump),
+                }
+            }
+            // Before the first dump has ended, the view knows too little to say anything.
+            let changes = if self.health.dumps > 0 { self.report() } else { Vec::new() };
+            if self.dump.is_none() || !changes.is_empty() {
+                return changes;
+            }
+        }
+    }
+
+    /// Applies a batch of notifications. Returns whether those were all.
+    fn take_notifications(&mut self, mut dump: Option<&mut Dump>) -> bool {
+        let mut events = Vec::new();
+        let is_full = drain(&mut self.notifications, &mut events).unwrap_or_else(|error| {
+            tracing::info!("lost track of the kernel's routes, and will read them again: {error}");
+            self.health.overruns += 1;
+            self.view.in_doubt = true;
+            if let Some(dump) = &mut dump {
+                dump.fail(error);
+            }
+            true
+        });
+        if let Some(dump) = dump {
+            dump.defer(&events);
+        }
+        events.into_iter().for_each(|event| self.view.apply(event));
+        !is_full
+    }
+
+    fn report(&mut self) -> Vec<Change> {
+        // Whatever fails here is mended by a dump.
+        for link in std::mem::take(&mut self.view.unread_links).into_iter().take(MAX_UNREAD_LINKS) {
+            _ = ask::routes_out_of(link, |route| self.view.add_route(route));
+        }
+        if std::mem::take(&mut self.view.rules_outdated) {
+            match ask::selectors() {
+                Ok(selectors) => self.view.set_selectors(selectors),
+                Err(_) => self.view.in_doubt = true,
+            }
         }
         self.view.report(&mut self.reported, !self.health.whole)
     }
 
-    fn dump(&mut self) {
-        let started = Instant::now();
+    fn start_dump(&mut self, mut is_drained: bool) {
         // The dump supersedes what is queued. The queue is finite, the churn may not be.
-        for _ in 0..MAX_DEFERRED {
-            if let Ok(false) = self.notifications.try_receive(|_| Ok(())) {
-                break;
-            }
+        for _ in 0..MAX_QUEUED_BATCHES {
+            is_drained = is_drained || self.take_notifications(None);
         }
-        self.view = View::new(self.policy.clone());
-        let outcome = self.load();
+        match Dump::start(self.policy.clone()) {
+            Ok(dump) => self.dump = Some(dump),
+            Err(error) => self.note_dump(Err(error), Duration::ZERO),
+        }
+    }
+
+    fn finish_dump(&mut self, dump: Dump) {
+        let took = dump.started.elapsed();
+        let (view, outcome) = dump.finish();
+        self.view = view;
+        self.note_dump(outcome, took);
+    }
+
+    fn note_dump(&mut self, outcome: io::Result<()>, took: Duration) {
         self.health.dumps += 1;
         self.health.whole = outcome.is_ok();
         self.pause = match outcome {
@@ -138,64 +202,7 @@ impl Watcher {
             }
         };
         // Dumps take at most a quarter of the time.
-        self.next_dump = Instant::now() + self.pause.max(started.elapsed() * 3);
-    }
-
-    /// Loads all that can be read, and returns the first error.
-    fn load(&mut self) -> io::Result<()> {
-        let (mut socket, mut deferred) = (Socket::route()?, Vec::new());
-        // The link dump takes the kernel's lock, so a change that we were told of is complete.
-        let mut outcome = self.load_table(&mut socket, libc::RTM_GETLINK, &[0; 16], &mut deferred);
-        self.view.links_loaded();
-        for (table, header) in [
-            (libc::RTM_GETADDR, &[0; 8][..]),
-            (RTM_GETNEXTHOP, &[0; 8]),
-            (libc::RTM_GETROUTE, &[0; 12]),
-        ] {
-            outcome = outcome.and(self.load_table(&mut socket, table, header, &mut deferred));
-        }
-        // The kernel resumes an IPv6 dump by counting, so a deletion makes it skip other routes, and
-        // it does not say so. Further passes fill in what was skipped, until one finds nothing new.
-        let (mut seen, mut held) = (0, None);
-        for _ in 0..MAX_IPV6_PASSES {
-            let disturbed = deferred[seen..].iter().any(Event::removes_ipv6_route);
-            if !disturbed || held.replace(self.view.route_count()) == held {
-                break;
-            }
-            seen = deferred.len();
-            let header = [libc::AF_INET6 as u8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
-            outcome = outcome.and(self.load_table(
-                &mut socket,
-                libc::RTM_GETROUTE,
-                &header,
-                &mut deferred,
-            ));
-        }
-        deferred.into_iter().for_each(|event| self.view.apply(event));
-        outcome
-    }
-
-    /// Dumps one table into the view. Notifications that arrive meanwhile go to `deferred`.
-    fn load_table(
-        &mut self,
-        socket: &mut Socket,
-        table: u16,
-        header: &[u8],
-        deferred: &mut Vec<Event>,
-    ) -> io::Result<()> {
-        let mut defer = || match drain(&mut self.notifications, deferred, MAX_DEFERRED)? {
-            true => Err(io::Error::other("the routes change faster than they can be read")),
-            false => Ok(()),
-        };
-        let (mut request, mut entries) = (Writer::default(), 0_usize);
-        request.message(table, libc::NLM_F_DUMP as u16, header, |_| {});
-        let dumped = socket.dump(request.as_bytes(), |message| {
-            Event::parse(message)?.into_iter().for_each(|event| self.view.load(event));
-            entries += 1;
-            // Emptying the other socket now and then keeps it from overrunning.
-            if entries % 256 == 0 { defer() } else { Ok(()) }
-        });
-        dumped.and(defer())
+        self.next_dump = Instant::now() + self.pause.max(took * 3);
     }
 }
 
@@ -212,9 +219,9 @@ pub fn replay(policy: Policy, notifications: &[u8]) -> Vec<Change> {
     events.flat_map(changes).collect()
 }
 
-/// Reads waiting notifications until `events` holds `limit`, and returns whether it does.
-fn drain(socket: &mut Socket, events: &mut Vec<Event>, limit: usize) -> io::Result<bool> {
-    while events.len() < limit {
+/// Reads waiting notifications until `events` holds a batch, and returns whether it does.
+fn drain(socket: &mut Socket, events: &mut Vec<Event>) -> io::Result<bool> {
+    while events.len() < MAX_BATCH {
         if !socket.try_receive(|message| Event::parse(message).map(|event| events.extend(event)))? {
             return Ok(false);
         }

@@ -1,6 +1,6 @@
 //! Cases that the test kernel cannot produce, from messages built here. `proto-tests` has the rest.
 
-use savnet_netlink::Message;
+use savnet_netlink::{Message, Writer};
 use savnet_rules::{FactKind, Homing, InterfacePolicy, Role};
 
 use super::event::IFLA_VRF_TABLE;
@@ -73,8 +73,6 @@ fn an_interface_in_a_vrf_takes_the_routes_of_its_own_table() {
         ("10.0.2.0/24".into(), FactKind::PolicyRoute, true),
     ];
     assert_eq!(facts(view.report(&mut Reported::default(), false)), expected);
-    view.apply(parse(&link(2, "eth1", "veth", |_| {})).unwrap().unwrap());
-    assert!(view.in_doubt, "leaving the VRF changes the table");
 }
 
 #[test]

@@ -2,16 +2,17 @@
 //!
 //! The kernel does not report every change: IPv4 routes vanish in silence with their link, their
 //! source address or their nexthop object. Nor does it say which of several routes with one key
-//! was replaced. The view does not guess. It applies what can only add, and asks for a dump.
+//! was replaced. Where the outcome is certain, the view does as the kernel did. Elsewhere it does
+//! not guess: it applies what can only add, and asks for a dump.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use hashbrown::hash_map::Entry;
 use hashbrown::{HashMap, HashSet};
 use ipnet::IpNet;
-use savnet_rules::{Fact, FactKind, InterfaceName, Link, Policy};
+use savnet_codec::Afi;
+use savnet_rules::{Fact, InterfaceName, InterfacePolicy, Link, Policy, Routing, Urpf};
 use smallvec::SmallVec;
 
 use super::Change;
@@ -19,91 +20,122 @@ use super::bgp_sample::{BgpSample, Sampled, kind_of};
 use super::event::{
     Address, Event, Hop, Hops, Index, Nexthop, Protocol, RawLink, Route, RouteChange, RouteKey,
 };
-use super::links::Links;
-
-/// The routes with one key, as far as they yield facts.
-#[derive(Debug, Default)]
-struct Held {
-    /// Each hop, and whether its route is automatic.
-    hops: SmallVec<[(Hop, bool); 1]>,
-    /// More than one route may have the key.
-    crowded: bool,
-}
+use super::facts::{self, Facts, Reported};
+use super::held::{Form, Held, HeldRoutes, Leg, Legs};
+use super::links::{Interest, Links};
+use super::nexthops::Nexthops;
+use super::policy_routing::Selectors;
 
 #[derive(Debug)]
 pub(super) struct View {
     policy: Arc<Policy>,
-    links: Links,
+    /// Whether some interface has a loose reverse-path check, and whether one ignores default routes.
+    holds_defaults: bool,
+    holds_all_routes: bool,
+    pub(super) links: Links,
     links_changed: bool,
-    nexthops: HashMap<u32, Nexthop>,
-    addresses: HashSet<Address>,
-    routes: HashMap<RouteKey, Held>,
+    nexthops: Nexthops,
+    addresses: HashMap<Index, HashSet<Address>>,
+    routes: HeldRoutes,
+    /// By AFI.
+    selectors: [Selectors; 2],
+    /// These two are not taken back before the next dump, since we do not hold the routes.
+    has_source_routes: bool,
+    multipath_links: HashSet<(Index, Afi)>,
     /// `None` if no list depends on a route feed.
     bgp_sample: Option<BgpSample>,
-    /// The links and source addresses whose loss could take a held route with it.
+    /// The links and source addresses whose loss has an outcome that we cannot tell.
     vital_links: HashSet<Index>,
     vital_sources: HashSet<IpAddr>,
-    /// How many addresses and hops yield each fact.
-    facts: HashMap<Fact, u32>,
-    /// Facts that came or went since the last report; `None` before the first.
-    unreported: Option<Vec<Fact>>,
+    facts: Facts,
     previous_dumped: Option<RouteKey>,
+    /// Whether the notifications that are being applied may be older than the dump.
+    replaying: bool,
+    /// The IPv6 multipath routes of the dump. The kernel leaves any route out of a dump that has
+    /// the same key, and lies between their hops.
+    pub(super) concealing: HashSet<RouteKey>,
+    /// Links out of which there may be routes that we should hold and do not.
+    pub(super) unread_links: BTreeSet<Index>,
+    /// Whether a routing rule went, so that the selectors may be too many.
+    pub(super) rules_outdated: bool,
     /// Whether the view may differ from the kernel.
     pub(super) in_doubt: bool,
-}
-
-/// What the receiver of the changes knows.
-#[derive(Debug, Default)]
-pub(super) struct Reported {
-    links: BTreeMap<InterfaceName, Link>,
-    facts: HashSet<Fact>,
 }
 
 impl View {
     pub(super) fn new(policy: Arc<Policy>) -> Self {
         Self {
             bgp_sample: policy.needs_analysis().then(BgpSample::default),
+            holds_defaults: policy.interfaces.iter().any(|entry| entry.urpf() == Urpf::Loose),
+            holds_all_routes: policy.interfaces.iter().any(InterfacePolicy::ignores_default_routes),
             policy,
             links: Links::default(),
             links_changed: true,
-            nexthops: HashMap::new(),
-            addresses: HashSet::new(),
-            routes: HashMap::new(),
+            nexthops: Nexthops::default(),
+            addresses: HashMap::new(),
+            routes: HeldRoutes::default(),
+            selectors: Default::default(),
+            has_source_routes: false,
+            multipath_links: HashSet::new(),
             vital_links: HashSet::new(),
             vital_sources: HashSet::new(),
-            facts: HashMap::new(),
-            unreported: None,
+            facts: Facts::default(),
             previous_dumped: None,
+            replaying: false,
+            concealing: HashSet::new(),
+            unread_links: BTreeSet::new(),
+            rules_outdated: false,
             in_doubt: false,
         }
     }
 
     /// Takes an entry of a dump. Links come first, then [`links_loaded`](Self::links_loaded), then
-    /// addresses, nexthops and routes.
+    /// the rest, with nexthops before routes.
     pub(super) fn load(&mut self, event: Event) {
         match event {
-            Event::Link(index, link) => self.links.all.extend(link.map(|link| (index, *link))),
-            Event::Nexthop(id, nexthop) => {
-                self.nexthops.extend(nexthop.map(|nexthop| (id, nexthop)))
-            }
+            Event::Link(index, link) => _ = self.links.set(index, link.map(|link| *link)),
+            Event::Nexthop(id, Some(nexthop)) => self.nexthops.insert(id, nexthop),
             Event::Route(route, _) => {
                 // A dump lists routes with one key side by side.
                 let another = self.previous_dumped.replace(route.key) == Some(route.key);
                 self.route(&route, if another { RouteChange::Another } else { RouteChange::First });
+                // A routing daemon has a metric of its own, and writes each route in one piece.
+                let by_hand = matches!(route.protocol, Protocol::Automatic | Protocol::Other);
+                let is_ipv6 = route.key.destination.addr().is_ipv6();
+                if by_hand && is_ipv6 && route.nexthop.is_none() && route.hops.len() > 1 {
+                    self.concealing.insert(route.key);
+                    self.vital_links.extend(route.hops.iter().map(|hop| hop.link));
+                }
             }
-            Event::Address(..) => self.apply(event),
+            _ => self.apply(event),
         }
     }
 
     pub(super) fn links_loaded(&mut self) {
-        let interest = |(&index, link)| Some((index, self.links.interest(link, &self.policy)?));
-        for (index, watched) in self.links.all.iter().filter_map(interest).collect::<Vec<_>>() {
-            self.links.watch(index, watched);
+        for index in Vec::from_iter(self.links.indexes()) {
+            self.links.watch(index, self.links.find_interests(index, &self.policy));
         }
     }
 
     pub(super) fn route_count(&self) -> usize {
         self.routes.len()
+    }
+
+    /// Takes a route that was asked for by itself. It replaces none.
+    pub(super) fn add_route(&mut self, route: &Route) {
+        self.route(route, RouteChange::Another);
+    }
+
+    /// `selectors` is by AFI.
+    pub(super) fn set_selectors(&mut self, selectors: [Selectors; 2]) {
+        self.links_changed |= std::mem::replace(&mut self.selectors, selectors) != selectors;
+    }
+
+    /// Takes the notifications that came during the dump.
+    pub(super) fn replay(&mut self, events: Vec<Event>) {
+        self.replaying = true;
+        events.into_iter().for_each(|event| self.apply(event));
+        self.replaying = false;
     }
 
     /// Takes a notification.
@@ -112,158 +144,305 @@ impl View {
             Event::Link(index, link) => self.link(index, link.map(|link| *link)),
             Event::Address(address, present) => self.address(address, present),
             Event::Nexthop(id, nexthop) => self.nexthop(id, nexthop),
-            Event::Route(route, change) => self.route(&route, change),
+            Event::Route(route, change) => {
+                let removes = matches!(change, RouteChange::Deleted | RouteChange::Replaces);
+                self.in_doubt |= removes && self.concealing.contains(&route.key);
+                self.in_doubt |= change != RouteChange::Deleted
+                    && route.nexthop.is_some_and(|id| !self.nexthops.contains(id));
+                self.route(&route, change);
+            }
+            Event::Rule(afi, added, true) => {
+                let mut selectors = self.selectors;
+                selectors[afi as usize].add(added);
+                self.set_selectors(selectors);
+            }
+            Event::Rule(_, _, false) => self.rules_outdated = true,
         }
     }
 
     /// What `reported` must learn to equal this view. With `grow_only` it loses nothing.
     pub(super) fn report(&mut self, reported: &mut Reported, grow_only: bool) -> Vec<Change> {
-        let (mut changes, mut gone) = (Vec::new(), Vec::new());
-        if std::mem::take(&mut self.links_changed) {
-            let links = self.links.describe();
-            gone.extend(
-                reported.links.extract_if(.., |name, _| !grow_only && !links.contains_key(name)),
-            );
-            for (name, link) in links {
-                if reported.links.insert(name, link.clone()).as_ref() != Some(&link) {
-                    changes.push(Change::Link(name, Some(link)));
-                }
-            }
-        }
-        let everything = || self.facts.keys().chain(&reported.facts).copied().collect();
-        let candidates = self.unreported.replace(Vec::new()).unwrap_or_else(everything);
-        let came = candidates
-            .iter()
-            .filter(|fact| self.facts.contains_key(*fact) && reported.facts.insert(**fact));
-        changes.extend(came.map(|&fact| Change::Fact(fact, true)));
-        let went = |fact: &&Fact| {
-            !grow_only && !self.facts.contains_key(*fact) && reported.facts.remove(*fact)
-        };
-        changes.extend(candidates.iter().filter(went).map(|&fact| Change::Fact(fact, false)));
-        changes.extend(gone.into_iter().map(|(name, _)| Change::Link(name, None)));
-        changes
+        let links = std::mem::take(&mut self.links_changed).then(|| self.describe_links());
+        self.facts.report(links, reported, grow_only)
+    }
+
+    fn routing(&self, afi: Afi) -> Routing {
+        let mut routing = Routing::from(self.selectors[afi as usize]);
+        routing.by_source |= afi == Afi::Ipv6 && self.has_source_routes;
+        routing
+    }
+
+    /// Whether the data planes must be told that an address is ours.
+    fn is_listed_as_local(&self, address: IpAddr) -> bool {
+        let is_exempt = address.is_ipv6() && facts::is_link_local(address);
+        self.routing(Afi::of_address(address)).is_opaque() && !is_exempt
+    }
+
+    fn describe_links(&self) -> BTreeMap<InterfaceName, Link> {
+        let locals = self.addresses.values().flatten().map(|address| address.local);
+        let locals: BTreeSet<_> = locals.filter(|&it| self.is_listed_as_local(it)).collect();
+        let locals: Arc<[_]> = locals.into_iter().collect();
+        let defaults: HashSet<_> =
+            self.routes.defaults().map(|key| (key.table, Afi::of(key.destination))).collect();
+        self.links.describe(|interest, link| {
+            link.details.local_addresses = locals.clone();
+            link.details.routing = Afi::ALL.map(|afi| {
+                let mut routing = self.routing(afi);
+                routing.multipath = self.multipath_links.contains(&(link.index, afi));
+                routing.default_route =
+                    interest.urpf == Urpf::Loose && defaults.contains(&(interest.table, afi));
+                routing
+            });
+        })
     }
 
     fn link(&mut self, index: Index, new: Option<RawLink>) {
-        let interest = new.as_ref().and_then(|link| self.links.interest(link, &self.policy));
-        match self.links.all.get(&index) {
-            // A new link has no routes yet.
-            None => {
-                if let Some(watched) = interest {
-                    self.links.watch(index, watched);
-                }
-            }
-            Some(old) if Some(old) == new.as_ref() => return,
-            Some(old) => {
-                let fell = new
-                    .as_ref()
-                    .is_none_or(|new| old.state & !new.state != 0 || old.master != new.master);
-                let watched = self.links.watched.get(&index).copied();
-                self.in_doubt |= interest != watched || (fell && self.vital_links.contains(&index));
-                if fell {
-                    self.unsample_link(index);
-                }
+        if !new.as_ref().is_some_and(RawLink::has_carrier) {
+            self.nexthops.on_link(index).into_iter().for_each(|id| self.nexthop(id, None));
+        }
+        if !new.as_ref().is_some_and(RawLink::is_up) {
+            self.flush_routes(index, &Afi::ALL);
+        }
+        let old = self.links.get(index);
+        if old == new.as_ref() {
+            return;
+        }
+        let fell = old.is_some_and(|old| {
+            new.as_ref().is_none_or(|new| old.state & !new.state != 0 || old.master != new.master)
+        });
+        let (is_new, is_gone) = (old.is_none(), new.is_none());
+        if fell {
+            self.in_doubt |= self.vital_links.contains(&index);
+            self.unsample_link(index);
+        }
+        for affected in self.links.set(index, new) {
+            // A link has no routes while it is new or down.
+            let has_routes = !(is_new && affected == index)
+                && self.links.get(affected).is_some_and(RawLink::is_up);
+            if self.renew_interests(affected) && has_routes {
+                self.read_again(affected);
             }
         }
-        // A watched link that went stays until the dump, so that its facts go before it.
-        if let Some(new) = new {
-            self.links.all.insert(index, new);
-        } else if !self.links.watched.contains_key(&index) {
-            self.links.all.remove(&index);
+        if is_gone {
+            self.addresses.remove(&index);
         }
         self.links_changed = true;
     }
 
-    fn address(&mut self, address: Address, present: bool) {
-        self.in_doubt |= !present
-            && (self.vital_links.contains(&address.link)
-                || self.vital_sources.contains(&address.local));
-        if !present && address.local.is_ipv4() {
-            self.unsample_link(address.link);
+    /// Gives what we hold of a link to those who are interested in it now. Returns whether any of
+    /// them is new.
+    fn renew_interests(&mut self, index: Index) -> bool {
+        let interests = self.links.find_interests(index, &self.policy);
+        if interests[..] == *self.links.interests(index) {
+            return false;
         }
-        let Some(watched) = self.links.watched.get(&address.link) else { return };
-        let fact =
-            Fact { interface: watched.name, prefix: address.subnet, kind: FactKind::Connected };
-        let changed =
-            if present { self.addresses.insert(address) } else { self.addresses.remove(&address) };
+        let any_new = interests.iter().any(|it| !self.links.interests(index).contains(it));
+        let addresses = Vec::from_iter(self.addresses.get(&index).into_iter().flatten().copied());
+        addresses.iter().for_each(|&address| self.count_address(address, false));
+        let keys = self.routes.via_link(index);
+        let routes: Vec<_> = keys.into_iter().map(|key| (key, self.take(key))).collect();
+
+        self.links.watch(index, interests);
+        addresses.iter().for_each(|&address| self.count_address(address, true));
+        routes.into_iter().for_each(|(key, held)| self.put(key, held));
+        any_new
+    }
+
+    /// The link's routes are read at once, so that no list waits for the dump.
+    fn read_again(&mut self, link: Index) {
+        self.unread_links.insert(link);
+        self.in_doubt = true;
+    }
+
+    /// Removes the routes that the kernel removes in silence when a link can no longer carry them.
+    fn flush_routes(&mut self, link: Index, families: &[Afi]) {
+        for key in self.routes.via_link(link) {
+            if families.contains(&Afi::of(key.destination)) {
+                let mut held = self.take(key);
+                held.legs.retain(|leg| leg.hop.link != link || leg.form != Form::OneHop);
+                self.put(key, held);
+            }
+        }
+    }
+
+    fn address(&mut self, address: Address, present: bool) {
+        let Address { link, local, .. } = address;
+        let own = self.addresses.entry(link).or_default();
+        let changed = if present { own.insert(address) } else { own.remove(&address) };
+        let has_ipv4 = own.iter().any(|other| other.local.is_ipv4());
+        if own.is_empty() {
+            self.addresses.remove(&link);
+        }
         if changed {
-            self.count(fact, present);
+            self.count_address(address, present);
+            self.links_changed |= self.is_listed_as_local(local);
+        }
+        if present {
+            return;
+        }
+        self.in_doubt |= self.vital_sources.contains(&local) && !self.is_still_local(address);
+        if local.is_ipv4() {
+            self.unsample_link(link);
+        }
+        if local.is_ipv4() && !has_ipv4 {
+            self.flush_routes(link, &[Afi::Ipv4]);
+            self.in_doubt |= self.vital_links.contains(&link);
+        }
+    }
+
+    /// Whether some link in the same routing table has an address that one link has lost.
+    fn is_still_local(&self, lost: Address) -> bool {
+        let table = self.links.table(lost.link);
+        let mut all = self.addresses.values().flatten();
+        all.any(|other| other.local == lost.local && self.links.table(other.link) == table)
+    }
+
+    fn count_address(&mut self, address: Address, present: bool) {
+        for interest in self.links.interests(address.link) {
+            self.facts.count(facts::of_subnet(interest, address.subnet), present);
         }
     }
 
     fn nexthop(&mut self, id: u32, new: Option<Nexthop>) {
-        let watched = |view: &Self| -> Hops {
-            view.resolve(id).filter(|hop| view.links.watched.contains_key(&hop.link)).collect()
-        };
-        let before = watched(self);
-        let old = match new {
+        // No route uses a new object.
+        let affected =
+            if self.nexthops.contains(id) { self.nexthops.with_groups(id) } else { Vec::new() };
+        let before: Vec<_> = affected.iter().map(|&id| self.nexthops.resolve(id)).collect();
+        match new {
             Some(new) => self.nexthops.insert(id, new),
+            None if affected.is_empty() => {}
             None => {
                 self.unsample(|route| route.nexthop == Some(id));
-                self.nexthops.remove(&id)
+                // The dump may have seen a later object with the id, and routes that use it. When
+                // its notification is replayed, it must not be taken for a new one.
+                self.nexthops.remove(id, self.replaying);
             }
-        };
-        // No route uses a new object. Routes that use a changed one may be ones that we do not hold.
-        self.in_doubt |= old.is_some() && before != watched(self);
+        }
+        for (id, before) in affected.into_iter().zip(before) {
+            self.follow_object(id, &before);
+        }
     }
 
-    /// The hops of a nexthop object. Groups do not nest.
-    fn resolve(&self, id: u32) -> impl Iterator<Item = Hop> {
-        let (own, members) = match self.nexthops.get(&id) {
-            Some(Nexthop::Group(members)) => (None, &members[..]),
-            _ => (Some(id), &[][..]),
-        };
-        own.into_iter()
-            .chain(members.iter().copied())
-            .flat_map(|id| match self.nexthops.get(&id) {
-                Some(Nexthop::Single(hops)) => &hops[..],
-                _ => &[],
-            })
-            .copied()
+    /// Moves the routes that use a nexthop object from the hops that it had `before`.
+    fn follow_object(&mut self, id: u32, before: &[Hop]) {
+        let (hops, form) = (self.nexthops.resolve(id), Form::Object(id));
+        if hops[..] == *before {
+            return;
+        }
+        Afi::ALL.into_iter().for_each(|afi| self.note_multipath(&hops, afi));
+        for key in self.routes.via_object(id) {
+            let mut held = self.take(key);
+            let automatic = held.legs.iter().any(|leg| leg.form == form && leg.automatic);
+            held.legs.retain(|leg| leg.form != form);
+            held.legs.extend(hops.iter().map(|&hop| Leg { hop, automatic, form }));
+            self.put(key, held);
+        }
+        let is_edge = |hop: &Hop| self.links.interests(hop.link).iter().any(|it| it.edge);
+        if !before.iter().any(is_edge) {
+            // Then we do not hold all the routes that use it.
+            let can_yield = |hop: &&Hop| {
+                let is_direct = hop.gateway.is_none() || hop.onlink;
+                is_edge(hop) || (is_direct && !self.links.interests(hop.link).is_empty())
+            };
+            let added = hops.iter().filter(|hop| !before.contains(hop)).filter(can_yield);
+            let links: Vec<_> = added.map(|hop| hop.link).collect();
+            links.into_iter().for_each(|link| self.read_again(link));
+            // Of an object that led nowhere, we do not even hold the default routes.
+            self.in_doubt |= before.is_empty() && self.holds_defaults;
+        }
+    }
+
+    fn note_multipath(&mut self, hops: &[Hop], afi: Afi) {
+        for hop in hops.iter().filter(|_| hops.len() > 1) {
+            let is_strict = |interest: &Interest| interest.urpf == Urpf::Strict;
+            // An IPv4 route can have an IPv6 gateway, but not the other way round.
+            let fits = afi == Afi::Ipv4 || hop.gateway.is_none_or(|gateway| gateway.is_ipv6());
+            if fits && self.links.interests(hop.link).iter().any(is_strict) {
+                self.links_changed |= self.multipath_links.insert((hop.link, afi));
+            }
+        }
     }
 
     fn route(&mut self, route: &Route, change: RouteChange) {
+        let key = route.key;
         // Every link has these with one key, so any link's going would put the view in doubt.
-        if matches!(route.key.destination, IpNet::V6(net) if net.addr().is_unicast_link_local()) {
+        if matches!(key.destination, IpNet::V6(net) if net.addr().is_unicast_link_local()) {
             return;
         }
-        let hops: Hops =
-            route.nexthop.map_or_else(|| route.hops.clone(), |id| self.resolve(id).collect());
-        self.sample(route, hops.first().filter(|_| change != RouteChange::Deleted));
-        let yields = |hop: &(Hop, bool)| self.facts_of(route.key, *hop).next().is_some();
-        let listed: SmallVec<[_; 1]> = hops
-            .iter()
-            .map(|&hop| (hop, route.protocol == Protocol::Automatic))
-            .filter(yields)
-            .collect();
-        let old = self.routes.remove(&route.key);
-        if old.is_none() && listed.is_empty() {
-            return;
-        }
-        let old = old.unwrap_or_default();
-        let crowded =
-            change == RouteChange::Another || (old.crowded && change != RouteChange::First);
-        self.in_doubt |= crowded && change != RouteChange::Another;
-        let mut new = Held { hops: old.hops.clone(), crowded };
-        match change {
-            RouteChange::Deleted if crowded => {}
-            // IPv6 deletes the hops of a multipath route one by one.
-            RouteChange::Deleted => new.hops.retain(|held| !hops.contains(&held.0)),
-            _ if crowded => {
-                new.hops.extend(listed.into_iter().filter(|hop| !old.hops.contains(hop)))
+        let (hops, form): (Hops, _) = match route.nexthop {
+            Some(id) => (self.nexthops.resolve(id), Form::Object(id)),
+            None if route.hops.len() > 1 => (route.hops.clone(), Form::Multipath),
+            None => (route.hops.clone(), Form::OneHop),
+        };
+        let is_deleted = change == RouteChange::Deleted;
+        self.sample(route, hops.first().filter(|_| !is_deleted));
+        if !is_deleted {
+            self.note_multipath(&hops, Afi::of(key.destination));
+            if key.source.prefix_len() > 0 {
+                self.links_changed |= !std::mem::replace(&mut self.has_source_routes, true);
             }
-            _ => new.hops = listed,
         }
-        for (hops, present) in [(&new.hops, true), (&old.hops, false)] {
-            let facts: SmallVec<[_; 2]> =
-                hops.iter().flat_map(|&hop| self.facts_of(route.key, hop)).collect();
-            facts.into_iter().for_each(|fact| self.count(fact, present));
+
+        let automatic = route.protocol == Protocol::Automatic;
+        let legs = hops.iter().map(|&hop| Leg { hop, automatic, form });
+        let listed: Legs = legs.filter(|&leg| self.concerns_us(key, leg)).collect();
+        let mut held = self.take(key);
+        if held.legs.is_empty() && listed.is_empty() {
+            return;
         }
-        if !new.hops.is_empty() {
+        held.crowded =
+            change == RouteChange::Another || (held.crowded && change != RouteChange::First);
+        self.in_doubt |= held.crowded && change != RouteChange::Another;
+        if form == Form::Multipath {
             self.vital_links.extend(hops.iter().map(|hop| hop.link));
-            self.vital_sources.extend(route.preferred_source);
-            self.routes.insert(route.key, new);
         }
+        // The kernel does report the end of the route that it made for an address.
+        self.vital_sources.extend(route.preferred_source.filter(|_| !automatic));
+        match change {
+            RouteChange::Deleted if held.crowded => {}
+            // IPv6 deletes the hops of a multipath route one by one.
+            RouteChange::Deleted => held.legs.retain(|leg| !hops.contains(&leg.hop)),
+            _ if held.crowded => {
+                let known = held.legs.clone();
+                held.legs.extend(listed.into_iter().filter(|leg| !known.contains(leg)));
+            }
+            _ => held.legs = listed,
+        }
+        self.put(key, held);
+    }
+
+    /// Takes the routes with a key out of the view, and with them their facts.
+    fn take(&mut self, key: RouteKey) -> Held {
+        let held = self.routes.remove(key).unwrap_or_default();
+        self.count_route(key, &held, false);
+        held
+    }
+
+    fn put(&mut self, key: RouteKey, mut held: Held) {
+        held.legs.retain(|&mut leg| self.concerns_us(key, leg));
+        self.count_route(key, &held, true);
+        self.routes.insert(key, held);
+    }
+
+    fn count_route(&mut self, key: RouteKey, held: &Held, present: bool) {
+        for &leg in &held.legs {
+            for fact in self.facts_of(key, leg) {
+                self.facts.count(fact, present);
+            }
+            self.links_changed |= self.holds_defaults && key.destination.prefix_len() == 0;
+        }
+    }
+
+    fn concerns_us(&self, key: RouteKey, leg: Leg) -> bool {
+        let is_default = key.destination.prefix_len() == 0;
+        (is_default && self.holds_defaults) || !self.facts_of(key, leg).is_empty()
+    }
+
+    fn facts_of(&self, key: RouteKey, leg: Leg) -> SmallVec<[Fact; 2]> {
+        let is_routed = self.holds_all_routes && key.destination.prefix_len() > 0;
+        let interests = self.links.interests(leg.hop.link).iter();
+        let tied = interests.flat_map(|interest| facts::of_route(interest, key, leg)).flatten();
+        tied.chain(is_routed.then(|| Fact::routed(key.destination))).collect()
     }
 
     /// `hop` is `None` if the route went, or leads nowhere.
@@ -278,7 +457,7 @@ impl View {
         });
         for (fact, present) in [(came, true), (went, false)] {
             if let Some(fact) = fact {
-                self.count(fact, present);
+                self.facts.count(fact, present);
             }
         }
     }
@@ -292,48 +471,7 @@ impl View {
     fn unsample(&mut self, is_gone: impl Fn(&Sampled) -> bool) {
         let Some(sample) = &mut self.bgp_sample else { return };
         for fact in sample.remove_if(is_gone) {
-            self.count(fact, false);
+            self.facts.count(fact, false);
         }
-    }
-
-    fn facts_of(
-        &self,
-        key: RouteKey,
-        (hop, automatic): (Hop, bool),
-    ) -> impl Iterator<Item = Fact> + use<> {
-        let facts = self.links.watched.get(&hop.link).map(|watched| {
-            let fact = |prefix, kind| Fact { interface: watched.name, prefix, kind };
-            let (own_table, prefix) = (key.table == watched.table, key.destination);
-            let on_the_link = hop.gateway.is_none()
-                && (automatic || prefix.prefix_len() == prefix.max_prefix_len());
-            let kind = match (watched.edge, own_table) {
-                (true, true) => Some(FactKind::Route),
-                (true, false) => Some(FactKind::PolicyRoute),
-                (false, _) => (own_table && on_the_link).then_some(FactKind::Connected),
-            };
-            // The far end of an unnumbered link. A link-local one is on every route of a full table.
-            let far_end = hop.gateway.filter(|&gateway| hop.onlink && !is_link_local(gateway));
-            [
-                kind.map(|kind| fact(prefix, kind)),
-                far_end.map(|gateway| fact(IpNet::from(gateway), FactKind::Connected)),
-            ]
-        });
-        facts.into_iter().flatten().flatten()
-    }
-
-    fn count(&mut self, fact: Fact, present: bool) {
-        match (self.facts.entry(fact), present) {
-            (entry, true) => *entry.or_default() += 1,
-            (Entry::Occupied(entry), false) if *entry.get() == 1 => _ = entry.remove(),
-            (entry, false) => _ = entry.and_modify(|count| *count -= 1),
-        }
-        self.unreported.iter_mut().for_each(|unreported| unreported.push(fact));
-    }
-}
-
-fn is_link_local(address: IpAddr) -> bool {
-    match address {
-        IpAddr::V4(address) => address.is_link_local(),
-        IpAddr::V6(address) => address.is_unicast_link_local(),
     }
 }

@@ -85,6 +85,13 @@ impl Rules {
                 "{address} is a special-purpose address, and {name} has `block_special_purpose`"
             ));
         }
+        if port.policy.ignores_default_routes()
+            && self.routed.within(address.into()).next().is_none()
+        {
+            reasons.push(format!(
+                "no route but a default route leads to {address}, and {name} has `urpf_ignore_default`"
+            ));
+        }
         for (setting, prefixes) in [("block", &port.policy.block), ("permit", &port.policy.permit)]
         {
             let covering = prefixes.iter().filter(|prefix| prefix.contains(&address));
@@ -100,7 +107,14 @@ impl Rules {
                 settings.urpf
             ));
         }
-        Some(Explanation { permitted, reasons })
+        let mut explanation = Explanation { permitted, reasons };
+        if let Some(parent) = self.parent(name).filter(|_| !permitted)
+            && self.permitted(parent, &AddrSet::from_iter([address])).contains(address)
+        {
+            explanation.permitted = true;
+            explanation.reasons.push(format!("but {parent}, the parent of {name}, permits it"));
+        }
+        Some(explanation)
     }
 
     fn explain_set_b(

@@ -22,8 +22,8 @@ use self::set_c::SetC;
 use crate::addresses::{PrefixCounts, covered};
 use crate::inter_domain::MethodList;
 use crate::{
-    AddrSet, Fact, FeedState, Filter, Filters, InterfaceName, InterfacePolicy, Link, ListKind,
-    Lists, Method, Policy, Settings, Touched,
+    AddrSet, Fact, FactKind, FeedState, Filter, Filters, InterfaceName, InterfacePolicy, Link,
+    ListKind, Lists, Method, Policy, Settings, Touched,
 };
 
 /// A selected SPA of another router.
@@ -51,6 +51,8 @@ pub struct Rules {
     groups: HashMap<Miig, Group>,
     set_c: Option<SetC>,
     external: Vec<InterfaceName>,
+    /// The kernel's routes other than default routes, if some interface ignores those.
+    routed: PrefixCounts,
     /// By policy entry. `None` until the first analysis, if the policy needs one.
     method_lists: Option<BTreeMap<InterfaceName, MethodList>>,
     origination: Origination,
@@ -83,6 +85,7 @@ impl Rules {
                 .collect(),
             set_c: has_border.then(|| SetC::new(&policy.own_prefixes)),
             external: Vec::new(),
+            routed: PrefixCounts::default(),
             method_lists: (!policy.needs_analysis()).then(BTreeMap::new),
             origination: Origination::new(&policy),
             readvertise: Vec::new(),
@@ -127,6 +130,13 @@ impl Rules {
     }
 
     pub fn handle_fact(&mut self, fact: Fact, present: bool) {
+        if fact.kind == FactKind::Routed && self.routed.adjust(fact.prefix, present) {
+            for &name in &self.external {
+                if self.ports[&name].policy.ignores_default_routes() {
+                    self.marked.entry(name).or_default().push(fact.prefix);
+                }
+            }
+        }
         let Some(ground) = Grounds::of(fact.kind) else { return };
         let counts = |port: &Port| port.claimant.is_some() || ground == Grounds::CONNECTED;
         if self.ports.get(&fact.interface).is_some_and(counts) {
@@ -197,6 +207,20 @@ impl Rules {
         self.ports.iter().map(|(&name, port)| (name, &*port.policy, port.link.as_ref()))
     }
 
+    /// The interface whose filter checks the packets that arrive on `name`.
+    pub fn checked_as(&self, name: InterfaceName) -> InterfaceName {
+        let has_alias = |link: &Link| link.details.aliases.iter().any(|alias| alias.name == name);
+        let parent = self.interfaces().find(|(_, _, link)| link.is_some_and(has_alias));
+        parent.map_or(name, |(parent, ..)| parent)
+    }
+
+    /// An edge interface that is a macvlan faces the same hosts as its parent, and so also permits
+    /// what this interface does.
+    pub(crate) fn parent(&self, name: InterfaceName) -> Option<InterfaceName> {
+        let port = self.ports.get(&name).filter(|port| port.policy.external().is_none())?;
+        port.link.as_ref()?.parent
+    }
+
     /// The subnets and point-to-point peers of a filtered interface.
     pub fn subnets(&self, name: InterfaceName) -> impl Iterator<Item = IpNet> {
         self.ports.get(&name).into_iter().flat_map(Port::subnets)
@@ -219,7 +243,15 @@ impl Rules {
             permitted.extend(self.denied_by_set_c_alone(name, exempt).spans());
             (name, Filter { settings, permitted })
         };
-        self.ports.iter().map(filter).collect()
+        let mut filters: Filters = self.ports.iter().map(filter).collect();
+        for &name in self.ports.keys() {
+            let parent = self.parent(name).and_then(|parent| filters.get(&parent)).cloned();
+            if let (Some(parent), Some(child)) = (parent, filters.get_mut(&name)) {
+                child.permitted.extend(parent.permitted.spans());
+                child.settings.enforced &= parent.settings.enforced;
+            }
+        }
+        filters
     }
 
     pub(crate) fn interface(&self, name: InterfaceName) -> Option<(&InterfacePolicy, Settings)> {
@@ -278,9 +310,16 @@ impl Rules {
         if let Some(set_c) = set_c.filter(|_| port.policy.external().is_some()) {
             each().for_each(|window| permitted.remove_all(set_c.within(window).spans()));
         }
+        if port.policy.ignores_default_routes() {
+            permitted = permitted.intersection(&self.routed_within(windows));
+        }
         permitted.remove_all(each().flat_map(|window| port.blocked(window)));
         permitted.extend(each().flat_map(|window| port.trusted(window)));
         permitted
+    }
+
+    fn routed_within(&self, windows: &AddrSet) -> AddrSet {
+        windows.prefixes().flat_map(|window| self.routed.within(window)).collect()
     }
 
     /// The part of `windows` that a blocklist permits for something that was learned or configured,
@@ -301,6 +340,12 @@ impl Rules {
             reasons.extend(windows.prefixes().flat_map(|window| set_c.shared_sources(window)));
         } else {
             reasons.extend(windows.prefixes().flat_map(|window| set_c.spared(window)));
+        }
+        if port.policy.ignores_default_routes() {
+            // A route says nothing about our own addresses, which SPAs yet to come may block.
+            let mut routed = self.routed_within(windows);
+            routed.remove_all(self.policy.own_prefixes.iter().copied());
+            reasons.extend(routed.spans());
         }
         self.permitted(name, &reasons)
     }

@@ -10,8 +10,8 @@ use super::origination::Claimant;
 use crate::addresses::covered;
 use crate::special_purpose::SPECIAL_PURPOSE;
 use crate::{
-    AddrSet, Device, FactKind, Homing, InterfaceName, InterfacePolicy, Link, Method, Role,
-    Settings, Span, Urpf,
+    AddrSet, Device, FactKind, Homing, InterfaceName, InterfacePolicy, Link, Role, Settings, Span,
+    Urpf,
 };
 
 /// Why a prefix belongs to an interface: a set of reasons.
@@ -30,7 +30,7 @@ impl Grounds {
             FactKind::Connected => Some(Self::CONNECTED),
             FactKind::Route => Some(Self::ROUTE),
             FactKind::PolicyRoute => Some(Self::POLICY_ROUTE),
-            FactKind::BgpRoute | FactKind::PossibleBgpRoute => None,
+            FactKind::BgpRoute | FactKind::PossibleBgpRoute | FactKind::Routed => None,
         }
     }
 
@@ -142,23 +142,20 @@ impl Port {
 
     pub(super) fn settings(&self) -> Settings {
         let mut settings = Settings::new(self.policy.list(), self.policy.action);
-        settings.urpf = match self.policy.external() {
-            Some(external) if external.method == Method::StrictUrpf => Urpf::Strict,
-            Some(external) if external.loose_urpf => Urpf::Loose,
-            _ => Urpf::None,
-        };
+        settings.urpf = self.policy.urpf();
         if settings.urpf != Urpf::None {
             settings.urpf_exempt =
                 super::whole_space().flat_map(|window| self.trusted(window)).collect();
         }
-        settings.bridge_addresses =
-            self.link.iter().flat_map(|link| link.bridge_addresses.clone()).collect();
-        settings.device =
-            self.link.as_ref().filter(|link| link.master.is_none()).map(|link| Device {
+        if let Some(link) = &self.link {
+            settings.bridge_addresses = link.bridge_addresses.clone();
+            settings.link = link.details.clone();
+            settings.device = (link.master.is_none() && !link.passthru).then_some(Device {
                 index: link.index,
                 ethernet: link.ethernet,
                 shared: link.has_vlans || !link.children.is_empty(),
             });
+        }
         settings
     }
 }

@@ -273,10 +273,15 @@ impl Guard {
         Afi::ALL.into_iter().filter_map(of_family).min()
     }
 
+    pub(super) fn has_edit(&self) -> bool {
+        self.resend || !self.ratchet.touched.is_empty()
+    }
+
     pub(super) fn take_edit(&mut self, interface: InterfaceName) -> Option<Edit> {
-        if !std::mem::take(&mut self.resend) && self.ratchet.touched.is_empty() {
+        if !self.has_edit() {
             return None;
         }
+        self.resend = false;
         let touched = std::mem::take(&mut self.ratchet.touched);
         let permitted = self.ratchet.permitted.intersection(&touched);
         Some(Edit { interface, settings: Some(self.settings.clone()), touched, permitted })

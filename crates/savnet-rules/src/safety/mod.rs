@@ -159,6 +159,9 @@ pub struct Safety {
     /// Whether `completeness.lacks_customer_routes` has changed since the last step.
     set_c_outdated: bool,
     removed: BTreeSet<InterfaceName>,
+    /// The interfaces that also permit what their parent does, each with that parent. They follow
+    /// the parent's guard and not its rules, so that its holds and delays protect them too.
+    parents: BTreeMap<InterfaceName, InterfaceName>,
 }
 
 impl Safety {
@@ -177,6 +180,7 @@ impl Safety {
             completeness: Completeness::default(),
             set_c_outdated: false,
             removed: BTreeSet::new(),
+            parents: BTreeMap::new(),
         }
     }
 
@@ -197,6 +201,7 @@ impl Safety {
         self.config = config;
         let gone = self.guards.extract_if(.., |&name, _| rules.interface(name).is_none());
         self.removed.extend(gone.map(|(name, _)| name));
+        self.parents.retain(|child, _| self.guards.contains_key(child));
         for guard in self.wake_all() {
             guard.expect_growth(now);
         }
@@ -261,6 +266,7 @@ impl Safety {
     fn follow(&mut self, rules: &Rules, name: InterfaceName, windows: &AddrSet, now: Instant) {
         let Some((policy, settings)) = rules.interface(name) else {
             self.removed.extend(self.guards.remove(&name).map(|_| name));
+            self.parents.remove(&name);
             return;
         };
         let guard = self.guards.entry(name).or_insert_with(|| {
@@ -272,6 +278,11 @@ impl Safety {
             *guard = Guard::new(settings.clone(), None, now);
         }
         guard.set(settings);
+        let parent = rules.parent(name);
+        if self.parents.remove(&name) != parent {
+            guard.ratchet.touched = AddrSet::everything();
+        }
+        self.parents.extend(parent.map(|parent| (name, parent)));
         guard.needs = Needs::of(policy);
         guard.feeds = rules.feed_state(name);
 
@@ -326,6 +337,7 @@ impl Safety {
             touched: AddrSet::everything(),
             permitted: AddrSet::default(),
         };
+        self.pass_changes_to_children();
         let mut edits: Vec<_> =
             std::mem::take(&mut self.removed).into_iter().map(removal).collect();
         self.awake.retain(|&name| {
@@ -333,7 +345,31 @@ impl Safety {
             edits.extend(guard.take_edit(name));
             guard.any_hold().is_some() || guard.deadline(&self.config).is_some()
         });
+        for edit in &mut edits {
+            if let (Some(parent), Some(settings)) =
+                (self.parent(edit.interface), &mut edit.settings)
+            {
+                edit.permitted.extend(parent.ratchet.permitted.intersection(&edit.touched).spans());
+                settings.enforced &= parent.settings.enforced;
+            }
+        }
         edits
+    }
+
+    fn parent(&self, name: InterfaceName) -> Option<&Guard> {
+        self.guards.get(self.parents.get(&name)?)
+    }
+
+    fn pass_changes_to_children(&mut self) {
+        for (&name, parent) in &self.parents {
+            let parent = self.guards.get(parent).filter(|parent| parent.has_edit());
+            let touched = parent.map(|parent| parent.ratchet.touched.clone());
+            if let (Some(touched), Some(child)) = (touched, self.guards.get_mut(&name)) {
+                child.ratchet.touched.extend(touched.spans());
+                child.resend = true;
+                self.awake.insert(name);
+            }
+        }
     }
 
     pub fn is_starting(&self) -> bool {
@@ -357,7 +393,9 @@ impl Safety {
     /// Corrects the rules' explanation to the verdict of the data plane.
     pub fn amend(&self, name: InterfaceName, address: IpAddr, explanation: &mut Explanation) {
         let Some(guard) = self.guards.get(&name) else { return };
-        let permitted = is_link_scope_source(address) || guard.ratchet.permitted.contains(address);
+        let mut guards = std::iter::once(guard).chain(self.parent(name));
+        let permitted = is_link_scope_source(address)
+            || guards.any(|guard| guard.ratchet.permitted.contains(address));
         let (reasons, hold) = (&mut explanation.reasons, guard.hold(Afi::of_address(address)));
         match (std::mem::replace(&mut explanation.permitted, permitted), permitted, hold) {
             (false, true, Some(hold)) => reasons.push(format!("it still passes, since {hold}")),

@@ -93,6 +93,7 @@ fn edge(entry: &schema::Interface) -> Result<Role, Mistake> {
     refuse(&entry.neighbor_as, filled, external_only)?;
     refuse(&entry.method, |method| method.0 != Method::Savnet, external_only)?;
     refuse(&entry.loose_urpf, |&on| on, external_only)?;
+    refuse(&entry.urpf_ignore_default, |&on| on, external_only)?;
     refuse(&entry.block_special_purpose, |&on| on, external_only)?;
     let tag = entry.tag.as_ref().map(|tag| tag.get_ref().0);
     let multi = entry.homing.as_ref().filter(|homing| homing.get_ref().0 == schema::Homing::Multi);
@@ -133,6 +134,10 @@ fn external(entry: &schema::Interface, relation: Relation) -> Result<Role, Mista
     let mut external = External::new(relation, method);
     external.neighbors = list(&entry.neighbor_as);
     external.loose_urpf = entry.loose_urpf.as_ref().is_some_and(|on| *on.get_ref());
+    let needs_loose = "this key changes what `loose_urpf` does; set that too";
+    refuse(&entry.urpf_ignore_default, |&on| on && !external.loose_urpf, needs_loose)?;
+    external.urpf_ignore_default =
+        entry.urpf_ignore_default.as_ref().is_some_and(|on| *on.get_ref());
     external.block_special_purpose =
         entry.block_special_purpose.as_ref().is_some_and(|on| *on.get_ref());
     Ok(Role::External(external))

@@ -120,6 +120,7 @@ pub(super) struct Interface {
     pub(super) neighbor_as: Placed<List<Asn>>,
     pub(super) method: Placed<Value<Method>>,
     pub(super) loose_urpf: Placed<bool>,
+    pub(super) urpf_ignore_default: Placed<bool>,
     pub(super) block_special_purpose: Placed<bool>,
     #[serde(default)]
     pub(super) permit: List<IpNet>,

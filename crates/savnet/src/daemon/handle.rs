@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Context;
+use savnet_codec::Afi;
 use savnet_engine::report::{Peers, Spas, Status, Verdict};
 use savnet_rules::InterfaceName;
 use serde::Serialize;
@@ -119,7 +120,17 @@ impl Handle {
 
     async fn explain(&self, interface: InterfaceName, address: IpAddr) -> anyhow::Result<Verdict> {
         let inquiry = self.ask(|reply| Query::Explain(interface, address, reply)).await??;
-        let mut verdict = spawn_blocking(|| inquiry.finish()).await?;
+        let (interface, afi) = (inquiry.interface(), Afi::of_address(address));
+        let ask_for_check = |reply| installer::Request::ReversePathCheck(interface, afi, reply);
+        let check = self.ask_installer(ask_for_check).await?;
+        let finish = move || {
+            let mut verdict = inquiry.finish();
+            if let Some(check) = check.filter(|_| verdict.verdict == "permit") {
+                check.amend(interface, address, &mut verdict);
+            }
+            verdict
+        };
+        let mut verdict = spawn_blocking(finish).await?;
         if self.ask_installer(installer::Request::IsFlushed).await? {
             let words = "the rules were flushed, so nothing is checked until the next reload";
             verdict.reasons.push(words.into());

@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 
 use savnet_codec::Afi;
 use savnet_engine::report::{DataplaneStatus, Status};
-use savnet_rules::{Counters, DataplaneError, Filter, Filters, InterfaceName, Sample};
+use savnet_engine::{family_name, few};
+use savnet_rules::{
+    Counters, Dataplane, DataplaneError, Filter, Filters, InterfaceName, Sample, Shortfall,
+};
 
 use crate::report::{DeniedSource, Drops, InterfaceDrops};
 
@@ -23,6 +26,25 @@ pub(super) struct State {
     status: DataplaneStatus,
     filters: BTreeMap<InterfaceName, FilterState>,
     counters: Result<Counters, DataplaneError>,
+    problems: Remarks,
+    warnings: Remarks,
+}
+
+/// Each sentence once, as its words before and after the interfaces that it is true of.
+#[derive(Debug, Default)]
+struct Remarks(BTreeMap<(String, String), Vec<String>>);
+
+impl Remarks {
+    fn add(&mut self, before: impl Into<String>, name: InterfaceName, after: impl Into<String>) {
+        self.0.entry((before.into(), after.into())).or_default().push(name.to_string());
+    }
+
+    fn sentences(self) -> impl Iterator<Item = String> {
+        let sentence = |((before, after), names): (_, Vec<_>)| {
+            format!("{before} {}{after}", few(&names, ", "))
+        };
+        self.0.into_iter().map(sentence)
+    }
 }
 
 impl State {
@@ -36,7 +58,39 @@ impl State {
             ranges: Afi::ALL.into_iter().map(|afi| filter.range_count(afi)).sum(),
         };
         let filters = filters.iter().map(|(&name, filter)| (name, state(filter))).collect();
-        Self { status, filters, counters }
+        let (problems, warnings) = Default::default();
+        Self { status, filters, counters, problems, warnings }
+    }
+
+    pub(super) fn note_shortfalls(&mut self, dataplane: &dyn Dataplane, filters: &Filters) {
+        for shortfall in dataplane.shortfalls() {
+            match shortfall {
+                Shortfall::Unchecked(name, cause) => {
+                    self.problems.add("packets pass unchecked on", name, format!(": {cause}"));
+                    self.filters.entry(name).and_modify(|filter| filter.enforced = false);
+                }
+                Shortfall::NotInDriver(name, cause) => {
+                    self.warnings.add("tc is used instead of XDP on", name, format!(": {cause}"));
+                }
+                other => {
+                    unreachable!("the data planes are built with the daemon, yet say {other:?}")
+                }
+            }
+        }
+        for (&name, Filter { settings, .. }) in filters {
+            for afi in Afi::ALL {
+                let Some(limit) = dataplane.urpf_limit(settings, afi) else { continue };
+                let check =
+                    format!("the {} reverse-path check for {} on", settings.urpf, family_name(afi));
+                self.warnings.add(check, name, format!(" {}", limit.words));
+            }
+        }
+    }
+
+    pub(super) fn note_bypasses(&mut self, interfaces: impl Iterator<Item = InterfaceName>) {
+        let causes = ", but next to none are checked: a flowtable, another program on the link or \
+            a macvlan in another namespace takes them first, or they are not IP";
+        interfaces.for_each(|name| self.warnings.add("packets arrive on", name, causes));
     }
 
     pub(super) fn add_to(self, status: &mut Status) {
@@ -53,6 +107,8 @@ impl State {
             }
         }
         status.problems.extend(self.status.error.clone());
+        status.problems.extend(self.problems.sentences());
+        status.warnings.extend(self.warnings.sentences());
         if self.status.flushed {
             status.problems.push("the rules were flushed; `savnet reload` puts them back".into());
         }

@@ -4,11 +4,14 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use savnet_codec::Afi;
 use savnet_engine::report::{DataplaneStatus, Lists};
-use savnet_rules::{Dataplane, DataplaneError, Edit, Filters, Touched};
+use savnet_rules::{Counters, Dataplane, DataplaneError, Edit, Filters, InterfaceName, Touched};
 use tokio::sync::oneshot;
 
+use super::bypass::{self, Bypasses};
 use super::installed::{self, State};
+use super::reverse_path::Check;
 use crate::config::Backend;
 use crate::report::Drops;
 
@@ -27,6 +30,8 @@ pub(super) enum Request {
     Lists(Reply<Lists>),
     Drops(Reply<Result<Drops, DataplaneError>>),
     IsFlushed(Reply<bool>),
+    /// `None` if no packet meets the interface's filter.
+    ReversePathCheck(InterfaceName, Afi, Reply<Option<Check>>),
     /// Removes the rules, and keeps them out until `Resume`.
     Flush(Reply<Result<(), DataplaneError>>),
     Resume(Reply<()>),
@@ -43,6 +48,10 @@ struct Installation {
     touched: Touched,
     /// Whether the data plane lags behind `filters`.
     behind: bool,
+    /// False for the backend none.
+    installs: bool,
+    bypasses: Bypasses,
+    next_count: Instant,
 }
 
 impl Installer {
@@ -57,6 +66,9 @@ impl Installer {
             status,
             touched: Touched::new(),
             behind: false,
+            installs: backend != Backend::None,
+            bypasses: Bypasses::default(),
+            next_count: Instant::now(),
         };
         let work = move || {
             let mut next_patrol = Instant::now() + PATROL;
@@ -100,10 +112,8 @@ impl Installation {
                 self.edit(edits);
                 _ = reply.send(());
             }
-            Request::State(reply) => {
-                let counters = self.dataplane.counters();
-                _ = reply.send(State::new(self.status.clone(), &self.filters, counters));
-            }
+            Request::State(reply) => _ = reply.send(self.state()),
+            Request::ReversePathCheck(name, afi, reply) => _ = reply.send(self.check(name, afi)),
             Request::Lists(reply) => _ = reply.send(self.lists()),
             Request::Drops(reply) => _ = reply.send(self.drops()),
             Request::IsFlushed(reply) => _ = reply.send(self.status.flushed),
@@ -113,6 +123,27 @@ impl Installation {
                 _ = reply.send(());
             }
         }
+    }
+
+    fn count(&mut self) -> Result<Counters, DataplaneError> {
+        self.next_count = Instant::now() + bypass::WINDOW;
+        let counters = self.dataplane.counters()?;
+        self.bypasses.observe(&self.filters, &counters);
+        Ok(counters)
+    }
+
+    fn state(&mut self) -> State {
+        let counters = self.count();
+        let mut state = State::new(self.status.clone(), &self.filters, counters);
+        state.note_shortfalls(&*self.dataplane, &self.filters);
+        state.note_bypasses(self.bypasses.interfaces());
+        state
+    }
+
+    fn check(&self, name: InterfaceName, afi: Afi) -> Option<Check> {
+        let filter = self.filters.get(&name).filter(|_| self.installs && !self.status.flushed)?;
+        let limit = self.dataplane.urpf_limit(&filter.settings, afi);
+        Some(Check { settings: filter.settings.clone(), limit })
     }
 
     fn lists(&self) -> Lists {
@@ -158,6 +189,10 @@ impl Installation {
             Err(error) => tracing::warn!("{error}"),
         }
         self.install();
+        if self.next_count <= Instant::now() {
+            // The status reads them too, and reports any error.
+            _ = self.count();
+        }
     }
 
     fn note_disturbance(&mut self) {

@@ -7,6 +7,7 @@
 mod acceptor;
 mod bgp;
 mod bmp;
+mod bypass;
 mod control;
 mod core;
 mod handle;
@@ -16,6 +17,7 @@ mod installer;
 mod kernel;
 mod query;
 mod readers;
+mod reverse_path;
 mod state_file;
 
 use std::path::PathBuf;

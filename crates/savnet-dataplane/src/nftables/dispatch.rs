@@ -1,0 +1,64 @@
+//! How packets find their interface's check chain.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use savnet_codec::Afi;
+use savnet_rules::{InterfaceName, MacAddress, Settings, Urpf};
+
+use super::batch::interface_key;
+use super::layout::Program;
+use super::link_scope;
+use super::names::{self, Names};
+use super::rule::{Field, Rule, Verdict};
+
+/// What the base chains depend on.
+#[derive(Debug, Default)]
+pub(super) struct Dispatch {
+    /// The interfaces whose reverse-path check needs a packet's mark, or its destination after NAT.
+    late: BTreeSet<InterfaceName>,
+    /// The macvlans on bridges, each with its bridge and its address.
+    bridged: BTreeMap<InterfaceName, (InterfaceName, MacAddress)>,
+}
+
+impl Dispatch {
+    /// Takes an interface's new settings, or `None` if it is filtered no more. Returns whether the
+    /// [`program`](Self::program) changes.
+    pub(super) fn set(&mut self, interface: InterfaceName, settings: Option<&Settings>) -> bool {
+        let was_late = !self.late.is_empty();
+        self.late.remove(&interface);
+        let follows_policy = |settings: &Settings| {
+            let mut routing = settings.link.routing.iter();
+            settings.urpf != Urpf::None && routing.any(|it| it.by_source || it.by_mark)
+        };
+        self.late.extend(settings.is_some_and(follows_policy).then_some(interface));
+
+        let bridged = settings.and_then(|it| it.link.bridge.zip(it.link.address));
+        let was_bridged = self.bridged.remove(&interface);
+        self.bridged.extend(bridged.map(|bridged| (interface, bridged)));
+        was_late == self.late.is_empty() || was_bridged != bridged
+    }
+
+    /// The part of the table that no interface owns.
+    pub(super) fn program(&self) -> Program {
+        let mut rules = Vec::new();
+        for afi in Afi::ALL {
+            let by_name = Rule::only(afi).load(Field::InterfaceName);
+            for (&macvlan, (bridge, address)) in &self.bridged {
+                let on_bridge = by_name.clone().equals(&interface_key(*bridge));
+                let for_macvlan = on_bridge.load(Field::EthernetDestination).equals(address);
+                rules.push(for_macvlan.then(Verdict::Goto(Names::of(macvlan).check_chain(afi))));
+            }
+            rules.push(by_name.dispatch(&names::interfaces(afi)));
+        }
+        // The early chain stays in any case, since it shows that the table is in order.
+        let mut chains = BTreeMap::from([
+            (names::BASE_CHAIN.into(), Vec::new()),
+            (names::LINK_SCOPE_CHAIN.into(), link_scope::rules()),
+        ]);
+        let base = if self.late.is_empty() { names::BASE_CHAIN } else { names::LATE_CHAIN };
+        chains.insert(base.into(), rules);
+        let sets =
+            Afi::ALL.into_iter().flat_map(|afi| [names::interfaces(afi), names::samples(afi)]);
+        Program { chains, sets: sets.collect(), counters: BTreeSet::new() }
+    }
+}

@@ -1,0 +1,77 @@
+//! Where a data plane cannot make a reverse-path check as the kernel's `rp_filter` does.
+//!
+//! `rp_filter` routes the reply: from the packet's destination after NAT, with its mark and ports,
+//! and as if it came in on the link by which the packet leaves. A check that lacks something that a
+//! routing rule looks at could drop legitimate packets, so it only counts.
+
+use savnet_codec::Afi;
+use savnet_rules::{Settings, Urpf, UrpfLimit};
+
+const BY_HEADER: UrpfLimit = UrpfLimit::new(
+    Urpf::None,
+    "only counts, since a routing rule selects by port, protocol, DSCP, flow label or tunnel",
+);
+const BY_INPUT: UrpfLimit = UrpfLimit::new(
+    Urpf::None,
+    "only counts, since nftables cannot follow a routing rule with `iif`; the backend ebpf can",
+);
+const BY_MARK: UrpfLimit = UrpfLimit::new(
+    Urpf::None,
+    "only counts, since eBPF runs before netfilter sets the mark for a routing rule with `fwmark`; \
+     the backend nftables can follow it",
+);
+const IPV6_MULTIPATH: UrpfLimit = UrpfLimit::new(
+    Urpf::Loose,
+    "is enforced only as a loose one, since a multipath route has led out of the link, and \
+     nftables sees one of its hops; the backend ebpf sees all",
+);
+const MULTIPATH_BY_INPUT: UrpfLimit = UrpfLimit::new(
+    Urpf::None,
+    "only counts, since a multipath route has led out of the link, and a routing rule has `iif`",
+);
+const SHARED_SEGMENT: UrpfLimit = UrpfLimit::new(
+    Urpf::Loose,
+    "is enforced only as a loose one, since a host's packets may arrive on a macvlan while its \
+     route leads out of the parent, or the other way round",
+);
+const BEFORE_NAT: &str = "only counts the packets that are not forwarded as they are, since under \
+    policy routing their route depends on NAT, and eBPF runs before that";
+
+pub(crate) fn nftables_limit(settings: &Settings, afi: Afi) -> Option<UrpfLimit> {
+    let routing = settings.link.routing[afi as usize];
+    first_that_matters(
+        settings,
+        [
+            (routing.by_header, BY_HEADER),
+            (routing.by_input, BY_INPUT),
+            (routing.multipath && afi == Afi::Ipv6, IPV6_MULTIPATH),
+            (settings.link.shares_segment, SHARED_SEGMENT),
+        ],
+    )
+}
+
+pub(crate) fn ebpf_limit(settings: &Settings, afi: Afi) -> Option<UrpfLimit> {
+    let routing = settings.link.routing[afi as usize];
+    let limit = first_that_matters(
+        settings,
+        [
+            (routing.by_header, BY_HEADER),
+            (routing.by_mark, BY_MARK),
+            (routing.by_input && routing.multipath, MULTIPATH_BY_INPUT),
+            (settings.link.shares_segment, SHARED_SEGMENT),
+        ],
+    );
+    let is_before_nat = routing.has_policy() && settings.urpf != Urpf::None;
+    limit.or(is_before_nat.then(|| UrpfLimit::new(settings.urpf, BEFORE_NAT)))
+}
+
+/// `limits` has the lowest first, each with whether it applies.
+fn first_that_matters(settings: &Settings, limits: [(bool, UrpfLimit); 4]) -> Option<UrpfLimit> {
+    let applying = limits.into_iter().filter(|(applies, _)| *applies);
+    applying.map(|(_, limit)| limit).find(|limit| limit.enforced < settings.urpf)
+}
+
+/// The strictest check whose failure meets the interface's action.
+pub(crate) fn enforced(settings: &Settings, limit: Option<UrpfLimit>) -> Urpf {
+    limit.map_or(settings.urpf, |limit| limit.enforced)
+}

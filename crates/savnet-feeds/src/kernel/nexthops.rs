@@ -1,0 +1,64 @@
+//! The kernel's nexthop objects.
+
+use hashbrown::HashMap;
+
+use super::event::{Hops, Index, Nexthop};
+
+#[derive(Debug, Default)]
+pub(super) struct Nexthops(HashMap<u32, Nexthop>);
+
+impl Nexthops {
+    pub(super) fn contains(&self, id: u32) -> bool {
+        self.0.contains_key(&id)
+    }
+
+    pub(super) fn insert(&mut self, id: u32, nexthop: Nexthop) {
+        self.0.insert(id, nexthop);
+    }
+
+    /// As in the kernel, the object leaves its groups, and a group that it leaves empty goes too.
+    /// With `keep_ids`, the objects that go are kept without any hop.
+    pub(super) fn remove(&mut self, id: u32, keep_ids: bool) {
+        self.0.retain(|&other, nexthop| {
+            let goes = match nexthop {
+                _ if other == id => true,
+                Nexthop::Group(members) if members.contains(&id) => {
+                    members.retain(|&member| member != id);
+                    members.is_empty()
+                }
+                _ => false,
+            };
+            if goes {
+                *nexthop = Nexthop::Single(Hops::new());
+            }
+            keep_ids || !goes
+        });
+    }
+
+    /// The object, and the groups that it is in. Groups do not nest.
+    pub(super) fn with_groups(&self, id: u32) -> Vec<u32> {
+        let has_it = |it: &Nexthop| matches!(it, Nexthop::Group(members) if members.contains(&id));
+        let groups = self.0.iter().filter(|(_, nexthop)| has_it(nexthop));
+        groups.map(|(&group, _)| group).chain([id]).collect()
+    }
+
+    pub(super) fn on_link(&self, link: Index) -> Vec<u32> {
+        let is_on_it = |nexthop: &Nexthop| match nexthop {
+            Nexthop::Single(hops) => hops.iter().any(|hop| hop.link == link),
+            Nexthop::Group(_) => false,
+        };
+        self.0.iter().filter(|(_, nexthop)| is_on_it(nexthop)).map(|(&id, _)| id).collect()
+    }
+
+    pub(super) fn resolve(&self, id: u32) -> Hops {
+        let singles = match self.0.get(&id) {
+            Some(Nexthop::Group(members)) => &members[..],
+            _ => &[id][..],
+        };
+        let hops_of = |id| match self.0.get(id) {
+            Some(Nexthop::Single(hops)) => &hops[..],
+            _ => &[],
+        };
+        singles.iter().flat_map(hops_of).copied().collect()
+    }
+}
