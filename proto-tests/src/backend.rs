@@ -14,6 +14,8 @@ pub enum Backend {
 }
 
 impl Backend {
+    pub const ALL: [Self; 3] = [Self::Nftables, Self::Tc, Self::Xdp];
+
     /// Runs a test's body in isolation, if we have the privilege that the backend takes.
     pub fn test(self, body: impl FnOnce()) {
         if self == Self::Nftables || has_root("eBPF") {

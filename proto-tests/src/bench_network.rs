@@ -69,6 +69,12 @@ impl Injector {
         [&[2, 0, 0, 0, 0, station, 2, 0, 0, 0, 0, 0xAA][..], &ether_type, packet].concat()
     }
 
+    /// A frame with a tag of VLAN 0 of each of these types.
+    pub fn with_priority_tags(frame: &[u8], types: &[u16]) -> Vec<u8> {
+        let tags = types.iter().flat_map(|&kind| (u32::from(kind) << 16).to_be_bytes());
+        [&frame[..12], &Vec::from_iter(tags), &frame[12..]].concat()
+    }
+
     /// Sends an IP packet to the router of a [`Bench`].
     pub fn send(&self, packet: &[u8]) {
         self.send_frame(&Self::frame(1, packet));
@@ -151,6 +157,22 @@ impl Bench {
         });
         (0..sources.len() as u64).map(|number| arrived.contains(&number)).collect()
     }
+}
+
+/// The commands for the usual ingress shaper on a [`Bench`]'s `in`, which must have `clsact`.
+pub fn shaper(priority: u16) -> String {
+    format!(
+        "ip link add ifb{priority}s up type ifb
+        tc filter add dev in ingress priority {priority} protocol all u32 match u32 0 0 \
+            action mirred egress redirect dev ifb{priority}s"
+    )
+}
+
+/// The kernel then handles this thread's packets in the order in which they were sent.
+pub fn stay_on_this_cpu() {
+    let mut cpus = nix::sched::CpuSet::new();
+    cpus.set(nix::sched::sched_getcpu().unwrap()).unwrap();
+    nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &cpus).unwrap();
 }
 
 /// A TUN device: a link whose packets have no header before IP.

@@ -40,6 +40,14 @@ pub fn prefixes_of(router: &Router, interface: &str) -> Vec<String> {
     serde_json::from_value(rules_of(router, interface)["prefixes"].take()).unwrap_or_default()
 }
 
+/// How many packets a router has dropped on all its interfaces.
+pub fn dropped_by(router: &Router) -> u64 {
+    let drops = router.ask(&["show", "drops"]).unwrap();
+    let tallies =
+        drops["interfaces"].as_array().unwrap().iter().flat_map(|it| [&it["ipv4"], &it["ipv6"]]);
+    tallies.map(|tally| tally["dropped"].as_u64().unwrap()).sum()
+}
+
 /// The prefixes of the selected SPAs.
 pub fn spas_of(router: &Router) -> Vec<String> {
     let spas = router.ask(&["show", "spa"]).unwrap();

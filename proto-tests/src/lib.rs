@@ -17,10 +17,11 @@ use std::fmt::Debug;
 use std::path::{Path, PathBuf};
 
 pub use backend::Backend;
-pub use bench_network::{Bench, Injector, Tunnel, udp};
+pub use bench_network::{Bench, Injector, Tunnel, shaper, stay_on_this_cpu, udp};
 pub use cache::{Cache, replace_file};
 pub use daemon::{
-    daemon, edit, figure_1, outlast_the_delay, prefixes_of, reload, rules_of, spas_of, unstarted,
+    daemon, dropped_by, edit, figure_1, outlast_the_delay, prefixes_of, reload, rules_of, spas_of,
+    unstarted,
 };
 pub use data::{data, full_table, tcp_streams, uncompressed};
 pub use peer::ScriptedPeer;

@@ -152,7 +152,7 @@ fn check_and_the_status_name_what_would_defeat_the_filters() {
         let bench = Bench::build();
         sh(
             Some(&bench.router),
-            "echo 1 > /proc/sys/net/ipv4/conf/all/rp_filter; ip link add vrrp link in type macvlan",
+            "echo 1 > /proc/sys/net/ipv4/conf/all/rp_filter; ip link add br0 type bridge; ip link set in master br0",
         );
         let customer = "[[interface]]\nname = \"absent\"\nrole = \"customer\"\naction = \"drop\"\n";
         let router = daemon(Some(&bench.router), &format!("{EDGE}{customer}"));
@@ -160,7 +160,7 @@ fn check_and_the_status_name_what_would_defeat_the_filters() {
             let warnings = router.ask(command).unwrap()["warnings"].to_string();
             for words in [
                 "net.ipv4.conf.all.rp_filter is 1",
-                "vrrp, a child of in",
+                "in is a port of br0",
                 "absent does not exist",
                 "`own_prefixes`",
                 "no route feed",

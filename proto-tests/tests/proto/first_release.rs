@@ -1,8 +1,12 @@
 //! A network in which some routers still run the first release.
 
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
 use nix::sys::signal::Signal;
 use proto_tests::*;
 use savnet_lab::{Router, SpeakerKind};
+
+use crate::commands::{EDGE, FAST};
 
 /// Each router must end with the same lists and packets as in a network of one release, and a route
 /// that comes on one edge must reach the others.
@@ -66,6 +70,61 @@ fn each_router_is_upgraded_in_turn_without_a_wrong_verdict() {
             assert_eq!(site.wrong_verdicts(), (0, 0));
             site.routers[index].wait_until_settled().unwrap();
             assert_eq!(site.wrong_verdicts(), (0, 0));
+        }
+    });
+}
+
+/// Sends a legitimate and a spoofed packet in each round, until `done`. Each legitimate one must
+/// arrive, and no other.
+fn send_rounds(bench: &Bench, rounds: &AtomicU64, done: &AtomicBool) {
+    stay_on_this_cpu();
+    for round in (0..2_000_000).take_while(|_| !done.load(Ordering::Relaxed)) {
+        let sources = [["10.9.0.9", "192.0.2.2"], ["3fff::9", "2001:db8:a::2"]][round as usize % 2];
+        for (source, number) in
+            sources.map(|it| it.parse().unwrap()).into_iter().zip([u64::MAX, round])
+        {
+            bench.injector.send(&udp(source, Bench::destination(source), number));
+        }
+        let arrived = savnet_lab::wait_for("a packet", || Ok(bench.receiver.drain().next()));
+        assert_eq!(arrived.unwrap(), round);
+        rounds.store(round + 1, Ordering::Relaxed);
+    }
+}
+
+#[test]
+fn an_upgrade_under_traffic_loses_no_packet_and_no_count_on_any_backend() {
+    let Some(old) = first_release() else { return };
+    Backend::Tc.test(|| {
+        for backend in Backend::ALL {
+            let bench = Bench::build();
+            let mut new =
+                unstarted(Some(&bench.router), &format!("{FAST}{}{EDGE}", backend.keys()));
+            let mut old = Router::new(&old, new.config(), Some(bench.router.clone())).unwrap();
+            old.start().unwrap();
+            old.wait_until_settled().unwrap();
+
+            let (rounds, done) = (AtomicU64::new(0), AtomicBool::new(false));
+            std::thread::scope(|scope| {
+                let traffic = scope.spawn(|| send_rounds(&bench, &rounds, &done));
+                let await_traffic = || {
+                    let goal = rounds.load(Ordering::Relaxed) + 100;
+                    eventually(true, || {
+                        traffic.is_finished() || rounds.load(Ordering::Relaxed) > goal
+                    });
+                };
+                await_traffic();
+                old.stop(Signal::SIGTERM).unwrap();
+                await_traffic();
+                new.start().unwrap();
+                new.wait_until_settled().unwrap();
+                await_traffic();
+                done.store(true, Ordering::Relaxed);
+            });
+            let rounds = rounds.into_inner();
+            eprintln!("{backend:?}: {rounds} legitimate packets, and as many spoofed ones");
+            let status = new.ask(&["show", "status"]).unwrap();
+            assert_eq!(dropped_by(&new), rounds, "{backend:?}");
+            assert_eq!(status["interfaces"][0]["ipv4"]["checked"], rounds.div_ceil(2) * 2);
         }
     });
 }

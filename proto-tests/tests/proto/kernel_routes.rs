@@ -289,6 +289,67 @@ fn churn_on_other_interfaces_causes_no_dump_and_no_change() {
 }
 
 #[test]
+fn a_filtered_link_that_falls_or_goes_and_a_nexthop_that_moves_cause_no_dump() {
+    isolated(|| {
+        let mut follower = Follower::new();
+        sh(Some(&follower.namespace), "echo 0 > /proc/sys/net/ipv4/nexthop_compat_mode");
+        let before = follower.after("").watcher.health().dumps;
+        follower.after("nexthop add id 1 via 10.1.0.2 dev e1; route add 172.16.0.0/24 nhid 1");
+        follower
+            .after("route add 172.17.0.0/24 via 10.1.0.2; route add 3fff::/48 via 2001:db8:2::2");
+        follower.after("nexthop replace id 1 via 10.2.0.2 dev e2").expect(V4, &["e2"]);
+        follower.after("link set e1 down").expect("172.17.0.0/24", &[]);
+        follower.after("link del e2").expect(V4, &[]).expect(V6, &[]);
+        // A dump that had been asked for would come within this wait.
+        for _ in 0..3 {
+            follower.watcher.poll(Duration::from_millis(100));
+        }
+        assert_eq!(follower.watcher.health().dumps, before);
+    });
+}
+
+#[test]
+fn new_routes_are_reported_before_a_dump_ends() {
+    isolated(|| {
+        let mut follower = Follower::new();
+        sh(Some(&follower.namespace), "echo 0 > /proc/sys/net/ipv4/nexthop_compat_mode");
+        follower.after("nexthop add id 1 via 10.4.0.2 dev u; route add 172.16.0.0/24 nhid 1");
+        let before = follower.after("").watcher.health().dumps;
+        // We hold no route of this object, so its move asks for a dump.
+        ip_batch(&follower.namespace, ["nexthop replace id 1 via 10.1.0.2 dev e1".into()]);
+        follower.poll();
+        follower.expect(V4, &["e1"]);
+        // Each call has a change to report, and so takes the dump only one step further.
+        let mut reported_meanwhile = 0;
+        for number in 0..60_000_u32 {
+            let prefix = format!("100.0.{}.{}/32", number >> 8, number & 255);
+            ip_batch(&follower.namespace, [format!("route add {prefix} via 10.2.0.2")]);
+            follower.poll();
+            follower.expect(&prefix, &["e2"]);
+            if follower.watcher.health().dumps > before {
+                break;
+            }
+            reported_meanwhile += 1;
+        }
+        assert!(reported_meanwhile >= 3, "{reported_meanwhile}");
+        follower.after("");
+    });
+}
+
+#[test]
+fn an_ipv6_route_between_the_hops_of_a_multipath_route_is_found() {
+    isolated(|| {
+        let namespace = Follower::new().namespace;
+        let hops = ["via 2001:db8:4::2", "dev e1", "via 2001:db8:4::3"];
+        ip_batch(&namespace, hops.map(|hop| format!("route append {V6} {hop}")));
+        Follower::of(&namespace)
+            .expect(V6, &["e1"])
+            .after("route del 3fff::/48 nexthop via 2001:db8:4::2 nexthop via 2001:db8:4::3")
+            .expect(V6, &["e1"]);
+    });
+}
+
+#[test]
 fn an_ipv6_dump_under_deletions_skips_no_route() {
     isolated(|| {
         let namespace = Follower::new().namespace;

@@ -26,9 +26,9 @@ fn the_object_is_what_its_source_compiles_to() {
 }
 
 #[test]
-fn packets_of_vlans_and_macvlans_are_not_the_parents_but_vlan_0_is() {
+fn packets_of_vlans_are_not_the_parents_but_vlan_0_is() {
     Backend::Tc.test(|| {
-        for backend in [Backend::Nftables, Backend::Tc, Backend::Xdp] {
+        for backend in Backend::ALL {
             let bench = Bench::build();
             let router = daemon(Some(&bench.router), &format!("{FAST}{}{EDGE}", backend.keys()));
             router.wait_until_settled().unwrap();
@@ -42,16 +42,6 @@ fn packets_of_vlans_and_macvlans_are_not_the_parents_but_vlan_0_is() {
             };
             [tagged(5), tagged(0)].iter().for_each(|frame| bench.injector.send_frame(frame));
             eventually(1, denied);
-
-            sh(
-                Some(&bench.router),
-                "ip link add vrrp link in address 02:00:00:00:00:07 up type macvlan",
-            );
-            eventually(Some(7), || {
-                bench.injector.send_frame(&Injector::frame(7, &spoofed));
-                bench.receiver.drain().last()
-            });
-            eventually(false, || passes(&bench, &router, "10.0.0.9"));
         }
     });
 }
@@ -59,7 +49,7 @@ fn packets_of_vlans_and_macvlans_are_not_the_parents_but_vlan_0_is() {
 #[test]
 fn a_device_without_an_ethernet_header_gets_the_same_verdicts() {
     Backend::Tc.test(|| {
-        for backend in [Backend::Nftables, Backend::Tc, Backend::Xdp] {
+        for backend in Backend::ALL {
             let bench = Bench::build();
             let tunnel = Tunnel::open(&bench.router, "tun0");
             let interface =

@@ -1,7 +1,10 @@
 //! The data planes against the real kernel and real packets.
 
+mod differential;
 mod ebpf;
+mod links;
 mod nftables;
+mod reverse_path;
 mod shared;
 
 use std::net::{IpAddr, Ipv4Addr};

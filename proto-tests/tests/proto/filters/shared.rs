@@ -198,20 +198,20 @@ pub(super) fn the_reverse_path_checks_spare_exempt_sources(mut it: Filtered) {
         permitted: AddrSet::everything(),
     };
     filter.settings.urpf_exempt = set("10.4.0.0/16 3fff:4::/32");
-    for (urpf, expected) in [
-        (Urpf::Strict, [true, false, false, true]),
-        (Urpf::Loose, [true, true, false, true]),
-        (Urpf::None, [true; 4]),
+    filter.settings.link.routing.iter_mut().for_each(|routing| routing.multipath = true);
+    // In IPv6, nftables sees one hop of a multipath route, and so enforces only the loose check.
+    let strict_elsewhere = [false, it.backend == Backend::Nftables];
+    for (urpf, elsewhere, unrouted) in [
+        (Urpf::Strict, strict_elsewhere, false),
+        (Urpf::Loose, [true; 2], false),
+        (Urpf::None, [true; 2], true),
     ] {
         filter.settings.urpf = urpf;
         it.install("in", filter.clone());
-        assert_eq!(it.verdicts(&sources), expected.repeat(2), "{urpf}");
-        // In IPv6, nftables' `fib` looks at one hop of a multipath route.
-        let all_hops = |source: &IpAddr| {
-            source.is_ipv4() || it.backend != Backend::Nftables || urpf != Urpf::Strict
-        };
+        let expected = elsewhere.map(|elsewhere| [true, elsewhere, unrouted, true]);
+        assert_eq!(it.verdicts(&sources), expected.concat(), "{urpf}");
         let multipath = (1..20).flat_map(|n| [format!("10.5.0.{n}"), format!("3fff:5::{n}")]);
-        let multipath: Vec<_> = multipath.map(|text| ip(&text)).filter(all_hops).collect();
+        let multipath: Vec<_> = multipath.map(|text| ip(&text)).collect();
         assert_eq!(it.verdicts(&multipath), vec![true; multipath.len()], "{urpf}");
         assert_eq!(it.dataplane.read_back().unwrap()[&name("in")].settings.urpf, urpf);
     }
