@@ -229,6 +229,8 @@ impl UrpfLimit {
 pub enum Shortfall {
     /// Some or all of the interface's packets pass unchecked.
     Unchecked(InterfaceName, String),
+    /// Another program's tc filter comes first, and may take packets away unchecked.
+    Preceded(InterfaceName),
     /// Its packets get the same verdicts, but on the tc hook instead of XDP.
     NotInDriver(InterfaceName, String),
 }

@@ -56,6 +56,8 @@ struct Attachment {
     /// Or why it is not attached.
     place: Result<Place, String>,
     why_not_xdp: Option<String>,
+    /// Whether the last look found another tc filter before ours.
+    is_preceded: bool,
 }
 
 #[derive(Debug, Default)]
@@ -91,7 +93,7 @@ impl Attacher<'_> {
             self.hooks.attach_tc(link, program, old.as_ref().map(AsFd::as_fd))
         };
         let place = attach().map_err(|error| error.to_string());
-        Attachment { target, place, why_not_xdp }
+        Attachment { target, place, why_not_xdp, is_preceded: false }
     }
 
     fn attach_xdp(&mut self, link: u32) -> Result<Place, String> {
@@ -169,20 +171,23 @@ impl Attachments {
         all.filter_map(|it| Some((it.target.link, *it.place.as_ref().ok()?)))
     }
 
-    /// Whether another program has removed one of ours, or put a tc filter before it.
+    /// Whether another program has removed one of ours, or put a tc filter before it that we can
+    /// get ahead of.
     pub(super) fn were_disturbed(
-        &self,
+        &mut self,
         hooks: &mut Hooks,
         generation: &Generation,
     ) -> io::Result<bool> {
         let (mut missing, mut in_driver) = (Vec::new(), Vec::new());
-        for (link, place) in self.places() {
+        for attachment in self.0.values_mut().flatten() {
+            let (link, &Ok(place)) = (attachment.target.link, &attachment.place) else { continue };
             let is_in_order = match place {
                 Place::Tcx => hooks.tcx.programs(link).contains(&generation.tc.id),
                 Place::Filter(priority) => {
                     let filters = hooks.filters(link)?;
+                    attachment.is_preceded = filters.has_other_before(priority);
                     filters.ours.contains(&(priority, generation.tc.id))
-                        && !filters.has_other_before(priority)
+                        && filters.best_priority(priority) == priority
                 }
                 Place::Xdp => {
                     in_driver.push(link);
@@ -204,6 +209,7 @@ impl Attachments {
     pub(super) fn shortfalls(&self) -> Vec<Shortfall> {
         let of = |name, attachment: &Attachment| match &attachment.place {
             Err(error) => Some(Shortfall::Unchecked(name, error.clone())),
+            Ok(_) if attachment.is_preceded => Some(Shortfall::Preceded(name)),
             Ok(_) => Some(Shortfall::NotInDriver(name, attachment.why_not_xdp.clone()?)),
         };
         self.0

@@ -60,6 +60,11 @@ impl IngressFilters {
     pub(super) fn has_other_before(&self, priority: u16) -> bool {
         self.first_other.is_some_and(|other| other <= priority)
     }
+
+    /// `wanted`, unless it takes an earlier one to be first. Nothing comes before priority 1.
+    pub(super) fn best_priority(&self, wanted: u16) -> u16 {
+        self.first_other.filter(|&other| other > 1).map_or(wanted, |other| wanted.min(other - 1))
+    }
 }
 
 #[derive(Debug)]
@@ -178,14 +183,7 @@ impl Hooks {
             Err(error) if error.kind() == io::ErrorKind::InvalidInput => {}
             outcome => return outcome.map(|()| Place::Tcx),
         }
-        let priority =
-            filters.first_other.map_or(usual, |other| usual.min(other.saturating_sub(1)));
-        if priority == 0 {
-            return Err(io::Error::other(
-                "another tc filter has priority 1, and could take packets away before ours; \
-                 give it a higher number",
-            ));
-        }
+        let priority = filters.best_priority(usual);
         let (header, only_new) =
             (tc_header(link, CLSACT_HANDLE, CLSACT, 0), libc::NLM_F_CREATE | libc::NLM_F_EXCL);
         match self.send(libc::RTM_NEWQDISC, only_new, &header, |qdisc| {

@@ -203,6 +203,8 @@ impl Links {
         if let Some(parent) = raw.parent() {
             link.parent = self.own_interest(parent).map(|interest| interest.name);
             let bridge = self.all.get(&parent).filter(|parent| parent.kind == LinkKind::Bridge);
+            // An ipvlan has its parent's address, which so cannot tell their packets apart.
+            let bridge = bridge.filter(|bridge| bridge.ethernet != raw.ethernet);
             link.details.bridge = bridge.and_then(|bridge| bridge.name);
             link.details.shares_segment = true;
         }

@@ -69,6 +69,11 @@ impl State {
                     self.problems.add("packets pass unchecked on", name, format!(": {cause}"));
                     self.filters.entry(name).and_modify(|filter| filter.enforced = false);
                 }
+                Shortfall::Preceded(name) => {
+                    let risk =
+                        ", and what it takes away is not checked; give it a priority above 1";
+                    self.warnings.add("another tc filter comes before ours on", name, risk);
+                }
                 Shortfall::NotInDriver(name, cause) => {
                     self.warnings.add("tc is used instead of XDP on", name, format!(": {cause}"));
                 }

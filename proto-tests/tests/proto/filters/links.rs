@@ -221,6 +221,27 @@ fn an_index_65536_above_a_run_of_others_is_like_any_other() {
 }
 
 #[test]
+fn a_link_that_takes_no_program_is_a_problem_and_delays_no_other() {
+    Backend::Tc.test(|| {
+        let bench = Bench::build();
+        // The daemon's table of links has room for 64 indexes with one hash.
+        let hash = |index: &u32| index.wrapping_mul(0x9E37_79B1) >> 16;
+        let crowd: Vec<_> = (100..).filter(|index| hash(index) == 7).take(65).collect();
+        let router = settled(&bench, Backend::Tc, &(EDGE.replace("\"in\"", "\"ppp*\"") + EDGE));
+        ip_batch(
+            &bench.router,
+            crowd.iter().map(|n| format!("link add ppp{n} index {n} type ifb")),
+        );
+        let problems = || router.ask(&["show", "status"]).unwrap()["problems"].to_string();
+        eventually(true, || problems().contains("packets pass unchecked on ppp"));
+        sh(Some(&bench.router), "ip route add 10.9.0.0/24 via 192.0.2.2");
+        eventually(true, || arrives(&bench, &router, &to_far(1, "10.9.0.9")));
+        sh(Some(&bench.router), &format!("ip link delete ppp{}", crowd[0]));
+        eventually("[]", problems);
+    });
+}
+
+#[test]
 fn a_kernel_that_is_too_old_is_refused_by_name() {
     Backend::Tc.test(|| {
         for (backend, oldest) in [(Backend::Nftables, "5.3"), (Backend::Tc, "5.10")] {
