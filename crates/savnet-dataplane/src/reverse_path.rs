@@ -23,7 +23,12 @@ const BY_MARK: UrpfLimit = UrpfLimit::new(
 const IPV6_MULTIPATH: UrpfLimit = UrpfLimit::new(
     Urpf::Loose,
     "is enforced only as a loose one, since a multipath route has led out of the link, and \
-     nftables sees one of its hops; the backend ebpf sees all",
+     nftables sees one of its hops",
+);
+const IPV6_GROUP: UrpfLimit = UrpfLimit::new(
+    Urpf::Loose,
+    "is enforced only as a loose one, since a multipath route has led out of the link, and eBPF \
+     sees one of its hops if it has a nexthop group or there is policy routing",
 );
 const MULTIPATH_BY_INPUT: UrpfLimit = UrpfLimit::new(
     Urpf::None,
@@ -34,30 +39,37 @@ const SHARED_SEGMENT: UrpfLimit = UrpfLimit::new(
     "is enforced only as a loose one, since a host's packets may arrive on a macvlan while its \
      route leads out of the parent, or the other way round",
 );
+const NEEDS_MARK: &str = "drops a packet whose route back is found only with a mark that the packet \
+    lacks, as `rp_filter` does; where a routing rule with `fwmark` picks an uplink, restore the \
+    connection's mark on the replies";
 const BEFORE_NAT: &str = "only counts the packets that are not forwarded as they are, since under \
     policy routing their route depends on NAT, and eBPF runs before that";
 
 pub(crate) fn nftables_limit(settings: &Settings, afi: Afi) -> Option<UrpfLimit> {
     let routing = settings.link.routing[afi as usize];
-    first_that_matters(
+    let limit = first_that_matters(
         settings,
-        [
+        &[
             (routing.by_header, BY_HEADER),
             (routing.by_input, BY_INPUT),
             (routing.multipath && afi == Afi::Ipv6, IPV6_MULTIPATH),
             (settings.link.shares_segment, SHARED_SEGMENT),
         ],
-    )
+    );
+    let needs_mark = routing.by_mark && settings.urpf != Urpf::None;
+    limit.or(needs_mark.then(|| UrpfLimit::new(settings.urpf, NEEDS_MARK)))
 }
 
 pub(crate) fn ebpf_limit(settings: &Settings, afi: Afi) -> Option<UrpfLimit> {
     let routing = settings.link.routing[afi as usize];
+    let hides_hops = routing.nexthop_group || (routing.multipath && routing.has_policy());
     let limit = first_that_matters(
         settings,
-        [
+        &[
             (routing.by_header, BY_HEADER),
             (routing.by_mark, BY_MARK),
             (routing.by_input && routing.multipath, MULTIPATH_BY_INPUT),
+            (hides_hops && afi == Afi::Ipv6, IPV6_GROUP),
             (settings.link.shares_segment, SHARED_SEGMENT),
         ],
     );
@@ -66,8 +78,8 @@ pub(crate) fn ebpf_limit(settings: &Settings, afi: Afi) -> Option<UrpfLimit> {
 }
 
 /// `limits` has the lowest first, each with whether it applies.
-fn first_that_matters(settings: &Settings, limits: [(bool, UrpfLimit); 4]) -> Option<UrpfLimit> {
-    let applying = limits.into_iter().filter(|(applies, _)| *applies);
+fn first_that_matters(settings: &Settings, limits: &[(bool, UrpfLimit)]) -> Option<UrpfLimit> {
+    let applying = limits.iter().copied().filter(|(applies, _)| *applies);
     applying.map(|(_, limit)| limit).find(|limit| limit.enforced < settings.urpf)
 }
 

@@ -47,7 +47,9 @@ pub struct Routing {
     pub by_header: bool,
     /// A multipath route has led out of the link. Known only for a link with a strict check.
     pub multipath: bool,
-    /// The link's table has a default route. Known only for a link with a loose check.
+    /// One such route has used a nexthop group.
+    pub nexthop_group: bool,
+    /// Some table that the link may use has a default route. Known only for a link with a loose check.
     pub default_route: bool,
 }
 

@@ -13,7 +13,7 @@ pub(crate) fn warnings(config: &Config, rules: &Rules) -> Vec<String> {
         match link {
             Some(link) => {
                 warnings.extend(link_warnings(name, link));
-                warnings.extend(urpf_warnings(config, name, policy, link));
+                warnings.extend(urpf_warnings(config, rules, name, policy, link));
             }
             None => {
                 warnings.push(format!("{name} does not exist; its policy applies once it does"))
@@ -83,14 +83,28 @@ fn link_warnings(name: InterfaceName, link: &Link) -> Vec<String> {
 
 fn urpf_warnings(
     config: &Config,
+    rules: &Rules,
     name: InterfaceName,
     policy: &InterfacePolicy,
     link: &Link,
 ) -> Vec<String> {
     let mut warnings = Vec::new();
+    let has_check = |&parent: &_| rules.policy_of(parent).is_some_and(|it| it.urpf() != Urpf::None);
+    if let Some(parent) = link.parent.filter(has_check).filter(|_| policy.external().is_none()) {
+        warnings.push(format!(
+            "{name} permits all that the list of its parent {parent} does, but lacks that one's \
+             reverse-path check; without an [[interface]] of its own it would have both"
+        ));
+    }
     for afi in Afi::ALL.into_iter().filter(|_| policy.urpf() != Urpf::None) {
         let family = family_name(afi);
-        if link.details.routing[afi as usize].default_route && !policy.ignores_default_routes() {
+        let has_default_route = link.details.routing[afi as usize].default_route;
+        if has_default_route && policy.ignores_default_routes() && !rules.has_full_table(afi) {
+            warnings.push(format!(
+                "`urpf_ignore_default` has no effect on {name} for {family}, since the kernel has \
+                 no full table"
+            ));
+        } else if has_default_route && !policy.ignores_default_routes() {
             warnings.push(format!(
                 "a default route defeats `loose_urpf` on {name} for {family}; if the router has \
                  a full table, set `urpf_ignore_default`"

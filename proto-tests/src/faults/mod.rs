@@ -37,6 +37,10 @@ role = "customer"
 neighbor_as = [64507]
 method = "bicone"
 action = "drop"
+block = ["::/0"]
+
+[bicone]
+providers = [64505, 64506]
 
 [[peer]]
 address = "10.0.7.1"
@@ -77,6 +81,9 @@ fn write_lab(directory: &Path, backend: Backend) {
         let meshed = std::fs::read_to_string(example(&format!("figure-1/{router}.toml"))).unwrap();
         let (head, tail) =
             (meshed.split("[[peer]]").next().unwrap(), meshed.split("[dataplane]").nth(1).unwrap());
+        // No feed has the providers' routes, and Bicone would wait for those of a named neighbour.
+        let tail: String =
+            tail.split_inclusive('\n').filter(|it| !it.starts_with("neighbor_as")).collect();
         let bicone = if router == "router3" { BICONE } else { "" };
         write(
             &format!("{router}.toml"),

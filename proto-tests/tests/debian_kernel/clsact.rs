@@ -28,10 +28,10 @@ fn our_filter_stays_ahead_of_a_shaper_or_the_status_says_that_it_cannot() {
         filters();
 
         run(&shaper(1));
-        eventually_reports(&router, "warnings", "another tc filter comes before ours on in");
+        eventually_reports(&router, "problems", "another tc filter comes before ours on in");
         run("tc filter delete dev in ingress priority 1");
         eventually(Some(0), || {
-            router.ask(&["show", "status"]).unwrap()["warnings"].as_array().map(Vec::len)
+            router.ask(&["show", "status"]).unwrap()["problems"].as_array().map(Vec::len)
         });
         filters();
     });

@@ -114,8 +114,11 @@ fn metrics_are_documented_and_escaped_and_count_a_restore() {
     isolated(|| {
         let odd =
             "[[interface]]\nname = 'a\"}\\b'\n[[peer]]\naddress = \"127.0.0.2\"\npassive = true\n";
+        let roas = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&roas, "ASN,IP Prefix,Max Length\nAS64505,10.0.0.0/8,8\n").unwrap();
+        let feed = format!("[rpki]\nfiles = [{:?}]\n", roas.path());
         let mut router =
-            daemon(None, &format!("{FAST}{odd}[metrics]\nlisten = \"127.0.0.1:9179\""));
+            daemon(None, &format!("{FAST}{odd}{feed}[metrics]\nlisten = \"127.0.0.1:9179\""));
         assert_eq!((get("/health").0, get("/").0), ("503".into(), "404".into()));
         let mut peer = connect().establish(2, ScriptedPeer::SAVNET);
         peer.send(&update(&[(0x80, 15, "0001 fb 0200")]));

@@ -188,6 +188,7 @@ impl Attachments {
                     attachment.is_preceded = filters.has_other_before(priority);
                     filters.ours.contains(&(priority, generation.tc.id))
                         && filters.best_priority(priority) == priority
+                        && !(attachment.is_preceded && hooks.tcx.is_available(link))
                 }
                 Place::Xdp => {
                     in_driver.push(link);

@@ -76,6 +76,10 @@ impl Tcx {
         self.call((PROG_QUERY, [link, TCX_INGRESS, 0, 0, 0])).unwrap_or_default()
     }
 
+    pub(super) fn is_available(&self, link: u32) -> bool {
+        self.call((PROG_QUERY, [link, TCX_INGRESS, 0, 0, 0])).is_ok()
+    }
+
     /// In the place of `old`, or else first. An older kernel calls this an invalid input.
     pub(super) fn attach(
         &self,

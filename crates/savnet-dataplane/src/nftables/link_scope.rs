@@ -51,10 +51,14 @@ pub(super) fn rules() -> Vec<Rule> {
         [false, true]
             .map(|by_input| rule.clone().load(Field::DestinationType(by_input)).equals(&local))
     };
+    // No router forwards a broadcast to the subnet that it came from.
+    let broadcast = u32::from(libc::RTN_BROADCAST).to_ne_bytes();
+    let dhcp_broadcast = udp_to(Ipv4, 67, 68).load(Field::DestinationType(true)).equals(&broadcast);
     let decrypted =
         kernel::has_ipsec().then(|| Rule::default().load(Field::Decrypted).equals(&[1]));
     by_scope
         .into_iter()
+        .chain([dhcp_broadcast])
         .chain(decrypted)
         .chain(if_for_us.into_iter().flat_map(for_us))
         .map(|rule| rule.then(Verdict::Accept))

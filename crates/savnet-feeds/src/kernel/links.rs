@@ -32,8 +32,8 @@ pub(super) enum Tie {
     Itself,
     /// A macvlan without a policy of its own, which counts as a part of the interface.
     Alias,
-    /// A macvlan with a policy of its own, or a parent without one. Its prefixes pass, but are not
-    /// the interface's to advertise.
+    /// A macvlan with a policy of its own, or a parent without one and its other such macvlans. Its
+    /// prefixes pass, but are not the interface's to advertise.
     Relative,
 }
 
@@ -74,7 +74,11 @@ impl Links {
             self.children.entry(parent).or_default().insert(index);
         }
         self.all.extend(new.map(|new| (index, new)));
-        [index].into_iter().chain(parent.or(old_parent)).chain(self.children_of(index)).collect()
+        let parent = parent.or(old_parent);
+        let siblings = parent.into_iter().flat_map(|parent| self.children_of(parent));
+        let unfiltered = siblings.filter(|&it| it != index && self.own_interest(it).is_none());
+        let relatives = parent.into_iter().chain(unfiltered).chain(self.children_of(index));
+        [index].into_iter().chain(relatives).collect()
     }
 
     fn children_of(&self, index: Index) -> impl Iterator<Item = Index> {
@@ -86,6 +90,13 @@ impl Links {
         let master = self.all.get(&index)?.master;
         [index].into_iter().chain(master).find_map(|index| match self.all.get(&index)?.kind {
             LinkKind::Vrf { table } => Some((index, table)),
+            _ => None,
+        })
+    }
+
+    pub(super) fn vrf_tables(&self) -> impl Iterator<Item = u32> {
+        self.all.values().filter_map(|link| match link.kind {
+            LinkKind::Vrf { table } => Some(table),
             _ => None,
         })
     }
@@ -111,7 +122,9 @@ impl Links {
         let tie = if is_filtered { Tie::Relative } else { Tie::Alias };
         interests.extend(link.parent().and_then(|parent| interest_of(parent, tie)));
         if !is_filtered {
-            let children = self.children_of(index);
+            // What is a part of an unfiltered parent lends its prefixes as that parent does.
+            let lender = link.parent().filter(|_| interests.is_empty()).unwrap_or(index);
+            let children = self.children_of(lender);
             interests.extend(children.filter_map(|child| interest_of(child, Tie::Relative)));
         }
         interests

@@ -41,7 +41,8 @@ pub(super) struct View {
     selectors: [Selectors; 2],
     /// These two are not taken back before the next dump, since we do not hold the routes.
     has_source_routes: bool,
-    multipath_links: HashSet<(Index, Afi)>,
+    /// Each with whether one of its multipath routes has used a nexthop group.
+    multipath_links: HashMap<(Index, Afi), bool>,
     /// `None` if no list depends on a route feed.
     bgp_sample: Option<BgpSample>,
     /// The links and source addresses whose loss has an outcome that we cannot tell.
@@ -76,7 +77,7 @@ impl View {
             routes: HeldRoutes::default(),
             selectors: Default::default(),
             has_source_routes: false,
-            multipath_links: HashSet::new(),
+            multipath_links: HashMap::new(),
             vital_links: HashSet::new(),
             vital_sources: HashSet::new(),
             facts: Facts::default(),
@@ -184,13 +185,21 @@ impl View {
         let locals: Arc<[_]> = locals.into_iter().collect();
         let defaults: HashSet<_> =
             self.routes.defaults().map(|key| (key.table, Afi::of(key.destination))).collect();
+        let vrf_tables: HashSet<_> = self.links.vrf_tables().collect();
         self.links.describe(|interest, link| {
             link.details.local_addresses = locals.clone();
             link.details.routing = Afi::ALL.map(|afi| {
                 let mut routing = self.routing(afi);
-                routing.multipath = self.multipath_links.contains(&(link.index, afi));
-                routing.default_route =
-                    interest.urpf == Urpf::Loose && defaults.contains(&(interest.table, afi));
+                let multipath = self.multipath_links.get(&(link.index, afi));
+                routing.multipath = multipath.is_some();
+                routing.nexthop_group = multipath == Some(&true);
+                // Outside a VRF, a routing rule may lead to any table that is no VRF's.
+                let may_use = |table| {
+                    table == interest.table
+                        || (link.details.vrf.is_none() && !vrf_tables.contains(&table))
+                };
+                routing.default_route = interest.urpf == Urpf::Loose
+                    && defaults.iter().any(|&(table, family)| family == afi && may_use(table));
                 routing
             });
         })
@@ -329,7 +338,7 @@ impl View {
         if hops[..] == *before {
             return;
         }
-        Afi::ALL.into_iter().for_each(|afi| self.note_multipath(&hops, afi));
+        Afi::ALL.into_iter().for_each(|afi| self.note_multipath(&hops, afi, true));
         for key in self.routes.via_object(id) {
             let mut held = self.take(key);
             let automatic = held.legs.iter().any(|leg| leg.form == form && leg.automatic);
@@ -352,13 +361,17 @@ impl View {
         }
     }
 
-    fn note_multipath(&mut self, hops: &[Hop], afi: Afi) {
+    fn note_multipath(&mut self, hops: &[Hop], afi: Afi, is_group: bool) {
         for hop in hops.iter().filter(|_| hops.len() > 1) {
             let is_strict = |interest: &Interest| interest.urpf == Urpf::Strict;
             // An IPv4 route can have an IPv6 gateway, but not the other way round.
             let fits = afi == Afi::Ipv4 || hop.gateway.is_none_or(|gateway| gateway.is_ipv6());
             if fits && self.links.interests(hop.link).iter().any(is_strict) {
-                self.links_changed |= self.multipath_links.insert((hop.link, afi));
+                let old = self.multipath_links.get(&(hop.link, afi)).copied();
+                if old < Some(is_group) {
+                    self.multipath_links.insert((hop.link, afi), is_group);
+                    self.links_changed = true;
+                }
             }
         }
     }
@@ -377,7 +390,7 @@ impl View {
         let is_deleted = change == RouteChange::Deleted;
         self.sample(route, hops.first().filter(|_| !is_deleted));
         if !is_deleted {
-            self.note_multipath(&hops, Afi::of(key.destination));
+            self.note_multipath(&hops, Afi::of(key.destination), route.nexthop.is_some());
             if key.source.prefix_len() > 0 {
                 self.links_changed |= !std::mem::replace(&mut self.has_source_routes, true);
             }

@@ -112,7 +112,9 @@ impl Rules {
             && self.permitted(parent, &AddrSet::from_iter([address])).contains(address)
         {
             explanation.permitted = true;
-            explanation.reasons.push(format!("but {parent}, the parent of {name}, permits it"));
+            explanation
+                .reasons
+                .push(format!("but the list of {parent}, the parent of {name}, permits it"));
         }
         Some(explanation)
     }

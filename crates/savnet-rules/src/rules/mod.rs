@@ -6,6 +6,7 @@
 mod explain;
 mod origination;
 mod port;
+mod routed;
 mod set_c;
 
 use std::collections::BTreeMap;
@@ -13,11 +14,12 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
-use savnet_codec::{Community, Miig, Spa, Tag};
+use savnet_codec::{Afi, Community, Miig, Spa, Tag};
 
 pub use self::origination::{Advertisement, Clash};
 use self::origination::{Claimant, Origination};
 use self::port::{Grounds, Port};
+use self::routed::Routed;
 use self::set_c::SetC;
 use crate::addresses::{PrefixCounts, covered};
 use crate::inter_domain::MethodList;
@@ -52,7 +54,7 @@ pub struct Rules {
     set_c: Option<SetC>,
     external: Vec<InterfaceName>,
     /// The kernel's routes other than default routes, if some interface ignores those.
-    routed: PrefixCounts,
+    routed: Routed,
     /// By policy entry. `None` until the first analysis, if the policy needs one.
     method_lists: Option<BTreeMap<InterfaceName, MethodList>>,
     origination: Origination,
@@ -85,7 +87,7 @@ impl Rules {
                 .collect(),
             set_c: has_border.then(|| SetC::new(&policy.own_prefixes)),
             external: Vec::new(),
-            routed: PrefixCounts::default(),
+            routed: Routed::default(),
             method_lists: (!policy.needs_analysis()).then(BTreeMap::new),
             origination: Origination::new(&policy),
             readvertise: Vec::new(),
@@ -130,10 +132,12 @@ impl Rules {
     }
 
     pub fn handle_fact(&mut self, fact: Fact, present: bool) {
-        if fact.kind == FactKind::Routed && self.routed.adjust(fact.prefix, present) {
+        if fact.kind == FactKind::Routed
+            && let Some(changed) = self.routed.adjust(fact.prefix, present)
+        {
             for &name in &self.external {
                 if self.ports[&name].policy.ignores_default_routes() {
-                    self.marked.entry(name).or_default().push(fact.prefix);
+                    self.marked.entry(name).or_default().push(changed);
                 }
             }
         }
@@ -219,6 +223,17 @@ impl Rules {
     pub(crate) fn parent(&self, name: InterfaceName) -> Option<InterfaceName> {
         let port = self.ports.get(&name).filter(|port| port.policy.external().is_none())?;
         port.link.as_ref()?.parent
+    }
+
+    /// Whether the kernel has enough routes for `urpf_ignore_default` to apply. This is known only
+    /// if some interface has that setting.
+    pub fn has_full_table(&self, afi: Afi) -> bool {
+        self.routed.is_full_table(afi)
+    }
+
+    /// The policy of a filtered interface.
+    pub fn policy_of(&self, name: InterfaceName) -> Option<&InterfacePolicy> {
+        self.ports.get(&name).map(|port| &*port.policy)
     }
 
     /// The subnets and point-to-point peers of a filtered interface.

@@ -72,7 +72,7 @@ impl State {
                 Shortfall::Preceded(name) => {
                     let risk =
                         ", and what it takes away is not checked; give it a priority above 1";
-                    self.warnings.add("another tc filter comes before ours on", name, risk);
+                    self.problems.add("another tc filter comes before ours on", name, risk);
                 }
                 Shortfall::NotInDriver(name, cause) => {
                     self.warnings.add("tc is used instead of XDP on", name, format!(": {cause}"));

@@ -34,6 +34,11 @@ fn arrives(bench: &Bench, router: &Router, frame: &[u8]) -> bool {
     arrived
 }
 
+/// What such a kernel does instead is tested on Debian's.
+fn kernel_is_before(version: &str) -> bool {
+    sh(None, &format!("printf '%s\\n' {version} $(uname -r) | sort -V | head -1")).trim() != version
+}
+
 const VRRP: &str = "ip link add vrrp link in address 02:00:00:00:00:07 up type macvlan
     ip address add 192.0.2.254/32 dev vrrp; ip address add 10.7.0.1/24 dev vrrp";
 const OWN_TABLE: &str = "[[interface]]\nname = \"vrrp\"\naction = \"drop\"\n";
@@ -64,6 +69,14 @@ fn a_macvlan_takes_its_parents_policy_with_or_without_a_table_of_its_own() {
             // Without a policy for the parent, the macvlan still has the parent's subnets.
             reload(&router, "name = \"in\"", "name = \"other\"");
             eventually([true, false, true, true, false], || verdicts(7));
+            let sibling =
+                "ip link add second link in up type macvlan; ip address add 10.8.0.1/24 dev second";
+            sh(Some(&bench.router), sibling);
+            eventually(true, || arrives(&bench, &router, &to_far(7, "10.8.0.9")));
+
+            let peer = "name = \"in\"\nrole = \"peer\"\nloose_urpf = true\n[[interface]]\nname = \"other\"";
+            reload(&router, "name = \"other\"", peer);
+            assert!(warnings(&router).contains("vrrp permits all that the list of its parent in"));
             let dataplane = router.ask(&["show", "status"]).unwrap()["dataplane"].take();
             assert_eq!([&dataplane["failures"], &dataplane["restores"]], [0, 0], "{backend:?}");
         }
@@ -151,6 +164,10 @@ fn a_dhcp_offer_to_an_address_that_we_do_not_have_yet_reaches_the_client_and_is_
             eventually(1, || dropped_by(&router));
             assert!(arrives(&bench, &router, &to_far(1, "192.0.2.2")));
             assert_eq!(beyond.drain().count(), 0, "{backend:?}");
+
+            let server = Receiver::new(&bench.router, 67).unwrap();
+            bench.injector.send(&udp(ip("10.9.0.1"), SocketAddr::new(ip("192.0.2.255"), 67), 8));
+            eventually(Some(8), || server.drain().last());
         }
     });
 }
@@ -176,10 +193,13 @@ fn no_number_of_priority_tags_hides_a_source() {
 #[test]
 fn a_shaper_that_comes_before_or_after_the_daemon_hides_no_packet() {
     Backend::Tc.test(|| {
-        for is_first in [true, false] {
+        for (is_first, priority) in [(true, 10), (false, 10), (false, 1)] {
+            if priority == 1 && kernel_is_before("6.6") {
+                continue;
+            }
             let bench = Bench::build();
             sh(Some(&bench.router), "tc qdisc add dev in clsact");
-            let add_shaper = || _ = sh(Some(&bench.router), &shaper(10));
+            let add_shaper = || _ = sh(Some(&bench.router), &shaper(priority));
             is_first.then(add_shaper);
             let router = settled(&bench, Backend::Tc, EDGE);
             (!is_first).then(add_shaper);

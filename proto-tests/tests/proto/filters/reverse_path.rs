@@ -54,6 +54,32 @@ fn explain_gives_the_verdict_that_the_packet_gets() {
 }
 
 #[test]
+fn no_source_behind_a_multipath_route_is_dropped_however_the_route_is_made() {
+    let group = "ip nexthop add id 1 via $far dev out; ip nexthop add id 2 via $near dev in
+        ip nexthop add id 3 group 1/2; ip route add $prefix nhid 3";
+    let by_source = "ip $family rule add from $far lookup 7
+        ip route add $prefix table 7 nexthop via $far nexthop via $near";
+    let families = [
+        ("10.5.0.", "family=-4 prefix=10.5.0.0/24 near=192.0.2.2 far=198.51.100.2"),
+        ("3fff:5::", "family=-6 prefix=3fff:5::/48 near=2001:db8:a::2 far=2001:db8:b::2"),
+    ];
+    Backend::Tc.test(|| {
+        for (routes, (network, variables)) in
+            [group, by_source].into_iter().flat_map(|routes| families.map(|it| (routes, it)))
+        {
+            let bench = Bench::build();
+            sh(Some(&bench.router), &format!("{variables}\n{routes}"));
+            let sources: Vec<_> = (1..40).map(|host| ip(&format!("{network}{host}"))).collect();
+            for backend in [Backend::Nftables, Backend::Tc] {
+                let router = settled(&bench, backend, &format!("{EDGE}{STRICT}"));
+                let verdicts = bench.verdicts(&sources, || dropped_by(&router));
+                assert_eq!(verdicts, [true; 39], "{backend:?} {network} {routes}");
+            }
+        }
+    });
+}
+
+#[test]
 fn a_default_route_is_warned_of_or_ignored() {
     isolated(|| {
         let bench = Bench::build();
@@ -61,13 +87,22 @@ fn a_default_route_is_warned_of_or_ignored() {
         let is_warned =
             || warnings(&router).contains("a default route defeats `loose_urpf` on in for IPv4");
         assert!(!is_warned());
-        sh(Some(&bench.router), "ip route add default via 192.0.2.2");
+        sh(Some(&bench.router), "ip route add default via 192.0.2.2 table default");
         eventually(true, is_warned);
         assert!(passes(&bench, &router, "10.1.0.1"));
 
         reload(&router, LOOSE, &format!("{LOOSE}urpf_ignore_default = true\n"));
         router.wait_until_settled().unwrap();
-        assert!(!is_warned() && !passes(&bench, &router, "10.1.0.1"));
+        assert!(
+            warnings(&router).contains("no effect on in for IPv4, since the kernel has no full")
+        );
+        assert!(passes(&bench, &router, "10.1.0.1"));
+
+        // Half of all addresses pass for a full table. Their coming is a sudden growth of the list.
+        sh(Some(&bench.router), "ip route add 128.0.0.0/1 via 192.0.2.2");
+        eventually(false, || warnings(&router).contains("no effect"));
+        router.ask(&["accept"]).unwrap();
+        assert!(!passes(&bench, &router, "10.1.0.1"));
         let explained = router.ask(&["explain", "in", "10.1.0.1"]).unwrap().to_string();
         assert!(
             explained.contains("deny") && explained.contains("urpf_ignore_default"),
@@ -77,6 +112,8 @@ fn a_default_route_is_warned_of_or_ignored() {
             sh(Some(&bench.router), &format!("ip route {change} 10.1.0.0/16 via 198.51.100.2"));
             eventually(expected, || passes(&bench, &router, "10.1.0.1"));
         }
+        sh(Some(&bench.router), "ip route delete 128.0.0.0/1");
+        eventually(true, || passes(&bench, &router, "10.1.0.1"));
     });
 }
 
