@@ -1,37 +1,42 @@
-//! Decides when the inter-domain methods run. They are slow, so the driver runs them elsewhere.
+//! Decides when the inter-domain methods take in what has changed. A new table takes them seconds,
+//! so the driver runs them elsewhere, a slice at a time.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use savnet_rules::{Analysis, Lists, Policy};
+use savnet_rules::{Lists, Progress};
 
-use crate::feeds::{Findings, Snapshot, Suspects};
+use crate::Config;
+use crate::feeds::{Findings, KernelCheck};
+use crate::study::{News, Outcome, SharedStudy};
 
-/// One run of the inter-domain methods, on a copy of the feeds.
+/// After an analysis, changes add up for twice as long as it took, but for no longer than this.
+/// Each analysis makes the engine copy the nodes of a table that it changes next, so a dump of a
+/// table is cheaper in a few large steps.
+const LONGEST_REST: Duration = Duration::from_millis(250);
+
+/// One step of the inter-domain methods, on a copy of the feeds.
 #[derive(Debug)]
 pub struct AnalysisJob {
     serial: u64,
-    policy: Policy,
-    snapshot: Snapshot,
+    study: SharedStudy,
+    /// That of an earlier policy. It takes a while to free.
+    obsolete: Option<SharedStudy>,
+    news: News,
 }
 
 #[derive(Debug)]
 pub struct AnalysisResult {
     serial: u64,
     awaited: [bool; 2],
-    lists: Lists,
-    findings: Findings,
-    suspects: Suspects,
+    outcome: Box<Outcome>,
 }
 
 impl AnalysisJob {
     pub fn run(self) -> AnalysisResult {
-        let mut lists = Analysis::new(&self.policy, &self.snapshot.evidence()).lists();
-        let (findings, suspects) = self.snapshot.review(&self.policy);
-        for prefix in findings.gaps.iter().filter_map(|gap| gap.customer_prefix(&self.policy)) {
-            lists.exempt_from_set_c(prefix);
-        }
-        let awaited = self.snapshot.awaited;
-        AnalysisResult { serial: self.serial, awaited, lists, findings, suspects }
+        drop(self.obsolete);
+        let awaited = self.news.snapshot.awaited;
+        let outcome = self.study.lock().take_in(self.news).into();
+        AnalysisResult { serial: self.serial, awaited, outcome }
     }
 }
 
@@ -39,7 +44,11 @@ impl AnalysisJob {
 enum State {
     #[default]
     Idle,
+    /// `since` is when the first of the analyses began that have followed each other without a rest.
     Running {
+        since: Instant,
+    },
+    Midway {
         since: Instant,
     },
     Resting {
@@ -50,13 +59,17 @@ enum State {
 /// Analyses are numbered from 1, and one runs at a time.
 #[derive(Debug, Default)]
 pub(crate) struct Analyst {
+    /// `None` under a policy that needs no analysis.
+    pub(crate) study: Option<SharedStudy>,
+    obsolete: Option<SharedStudy>,
     state: State,
     /// Whether the inputs have changed since the last analysis began.
     outdated: bool,
-    /// By AFI: whether the last analysis that ended had some data from every source.
+    /// By AFI: whether the last analysis that caught up had some data from every source.
     loaded: [bool; 2],
-    pub(crate) suspects: Suspects,
+    next_check: Option<Instant>,
     begun: u64,
+    /// The last analysis that caught up.
     ended: u64,
 }
 
@@ -65,17 +78,30 @@ impl Analyst {
         self.outdated = true;
     }
 
-    /// Disowns any analysis that is under way. The next begins at once, and this is its number.
-    pub(crate) fn restart(&mut self) -> u64 {
-        self.outdated = true;
+    /// Starts from nothing, and disowns any analysis that is under way. Returns the number of the next.
+    pub(crate) fn configure(&mut self, config: &Config) -> u64 {
+        let kernel_check = config.check_kernel.then(|| KernelCheck::new(&config.safety));
+        let needed = config.policy.needs_analysis();
+        self.obsolete = self.study.take().filter(|_| needed);
+        self.study = needed.then(|| SharedStudy::new(&config.policy, kernel_check));
         self.state = State::Idle;
+        self.next_check = None;
+        self.hurry()
+    }
+
+    /// Has the next analysis begin as soon as it can, and returns its number.
+    pub(crate) fn hurry(&mut self) -> u64 {
+        self.outdated = true;
+        if let State::Resting { .. } = self.state {
+            self.state = State::Idle;
+        }
         self.begun + 1
     }
 
     pub(crate) fn is_due(&self, now: Instant) -> bool {
         self.outdated
             && match self.state {
-                State::Idle => true,
+                State::Idle | State::Midway { .. } => true,
                 State::Running { .. } => false,
                 State::Resting { until } => until <= now,
             }
@@ -84,12 +110,12 @@ impl Analyst {
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
         match self.state {
             State::Resting { until } if self.outdated => Some(until),
-            _ => self.suspects.next_check,
+            _ => self.next_check,
         }
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Instant) {
-        if self.suspects.next_check.take_if(|at| *at <= now).is_some() {
+        if self.next_check.take_if(|at| *at <= now).is_some() {
             self.outdated = true;
         }
     }
@@ -97,39 +123,49 @@ impl Analyst {
     /// Under a policy that needs no analysis, this one ends at once and there is no job.
     pub(crate) fn begin(
         &mut self,
-        policy: &Policy,
-        snapshot: impl FnOnce(&Suspects) -> Snapshot,
+        news: impl FnOnce() -> News,
         now: Instant,
     ) -> Option<AnalysisJob> {
         self.outdated = false;
         self.begun += 1;
-        if !policy.needs_analysis() {
+        let Some(study) = self.study.clone() else {
             self.loaded = [true; 2];
-            self.suspects = Suspects::default();
             self.ended = self.begun;
             return None;
-        }
-        self.state = State::Running { since: now };
-        let snapshot = snapshot(&self.suspects);
-        Some(AnalysisJob { serial: self.begun, policy: policy.clone(), snapshot })
+        };
+        let since = if let State::Midway { since } = self.state { since } else { now };
+        self.state = State::Running { since };
+        Some(AnalysisJob {
+            serial: self.begun,
+            study,
+            obsolete: self.obsolete.take(),
+            news: news(),
+        })
     }
 
-    /// Returns the lists and what they may lack, unless their analysis was disowned.
+    /// Returns the changes to the lists and to what they may lack, unless their analysis was disowned.
     pub(crate) fn finish(
         &mut self,
         result: AnalysisResult,
         now: Instant,
-    ) -> Option<(Lists, Findings)> {
+    ) -> Option<(Lists, Option<Findings>)> {
         let State::Running { since } = self.state else { return None };
         if result.serial != self.begun {
             return None;
         }
-        // Under constant churn, analyses take a third of one core.
-        self.state = State::Resting { until: now + (now - since) * 2 };
-        self.loaded = result.awaited.map(|awaited| !awaited);
-        self.suspects = result.suspects;
-        self.ended = self.begun;
-        Some((result.lists, result.findings))
+        let Outcome { progress, lists, findings, next_check } = *result.outcome;
+        self.state = match progress {
+            Progress::Midway => State::Midway { since },
+            _ => State::Resting { until: now + LONGEST_REST.min((now - since) * 2) },
+        };
+        if progress == Progress::CaughtUp {
+            self.loaded = result.awaited.map(|awaited| !awaited);
+            self.next_check = next_check;
+            self.ended = self.begun;
+        } else {
+            self.outdated = true;
+        }
+        Some((lists, findings))
     }
 
     pub(crate) fn has_ended(&self, serial: u64) -> bool {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::BytesMut;
 use savnet_codec::{Afi, RouterId, Spa};
@@ -11,14 +11,12 @@ use savnet_feeds::kernel::{Change, Health};
 use savnet_rules::{Edit, FactKind, Inputs, LearnedSpa, Rules, Safety};
 
 use crate::analyst::Analyst;
-use crate::feeds::{Feeds, Findings, KernelCheck, KernelRoutes, Snapshot, Suspects};
+use crate::feeds::{Feeds, Findings, KernelRoutes, Snapshot};
 use crate::journal::Journal;
 use crate::knowledge::Knowledge;
 use crate::peers::Peers;
+use crate::study::News;
 use crate::{Action, Command, Config, Event, Inheritance, Memory, Refusal, Setup, Ticket};
-
-/// How long the route feeds may lack a route of the kernel's, unless `tighten_delay` is shorter.
-const KERNEL_CHECK_GRACE: Duration = Duration::from_secs(5);
 
 /// One router's decisions.
 ///
@@ -47,13 +45,14 @@ pub struct Engine {
     pub(crate) rules: Rules,
     pub(crate) safety: Safety,
     pub(crate) kernel: Health,
+    /// What the next analysis must learn of them.
     kernel_routes: KernelRoutes,
     /// Whether some dump of the kernel was complete. After that, a partial one removes nothing.
     kernel_read: bool,
     advertises_presence: bool,
     /// What the driver was last given to keep.
     remembered: Memory,
-    analyst: Analyst,
+    pub(crate) analyst: Analyst,
     /// The operator's acceptance reaches the lists once this analysis has ended.
     accept_after: Option<u64>,
     journal: Journal,
@@ -90,6 +89,8 @@ impl Engine {
         for cache in &memory.aspa_caches {
             feeds.expect_aspas(cache);
         }
+        let mut analyst = Analyst::default();
+        analyst.configure(&config);
         let mut engine = Self {
             safety,
             config,
@@ -103,7 +104,7 @@ impl Engine {
             kernel_read: false,
             advertises_presence: memory.advertises_presence,
             remembered: memory,
-            analyst: Analyst::default(),
+            analyst,
             accept_after: None,
             journal: Journal::default(),
             actions,
@@ -142,7 +143,9 @@ impl Engine {
             Event::Analysed(result) => {
                 if let Some((lists, findings)) = self.analyst.finish(result, now) {
                     self.rules.handle_lists(lists);
-                    self.handle_findings(findings);
+                    if let Some(findings) = findings {
+                        self.handle_findings(findings);
+                    }
                 }
             }
             Event::Timeout => {
@@ -162,13 +165,13 @@ impl Engine {
             Command::Reconfigure(setup) => {
                 self.check(&setup)?;
                 self.reconfigure(*setup, now);
-                let ticket = Ticket(self.analyst.restart());
+                let ticket = Ticket(self.analyst.configure(&self.config));
                 self.propagate(now);
                 Ok(ticket)
             }
             Command::Accept => {
                 self.accept();
-                let ticket = Ticket(*self.accept_after.insert(self.analyst.restart()));
+                let ticket = Ticket(*self.accept_after.insert(self.analyst.hurry()));
                 self.propagate(now);
                 Ok(ticket)
             }
@@ -400,19 +403,10 @@ impl Engine {
             return;
         }
         self.feeds.observe(self.peers.unicast_tables(), now);
-        let Self { config, feeds, peers, rules, kernel_routes, analyst, .. } = self;
-        let snapshot = |suspects: &Suspects| {
-            let mut snapshot = feeds.snapshot(peers.unicast_peers(), &peers.routes, rules);
-            snapshot.kernel_check = config.check_kernel.then(|| KernelCheck {
-                routes: kernel_routes.clone(),
-                suspects: suspects.clone(),
-                // A gap must show before a list can tighten for want of those routes.
-                grace: KERNEL_CHECK_GRACE.min(config.safety.tighten_delay / 2),
-                now,
-            });
-            snapshot
-        };
-        let job = analyst.begin(&config.policy, snapshot, now);
+        let kernel_routes = std::mem::take(&mut self.kernel_routes);
+        let Self { feeds, peers, rules, analyst, .. } = self;
+        let snapshot = || feeds.snapshot(peers.unicast_peers(), &peers.routes, rules);
+        let job = analyst.begin(|| News { snapshot: snapshot(), kernel_routes, now }, now);
         self.actions.extend(job.map(|job| Action::Analyse(Box::new(job))));
     }
 }

@@ -17,6 +17,7 @@ mod peers;
 pub mod report;
 mod reporting;
 mod setup;
+mod study;
 
 pub use analyst::{AnalysisJob, AnalysisResult};
 pub use config::{Config, PeerConfig};

@@ -9,6 +9,7 @@ mod dataplane;
 mod inter_domain;
 mod interface;
 mod link_details;
+mod maps;
 mod policy;
 mod rules;
 mod safety;
@@ -20,8 +21,8 @@ pub use dataplane::{
     Settings, Shortfall, Tally, Touched, Urpf, UrpfLimit,
 };
 pub use inter_domain::{
-    Analysis, Authorization, AuthorizationKind, Evidence, Extent, FeedState, Lists, Path, RibId,
-    Routes, Rpki, Summary,
+    Analysis, Authorization, AuthorizationKind, Evidence, Extent, FeedState, Lists, Path, Progress,
+    RibId, Routes, Rpki, Summary, Tracker,
 };
 pub use interface::{Fact, FactKind, InterfaceName, InvalidName, Link, MacAddress, NamePattern};
 pub use link_details::{Alias, LinkDetails, Routing};

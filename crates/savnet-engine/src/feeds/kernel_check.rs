@@ -8,72 +8,128 @@ use hashbrown::HashMap;
 use ipnet::IpNet;
 use savnet_codec::{Afi, Asn};
 use savnet_feeds::kernel::Change;
-use savnet_rules::{Fact, FactKind, InterfacePolicy, Policy, Routes};
+use savnet_rules::{Fact, FactKind, InterfaceName, InterfacePolicy, Policy, SafetyConfig, Tracker};
 
 use super::gaps::{FeedGap, Party, entry_of, must_be_fed};
 use super::neighbors::Findings;
 
-/// The watcher's sample of the kernel's BGP routes, in the order of their links.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct KernelRoutes(BTreeSet<Fact>);
+/// How long the route feeds may lack a route of the kernel's, unless `tighten_delay` is short. The
+/// kernel and a feed hear of a change at different moments.
+const GRACE: Duration = Duration::from_secs(5);
+
+/// Changes to the watcher's sample of the kernel's BGP routes: each route, and whether it is there now.
+#[derive(Debug, Default)]
+pub(crate) struct KernelRoutes(BTreeMap<Fact, bool>);
 
 impl KernelRoutes {
     /// Returns whether the change was one of these.
     pub(crate) fn handle(&mut self, change: &Change) -> bool {
         let &Change::Fact(fact, present) = change else { return false };
-        matches!(fact.kind, FactKind::BgpRoute | FactKind::PossibleBgpRoute)
-            && if present { self.0.insert(fact) } else { self.0.remove(&fact) }
+        let is_sampled = matches!(fact.kind, FactKind::BgpRoute | FactKind::PossibleBgpRoute);
+        self.0.extend(is_sampled.then_some((fact, present)));
+        is_sampled
     }
 }
 
-/// The routes that the feeds lacked at the last check, each with the time at which that counts. The
-/// kernel and a feed hear of a change at different moments, so a difference must last.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Suspects {
-    due: BTreeMap<Fact, Instant>,
-    /// When the next of them is due.
-    pub(crate) next_check: Option<Instant>,
+/// The sampled routes that lead out of one link.
+#[derive(Debug, Default)]
+struct LinkRoutes {
+    count: usize,
+    /// Those that no feed has, each with the time at which that counts. It has none until a review.
+    lacking: BTreeMap<Fact, Option<Instant>>,
+    /// Whether the last review held them against the feeds.
+    is_compared: bool,
 }
 
 #[derive(Debug)]
 pub(crate) struct KernelCheck {
-    pub(crate) routes: KernelRoutes,
-    pub(crate) suspects: Suspects,
-    pub(crate) grace: Duration,
-    pub(crate) now: Instant,
+    grace: Duration,
+    by_prefix: HashMap<IpNet, Vec<Fact>>,
+    links: BTreeMap<InterfaceName, LinkRoutes>,
 }
 
-/// What the route feeds are, and what they hold.
+/// What the route feeds are.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Fed<'a> {
-    pub(super) tables: &'a [Routes],
+pub(crate) struct Fed<'a> {
     /// Each neighbour and family that should have routes in them.
     pub(super) known: &'a BTreeSet<(Asn, Afi)>,
     pub(super) has_files: bool,
 }
 
 impl KernelCheck {
-    /// Adds to `findings`.
-    pub(super) fn run(&self, policy: &Policy, fed: Fed<'_>, findings: &mut Findings) -> Suspects {
-        let senders = self.senders(policy, fed.tables);
-        let (routes, mut suspects) =
-            (Vec::from_iter(self.routes.0.iter().copied()), Suspects::default());
-        for routes in routes.chunk_by(|a, b| a.interface == b.interface) {
-            let link = routes[0].interface;
-            let entry = entry_of(link, policy);
-            let lacking =
-                routes.iter().filter(|it| !is_explained(it.prefix, entry, &senders[&it.prefix]));
-            let lacking: Vec<_> = lacking.collect();
-            let is_unseen = lacking.len() == routes.len();
-            if entry.is_some_and(|entry| !is_compared(entry, is_unseen, fed)) {
+    pub(crate) fn new(safety: &SafetyConfig) -> Self {
+        // A gap must show before a list can tighten for want of those routes.
+        let grace = GRACE.min(safety.tighten_delay / 2);
+        Self { grace, by_prefix: HashMap::new(), links: BTreeMap::new() }
+    }
+
+    /// Call this after each step of the tracker.
+    pub(crate) fn follow(&mut self, changes: KernelRoutes, policy: &Policy, tracker: &Tracker) {
+        for (route, present) in changes.0 {
+            self.remove(route, present);
+            if present {
+                self.by_prefix.entry(route.prefix).or_default().push(route);
+                self.links.entry(route.interface).or_default().count += 1;
+                self.compare(route.prefix, policy, tracker);
+            }
+        }
+        for &prefix in tracker.changed_prefixes() {
+            self.compare(prefix, policy, tracker);
+        }
+        self.links.retain(|_, link| link.count > 0);
+    }
+
+    /// A route that `returns` at once goes on with its grace.
+    fn remove(&mut self, route: Fact, returns: bool) {
+        let Some(routes) = self.by_prefix.get_mut(&route.prefix) else { return };
+        let removed = routes.extract_if(.., |other| *other == route).count();
+        if routes.is_empty() {
+            self.by_prefix.remove(&route.prefix);
+        }
+        if let Some(link) = self.links.get_mut(&route.interface) {
+            link.count -= removed;
+            if !returns {
+                link.lacking.remove(&route);
+            }
+        }
+    }
+
+    fn compare(&mut self, prefix: IpNet, policy: &Policy, tracker: &Tracker) {
+        let Some(routes) = self.by_prefix.get(&prefix) else { return };
+        let senders: Vec<_> = tracker.senders(prefix).collect();
+        for route in routes {
+            let lacking = &mut self.links.entry(route.interface).or_default().lacking;
+            if is_explained(prefix, entry_of(route.interface, policy), &senders) {
+                lacking.remove(route);
+            } else {
+                lacking.entry(*route).or_default();
+            }
+        }
+    }
+
+    /// Adds to `findings`. Returns when the next route's grace ends.
+    pub(crate) fn review(
+        &mut self,
+        policy: &Policy,
+        fed: Fed<'_>,
+        findings: &mut Findings,
+        now: Instant,
+    ) -> Option<Instant> {
+        let mut next_check = None::<Instant>;
+        for (&link, routes) in self.links.iter_mut().filter(|(_, it)| !it.lacking.is_empty()) {
+            let is_unseen = routes.lacking.len() == routes.count;
+            let was_compared = routes.is_compared;
+            routes.is_compared =
+                entry_of(link, policy).is_none_or(|entry| is_compared(entry, is_unseen, fed));
+            if !routes.is_compared {
                 continue;
             }
-            for &route in lacking {
-                let due = self.suspects.due.get(&route).copied().unwrap_or(self.now + self.grace);
-                suspects.due.insert(route, due);
+            for (route, due) in &mut routes.lacking {
+                due.take_if(|_| !was_compared);
+                let due = *due.get_or_insert(now + self.grace);
                 let prefix = route.prefix;
-                if due > self.now {
-                    continue;
+                if due > now {
+                    next_check = Some(next_check.map_or(due, |next| next.min(due)));
                 } else if route.kind == FactKind::BgpRoute {
                     let party = Party::KernelRoute { link, prefix };
                     findings.gaps.push(FeedGap { afi: Afi::of(prefix), party });
@@ -82,23 +138,7 @@ impl KernelCheck {
                 }
             }
         }
-        suspects.next_check = suspects.due.values().copied().filter(|&due| due > self.now).min();
-        suspects
-    }
-
-    /// For each prefix of the sample, the neighbours from which the feeds have it.
-    fn senders(&self, policy: &Policy, tables: &[Routes]) -> HashMap<IpNet, Vec<Asn>> {
-        let mut senders: HashMap<_, _> =
-            self.routes.0.iter().map(|it| (it.prefix, Vec::new())).collect();
-        let tables = if senders.is_empty() { &[] } else { tables };
-        for (peer, prefix, path) in tables.iter().flat_map(Routes::iter) {
-            if let Some(senders) = senders.get_mut(&prefix)
-                && !path.loops_through(policy.asn)
-            {
-                senders.extend(path.senders(peer));
-            }
-        }
-        senders
+        next_check
     }
 }
 

@@ -16,7 +16,7 @@ use savnet_codec::{Afi, Asn};
 use savnet_feeds::routes::Vrf;
 
 pub(crate) use self::gaps::{FeedGap, Party, entry_of};
-pub(crate) use self::kernel_check::{KernelCheck, KernelRoutes, Suspects};
+pub(crate) use self::kernel_check::{KernelCheck, KernelRoutes};
 pub(crate) use self::live::LiveTable;
 use self::live::LiveTables;
 pub(crate) use self::neighbors::Findings;

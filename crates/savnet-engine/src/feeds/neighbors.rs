@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use ipnet::IpNet;
 use savnet_codec::{Afi, Asn};
-use savnet_rules::{InterfaceName, InterfacePolicy, ListKind, Policy, Relation, Routes, Rules};
+use savnet_rules::{InterfaceName, InterfacePolicy, ListKind, Policy, Rules, Tracker};
 
 use super::gaps::{FeedGap, Party, blocks_family};
 
@@ -26,7 +26,7 @@ pub(crate) struct FamiliesInUse {
 
 impl FamiliesInUse {
     pub(super) fn add_links(&mut self, rules: &Rules) {
-        for (name, entry, _) in rules.interfaces().filter(|(_, it, _)| it.external().is_some()) {
+        for (name, entry) in rules.external_interfaces() {
             for subnet in rules.subnets(name).filter(|subnet| !is_local(*subnet)) {
                 self.links.entry(entry.name.text()).or_default().insert(Afi::of(subnet));
             }
@@ -38,7 +38,7 @@ fn is_local(subnet: IpNet) -> bool {
     subnet.addr().is_loopback() || matches!(subnet, IpNet::V4(net) if net.addr().is_link_local())
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct Findings {
     pub(crate) gaps: Vec<FeedGap>,
     /// Each neighbour and family that has routes now.
@@ -51,31 +51,22 @@ pub(crate) struct Findings {
 }
 
 /// By AFI: whether each neighbour that an interface names has a route.
-fn sightings(policy: &Policy, tables: &[Routes]) -> BTreeMap<Asn, [bool; 2]> {
+fn sightings(policy: &Policy, tracker: &Tracker) -> BTreeMap<Asn, [bool; 2]> {
     let externals = policy.interfaces.iter().filter_map(InterfacePolicy::external);
     let mut seen: BTreeMap<_, _> =
         externals.flat_map(|it| &it.neighbors).map(|&asn| (asn, [false; 2])).collect();
-    let providers: BTreeSet<_> = policy.neighbors(Relation::Provider).collect();
-    for (peer, prefix, path) in tables.iter().flat_map(Routes::iter) {
-        for sender in path.senders(peer) {
-            // A default route is all that some providers send.
-            if let Some(families) = seen.get_mut(&sender)
-                && (prefix.prefix_len() > 0 || providers.contains(&sender))
-                && !path.loops_through(policy.asn)
-            {
-                families[Afi::of(prefix) as usize] = true;
-            }
-        }
+    for (sender, afi) in tracker.sighted() {
+        seen.entry(sender).and_modify(|families| families[afi as usize] = true);
     }
     seen
 }
 
-pub(super) fn review(policy: &Policy, tables: &[Routes], in_use: &FamiliesInUse) -> Findings {
-    let (seen, mut findings) = (sightings(policy, tables), Findings::default());
+pub(super) fn review(policy: &Policy, tracker: &Tracker, in_use: &FamiliesInUse) -> Findings {
+    let (seen, mut findings) = (sightings(policy, tracker), Findings::default());
     for afi in Afi::ALL {
         let has_family = |asn: &Asn| seen[asn][afi as usize];
         findings.seen.extend(seen.keys().filter(|asn| has_family(asn)).map(|&asn| (asn, afi)));
-        let no_feed_has_family = tables.iter().all(|routes| routes.total_family(afi) == 0);
+        let no_feed_has_family = !tracker.has_family(afi);
         for entry in policy.interfaces.iter().filter(|entry| !blocks_family(entry, afi)) {
             let Some(external) = entry.external() else { continue };
             let is_configured = entry.sources.prefixes.iter().any(|&it| Afi::of(it) == afi);

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use savnet_codec::Afi;
 use savnet_decision::TableState;
 use savnet_feeds::routes::UnicastTable;
-use savnet_rules::{Evidence, FeedState, Policy, Routes, Rules};
+use savnet_feeds::rpki::Merger;
+use savnet_rules::{Evidence, FeedState, Policy, Routes, Rpki, Rules, Tracker};
 
 use super::gaps::{FeedGap, Party, SourceLoss};
-use super::kernel_check::{Fed, KernelCheck, Suspects};
+use super::kernel_check::Fed;
 use super::neighbors::{self, FamiliesInUse, Findings};
 use super::source::Source;
 use super::{Data, Feeds, SourceId};
@@ -25,56 +26,51 @@ pub(crate) struct Table {
     pub(crate) routes: Routes,
 }
 
-/// Taking one is cheap, since it shares the tables. Its methods are slow.
+/// Taking one is cheap, since it shares the tables.
 #[derive(Debug, Default)]
 pub(crate) struct Snapshot {
     pub(crate) tables: Vec<Table>,
     rpki: Vec<Data>,
     has_route_feed: bool,
+    has_route_files: bool,
     source_gaps: Vec<FeedGap>,
     in_use: FamiliesInUse,
-    pub(crate) kernel_check: Option<KernelCheck>,
     /// By AFI: whether some source has yet to give its first data.
     pub(crate) awaited: [bool; 2],
 }
 
 impl Snapshot {
-    fn routes(&self) -> Vec<Routes> {
-        self.tables.iter().map(|table| table.routes.clone()).collect()
-    }
-
-    pub(crate) fn evidence(&self) -> Evidence {
+    /// The snapshot is then left with only what the sources may lack.
+    pub(crate) fn take_evidence(&mut self, merger: &mut Merger) -> Evidence {
         let (mut sets, mut slurms) = (Vec::new(), Vec::new());
-        for data in &self.rpki {
+        for data in self.rpki.drain(..) {
             match data {
-                Data::Rpki(rpki) => sets.push(rpki),
-                Data::Slurm(slurm) => slurms.push(&**slurm),
+                Data::Rpki(rpki) => sets.push(Rpki::clone(&rpki)),
+                Data::Slurm(slurm) => slurms.push(slurm),
                 Data::Routes(_) => {}
             }
         }
+        self.has_route_files |= self.tables.iter().any(|it| it.kind == SourceKind::RouteFiles);
         let mut evidence = Evidence::default();
-        evidence.routes = self.routes();
-        evidence.rpki = match (&sets[..], &slurms[..]) {
-            ([only], []) => Arc::clone(only),
-            _ => savnet_feeds::rpki::merge(sets.into_iter().map(AsRef::as_ref), &slurms).into(),
-        };
+        evidence.routes = self.tables.drain(..).map(|table| table.routes).collect();
+        evidence.rpki = Arc::new(merger.merge(sets, slurms));
         evidence
     }
 
-    /// All that the evidence may lack.
-    pub(crate) fn review(&self, policy: &Policy) -> (Findings, Suspects) {
-        let (mut findings, mut suspects) = (Findings::default(), Suspects::default());
+    /// All that the evidence may lack, but for what only the kernel's routes can show. The tracker
+    /// must have caught up with it.
+    pub(crate) fn review(&self, policy: &Policy, tracker: &Tracker) -> Findings {
+        let mut findings = Findings::default();
         if self.has_route_feed {
-            let routes = self.routes();
-            findings = neighbors::review(policy, &routes, &self.in_use);
-            if let Some(check) = &self.kernel_check {
-                let has_files = self.tables.iter().any(|it| it.kind == SourceKind::RouteFiles);
-                let fed = Fed { tables: &routes, known: &self.in_use.known, has_files };
-                suspects = check.run(policy, fed, &mut findings);
-            }
+            findings = neighbors::review(policy, tracker, &self.in_use);
         }
         findings.gaps.extend(self.source_gaps.iter().cloned());
-        (findings, suspects)
+        findings
+    }
+
+    pub(crate) fn route_feeds(&self) -> Option<Fed<'_>> {
+        let fed = Fed { known: &self.in_use.known, has_files: self.has_route_files };
+        self.has_route_feed.then_some(fed)
     }
 
     fn add_table(&mut self, kind: SourceKind, name: String, is_old: bool, routes: Routes) {

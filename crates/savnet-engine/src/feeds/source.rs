@@ -107,13 +107,8 @@ impl Data {
         match self {
             Self::Routes(routes) => counts.by_family = Afi::ALL.map(|afi| routes.total_family(afi)),
             Self::Rpki(rpki) => {
-                for authorization in rpki.authorizations() {
-                    if authorization.is_roa() {
-                        counts.by_family[Afi::of(authorization.prefix) as usize] += 1;
-                    } else {
-                        counts.toas += 1;
-                    }
-                }
+                counts.by_family = Afi::ALL.map(|afi| rpki.roa_count(afi));
+                counts.toas = rpki.toa_count();
                 counts.aspas = rpki.aspas().len();
             }
             Self::Slurm(_) => {}

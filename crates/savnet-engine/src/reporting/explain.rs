@@ -4,12 +4,12 @@ use std::net::IpAddr;
 
 use savnet_codec::{Afi, SpaKey};
 use savnet_decision::Standing;
-use savnet_rules::{Analysis, Explanation, InterfaceName, Policy};
+use savnet_rules::{Explanation, InterfaceName};
 
 use crate::Engine;
 use crate::engine::for_rules;
-use crate::feeds::Snapshot;
 use crate::report::Verdict;
+use crate::study::SharedStudy;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error(
@@ -17,14 +17,14 @@ use crate::report::Verdict;
 )]
 pub struct NotFiltered(InterfaceName);
 
-/// An explanation whose slow part, the inter-domain methods' reasons, is still to be worked out.
+/// An explanation that still lacks the inter-domain methods' reasons. To finish it may have to wait
+/// for a step of theirs.
 #[derive(Debug)]
 pub struct Inquiry {
     interface: InterfaceName,
     address: IpAddr,
     explanation: Explanation,
-    policy: Policy,
-    snapshot: Snapshot,
+    study: Option<SharedStudy>,
 }
 
 impl Inquiry {
@@ -34,9 +34,11 @@ impl Inquiry {
     }
 
     pub fn finish(mut self) -> Verdict {
-        let evidence = self.snapshot.evidence();
-        let reasons = Analysis::new(&self.policy, &evidence).explain(self.interface, self.address);
-        self.explanation.reasons.splice(..0, reasons);
+        if let Some(study) = &self.study {
+            let study = study.lock();
+            let reasons = study.tracker.explain(&study.policy, self.interface, self.address);
+            self.explanation.reasons.splice(..0, reasons);
+        }
         self.explanation.into()
     }
 }
@@ -67,8 +69,7 @@ impl Engine {
                 explanation.reasons.push(format!("the list is incomplete, since {words}"));
             }
         }
-        let (policy, snapshot) = (policy.clone(), self.snapshot());
-        Ok(Inquiry { interface, address, explanation, policy, snapshot })
+        Ok(Inquiry { interface, address, explanation, study: self.analyst.study.clone() })
     }
 
     fn old_and_refused_spas(&self, address: IpAddr) -> Vec<String> {

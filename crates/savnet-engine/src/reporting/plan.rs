@@ -7,13 +7,22 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use savnet_codec::Afi;
+use savnet_feeds::rpki::Merger;
 use savnet_rules::{
     Analysis, Evidence, External, Filters, Hold, InterfaceName, InterfacePolicy, Policy,
 };
 
 use super::{NotFiltered, few};
 use crate::Engine;
+use crate::feeds::Snapshot;
 use crate::report::{Extent, Lists, Plan, SourceKind, Summary, Verdict};
+
+/// What an analysis borrows, apart from the engine that takes its outcome.
+struct Files {
+    policy: Policy,
+    snapshot: Snapshot,
+    evidence: Evidence,
+}
 
 impl Engine {
     /// What is wrong with the files that were delivered.
@@ -30,14 +39,15 @@ impl Engine {
 
     /// A list that a daemon with these inputs would not enforce only counts here too.
     pub fn into_lists(mut self, now: Instant) -> Plan {
-        let (policy, evidence) = self.review_files();
-        self.plan(&Analysis::new(&policy, &evidence), now)
+        let files = self.files();
+        let analysis = self.analyse_files(&files);
+        self.plan(&analysis, now)
     }
 
     /// As [`into_lists`](Self::into_lists), with a summary of each external interface.
     pub fn into_plan(mut self, now: Instant) -> Plan {
-        let (policy, evidence) = self.review_files();
-        let analysis = Analysis::new(&policy, &evidence);
+        let files = self.files();
+        let analysis = self.analyse_files(&files);
         let mut plan = self.plan(&analysis, now);
 
         let externals = || self.rules.interfaces().map(|(_, entry, _)| entry.external());
@@ -54,8 +64,8 @@ impl Engine {
         interface: InterfaceName,
         address: IpAddr,
     ) -> Result<Verdict, NotFiltered> {
-        let (policy, evidence) = self.review_files();
-        let analysis = Analysis::new(&policy, &evidence);
+        let files = self.files();
+        let analysis = self.analyse_files(&files);
         let (filters, mut only_counting) = self.planned_filters(&analysis);
         let mut explanation = self.explain_rules(interface, address)?;
         let passes = filters.get(&interface).is_some_and(|it| it.permitted.contains(address));
@@ -69,10 +79,16 @@ impl Engine {
         Ok(explanation.into())
     }
 
-    fn review_files(&mut self) -> (Policy, Evidence) {
-        let (policy, snapshot) = (self.config.policy.clone(), self.snapshot());
-        self.handle_findings(snapshot.review(&policy).0);
-        (policy, snapshot.evidence())
+    fn files(&self) -> Files {
+        let mut snapshot = self.snapshot();
+        let evidence = snapshot.take_evidence(&mut Merger::default());
+        Files { policy: self.config.policy.clone(), snapshot, evidence }
+    }
+
+    fn analyse_files<'a>(&mut self, files: &'a Files) -> Analysis<'a> {
+        let analysis = Analysis::new(&files.policy, &files.evidence);
+        self.handle_findings(files.snapshot.review(&files.policy, analysis.tracker()));
+        analysis
     }
 
     fn plan(&mut self, analysis: &Analysis<'_>, now: Instant) -> Plan {

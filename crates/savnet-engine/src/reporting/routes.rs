@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 
 use ipnet::IpNet;
 use savnet_codec::{Afi, Asn};
-use savnet_rules::{Analysis, Method, Path, Policy};
+use savnet_feeds::rpki::Merger;
+use savnet_rules::{Method, Path, Policy};
 
 use crate::Engine;
 use crate::feeds::Snapshot;
 use crate::report::{FeedRoute, FeedRoutes, NeighborRoutes};
+use crate::study::SharedStudy;
 
 /// A short prefix overlaps much of a full table.
 const ROUTES_SHOWN: usize = 1000;
@@ -19,12 +21,28 @@ pub struct RoutesInquiry {
     prefix: Option<IpNet>,
     policy: Policy,
     snapshot: Snapshot,
+    study: Option<SharedStudy>,
 }
 
 impl Engine {
     /// With a prefix, the report also has the routes that cover it or lie inside it.
     pub fn routes(&self, prefix: Option<IpNet>) -> RoutesInquiry {
-        RoutesInquiry { prefix, policy: self.config.policy.clone(), snapshot: self.snapshot() }
+        let (policy, study) = (self.config.policy.clone(), self.analyst.study.clone());
+        RoutesInquiry { prefix, policy, snapshot: self.snapshot(), study }
+    }
+
+    /// The same, for a driver that runs no analyses.
+    pub fn into_routes(self, prefix: Option<IpNet>) -> FeedRoutes {
+        let inquiry = self.routes(prefix);
+        if let Some(study) = inquiry.study.as_ref().filter(|_| prefix.is_some()) {
+            let mut evidence = self.snapshot().take_evidence(&mut Merger::default());
+            // The verdict on a route depends on no other route.
+            evidence.routes.clear();
+            let tracker = &mut study.lock().tracker;
+            tracker.aim_at(&evidence);
+            tracker.advance(usize::MAX);
+        }
+        inquiry.finish()
     }
 }
 
@@ -94,15 +112,14 @@ impl RoutesInquiry {
     fn describe(&self, routes: &[Found<'_>]) -> Vec<FeedRoute> {
         let mut externals = self.policy.interfaces.iter().filter_map(|entry| entry.external());
         let validates = !routes.is_empty() && externals.any(|it| it.method == Method::BarSav);
-        let evidence = validates.then(|| self.snapshot.evidence());
-        let analysis = evidence.as_ref().map(|evidence| Analysis::new(&self.policy, evidence));
+        let study = self.study.as_ref().filter(|_| validates).map(SharedStudy::lock);
         let describe = |&Found { prefix, table, peer, path }: &Found<'_>| {
             let ignored = if prefix.prefix_len() == 0 {
                 Some("by every method: it is a default route".into())
             } else if path.loops_through(self.policy.asn) {
                 Some("by every method: its path loops through our AS".into())
             } else {
-                let why = analysis.as_ref().and_then(|it| it.why_invalid(peer, prefix, path));
+                let why = study.as_ref().and_then(|it| it.tracker.why_invalid(peer, prefix, path));
                 why.map(|why| format!("by bar-sav: it is {why}"))
             };
             let table = &self.snapshot.tables[table];

@@ -2,6 +2,7 @@
 
 mod csv;
 mod json;
+mod merger;
 mod rtr;
 mod slurm;
 
@@ -13,6 +14,7 @@ use ipnet::IpNet;
 use savnet_codec::Asn;
 use savnet_rules::{Authorization, Rpki};
 
+pub use self::merger::{Merger, merge};
 pub use self::rtr::{RtrAttempts, RtrClient, RtrError, RtrTimers};
 pub use self::slurm::Slurm;
 use crate::input::{Contents, at, invalid, quoted, read_file};
@@ -49,28 +51,6 @@ impl Export {
             _ => csv::export(&text),
         }
     }
-}
-
-/// All that the sources say, as the operator's exceptions change it.
-pub fn merge<'a>(sources: impl IntoIterator<Item = &'a Rpki>, slurms: &[&Slurm]) -> Rpki {
-    let (mut authorizations, mut aspas) = (Vec::new(), Vec::new());
-    for source in sources {
-        authorizations.extend(
-            source
-                .authorizations()
-                .iter()
-                .filter(|it| !slurms.iter().any(|slurm| slurm.filters(it))),
-        );
-        let kept = source.aspas().filter(|(customer, _)| {
-            !slurms.iter().any(|slurm| slurm.aspa_filters.contains(customer))
-        });
-        aspas.extend(kept.map(|(customer, providers)| (customer, providers.to_vec())));
-    }
-    for slurm in slurms {
-        authorizations.extend(&slurm.roas);
-        aspas.extend(slurm.aspas.iter().cloned());
-    }
-    Rpki::new(authorizations, aspas)
 }
 
 fn whole_text(file: impl Read) -> io::Result<Vec<u8>> {

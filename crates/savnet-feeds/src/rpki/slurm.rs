@@ -18,6 +18,7 @@ pub struct Slurm {
     prefix_filters: JointPrefixMap<IpNet, BTreeSet<Option<Asn>>>,
     asn_filters: BTreeSet<Asn>,
     pub(super) aspa_filters: BTreeSet<Asn>,
+    /// In order, once the file has been read.
     pub(super) roas: Vec<Authorization>,
     pub(super) aspas: Vec<(Asn, Vec<Asn>)>,
 }

@@ -78,6 +78,16 @@ impl AddrSet {
         spans.into_iter().for_each(|span| self.remove(span));
     }
 
+    /// Within `windows`, makes the set equal to `new`, which must lie there. Returns what changed.
+    pub(crate) fn replace_within(&mut self, windows: &Self, new: &Self) -> Self {
+        let old = self.intersection(windows);
+        let (gone, mut changed) = (old.difference(new), new.difference(&old));
+        self.remove_all(gone.spans());
+        self.extend(changed.spans());
+        changed.extend(gone.spans());
+        changed
+    }
+
     pub fn complement(&self) -> Self {
         Afi::ALL.into_iter().flat_map(|afi| self.gaps(Span::all(afi))).collect()
     }

@@ -1,132 +1,141 @@
-//! Bicone's blocklist: steps 12 to 15 of draft-qin-savnet-bicone-sav-00, §6.2, and our guards.
+//! Bicone's blocklist: steps 12 to 15 of draft-qin-savnet-bicone-sav-00, §6.2, and guard 4.
 //!
 //! The draft assumes that no route leaks, and that no peer lies inside our provider cone. Real
-//! tables have both. `docs/inter-domain.md` numbers the guards.
+//! tables have both. `docs/inter-domain.md` numbers the guards. What guards 2 and 3 spare differs by
+//! interface, and is a [selection](super::selection).
 
-use hashbrown::HashSet;
 use ipnet::IpNet;
 use savnet_codec::Asn;
 
 use super::cone::Cone;
-use super::index::{Closure, Route, closure};
-use super::{Analysis, Authorization};
-use crate::AddrSet;
+use super::graph::Reach;
+use super::index::Index;
+use super::marks::Marks;
+use super::neighbors::Neighbors;
+use super::{Authorization, Rpki};
+use crate::{AddrSet, BiconeSettings};
 
 #[derive(Debug)]
-pub(super) struct Bicone<'a> {
-    pub(super) cone: Cone<'a>,
-    /// The prefixes P that count, before more-specifics are taken out of them.
-    pub(super) counted: usize,
+pub(super) struct Bicone {
+    pub(super) settings: BiconeSettings,
+    pub(super) cone: Cone,
     /// The list before guards 2 to 4.
     pub(super) blocked: AddrSet,
     /// Guard 4.
     pub(super) foreign: AddrSet,
-    guards: bool,
+    /// The addresses of all prefixes P, counted or left out. No route outside these matters.
+    claimed: AddrSet,
+    marks: Marks,
 }
 
-/// What guards 2 and 3 spare on one interface.
+/// What the cone's authorizations say of a window. It may reach beyond that.
 #[derive(Debug, Default)]
-pub(super) struct Spared {
-    pub(super) announced: AddrSet,
-    pub(super) authorized: AddrSet,
+pub(super) struct Claims {
+    /// The widest of the prefixes P, counted or left out. They are in order and do not overlap.
+    outermost: Vec<IpNet>,
+    /// How many prefixes P count, before more-specifics are taken out of them.
+    pub(super) counted: usize,
+    pub(super) blocked: AddrSet,
 }
 
-impl<'a> Bicone<'a> {
-    pub(super) fn new(analysis: &Analysis<'a>, guards: bool) -> Self {
-        let cone = Cone::new(analysis, guards);
-        let mut bicone = Self {
-            cone,
-            counted: 0,
-            blocked: AddrSet::default(),
-            foreign: AddrSet::default(),
-            guards,
-        };
-        let rpki = analysis.index.rpki;
-        // The widest of the prefixes P, counted or left out. They are in order and do not overlap.
-        let mut outermost = Vec::<IpNet>::new();
-        let mut end = 0;
-        // Wider prefixes come first, so each more-specific overrules those around it.
-        for same in rpki.authorizations().chunk_by(|a, b| a.prefix == b.prefix) {
-            end += same.len();
-            let prefix = same[0].prefix;
-            let nested = outermost.last().is_some_and(|outer| outer.contains(&prefix));
-            let inside = same.iter().any(|it| bicone.side(analysis, it) == Some(true));
-            if inside && !nested {
-                outermost.push(prefix);
-            }
-            let outside = |it: &Authorization| bicone.side(analysis, it) == Some(false);
-            if inside
-                && !rpki.chain(end - 1).any(|it| outside(it) && it.reaches(prefix.prefix_len()))
-            {
-                bicone.counted += 1;
-                bicone.blocked.insert(prefix);
-            } else if nested && same.iter().any(outside) {
-                bicone.blocked.remove(prefix);
-            }
+impl Claims {
+    fn has_one_around(&self, prefix: IpNet) -> bool {
+        let before = self.outermost.partition_point(|&outer| outer <= prefix).checked_sub(1);
+        before.is_some_and(|index| self.outermost[index].contains(&prefix))
+    }
+}
+
+impl Bicone {
+    pub(super) fn new(settings: &BiconeSettings, neighbors: &Neighbors) -> Self {
+        let (blocked, foreign, claimed) = Default::default();
+        let (cone, marks) = (Cone::new(settings, neighbors), Marks::everything());
+        Self { settings: settings.clone(), cone, blocked, foreign, claimed, marks }
+    }
+
+    pub(super) fn handle_authorization(&mut self, prefix: IpNet) {
+        self.marks.add([prefix]);
+    }
+
+    /// An origin has gained or lost a prefix.
+    pub(super) fn handle_origination(&mut self, origin: Asn, prefix: IpNet) {
+        if self.settings.guards && self.is_foreign(origin) && self.claimed.contains(prefix) {
+            self.marks.add([prefix]);
         }
-        if guards {
-            let within = |prefix: &IpNet| {
-                let before = outermost.partition_point(|outer| outer <= prefix).checked_sub(1);
-                before.is_some_and(|index| outermost[index].contains(prefix))
-            };
-            let foreign = analysis.index.routes().filter(|route| bicone.is_foreign(route));
-            bicone.foreign = foreign.map(|route| route.prefix).filter(within).collect();
-        }
-        bicone
+    }
+
+    pub(super) fn is_foreign(&self, origin: Asn) -> bool {
+        !self.cone.members.contains(origin)
     }
 
     /// Whether an authorization is of an AS in the cone. `None` if it says nothing either way.
-    pub(super) fn side(
-        &self,
-        analysis: &Analysis<'_>,
-        authorization: &Authorization,
-    ) -> Option<bool> {
-        let settings = &analysis.policy.bicone;
-        let used = if authorization.is_roa() { settings.roas } else { settings.toas };
-        (used && authorization.asn != Asn(0)).then(|| self.cone.contains(authorization.asn))
+    pub(super) fn side(&self, authorization: &Authorization, cone: &Reach) -> Option<bool> {
+        let used = if authorization.is_roa() { self.settings.roas } else { self.settings.toas };
+        (used && authorization.asn != Asn(0)).then(|| cone.contains(authorization.asn))
     }
 
-    pub(super) fn is_foreign(&self, route: &Route<'_>) -> bool {
-        route.path.origin().is_none_or(|origin| !self.cone.contains(origin))
-    }
-
-    pub(super) fn spared(&self, analysis: &Analysis<'_>, neighbors: &[Asn]) -> Spared {
-        if !self.guards {
-            return Spared::default();
+    /// Brings the sets up to date, and returns the addresses that entered or left one.
+    pub(super) fn settle(&mut self, index: &Index) -> AddrSet {
+        for asn in self.cone.settle(index) {
+            self.marks.add(index.authorized.get(asn).chain(index.originated.get(asn)));
         }
-        let senders = analysis.with_customers(neighbors);
-        let behind = analysis.behind(&senders);
-        Spared {
-            announced: analysis.index.routes_from(&senders).map(|route| route.prefix).collect(),
-            authorized: behind
-                .into_keys()
-                .flat_map(|asn| analysis.index.authorized_for(asn))
-                .collect(),
+        let windows = std::mem::take(&mut self.marks).windows();
+        let (mut claimed, mut blocked, mut foreign) = (Vec::new(), Vec::new(), Vec::new());
+        for &window in &windows {
+            let claims = self.claims(window, &self.cone.members, &index.rpki);
+            if self.settings.guards && !claims.outermost.is_empty() {
+                let routes = index.announced.covering(window).chain(index.announced.inside(window));
+                let is_spared = |&(prefix, origin, _): &(IpNet, Asn, _)| {
+                    claims.has_one_around(prefix) && self.is_foreign(origin)
+                };
+                foreign.extend(routes.filter(is_spared).map(|(prefix, ..)| clip(prefix, window)));
+            }
+            blocked.extend(claims.blocked.within(window.into()));
+            claimed.extend(claims.outermost.iter().map(|&prefix| clip(prefix, window)));
         }
+        let windows: AddrSet = windows.into_iter().collect();
+        self.claimed.replace_within(&windows, &claimed.into_iter().collect());
+        let mut changed = self.blocked.replace_within(&windows, &blocked.into_iter().collect());
+        changed
+            .extend(self.foreign.replace_within(&windows, &foreign.into_iter().collect()).spans());
+        changed
     }
 
-    /// One interface's blocklist, and all that the guards vouch for on it.
-    pub(super) fn list(&self, analysis: &Analysis<'_>, neighbors: &[Asn]) -> (AddrSet, AddrSet) {
-        let Spared { announced, authorized } = self.spared(analysis, neighbors);
-        let spared: AddrSet =
-            announced.spans().chain(authorized.spans()).chain(self.foreign.spans()).collect();
-        (self.blocked.difference(&spared), spared)
+    pub(super) fn claims(&self, window: IpNet, cone: &Reach, rpki: &Rpki) -> Claims {
+        let mut around: Vec<_> = rpki.covering(window).filter(|it| it.prefix != window).collect();
+        around.reverse();
+        let mut records = around.into_iter().chain(rpki.inside(window)).peekable();
+        let mut claims = Claims::default();
+        // Those of ASes outside the cone that cover the present prefix, the widest first.
+        let mut rivals = Vec::<Authorization>::new();
+
+        // Wider prefixes come first, so each more-specific overrules those around it.
+        while let Some(prefix) = records.peek().map(|record| record.prefix) {
+            while rivals.pop_if(|rival| !rival.prefix.contains(&prefix)).is_some() {}
+            let (mut inside, mut outside) = (false, false);
+            while let Some(record) = records.next_if(|record| record.prefix == prefix) {
+                let side = self.side(&record, cone);
+                inside |= side == Some(true);
+                if side == Some(false) {
+                    outside = true;
+                    rivals.push(record);
+                }
+            }
+            let nested = claims.outermost.last().is_some_and(|outer| outer.contains(&prefix));
+            if inside && !nested {
+                claims.outermost.push(prefix);
+            }
+            if inside && !rivals.iter().any(|rival| rival.reaches(prefix.prefix_len())) {
+                claims.counted += 1;
+                claims.blocked.insert(prefix);
+            } else if nested && outside {
+                claims.blocked.remove(prefix);
+            }
+        }
+        claims
     }
 }
 
-impl Analysis<'_> {
-    pub(super) fn with_customers(&self, neighbors: &[Asn]) -> Vec<Asn> {
-        let others = self.customers.iter().filter(|customer| !neighbors.contains(customer));
-        neighbors.iter().chain(others).copied().collect()
-    }
-
-    /// The senders, every AS on their paths, and repeatedly every AS but ours whose ASPA names one of these.
-    pub(super) fn behind(&self, senders: &[Asn]) -> Closure {
-        let on_paths: HashSet<_> =
-            self.index.routes_from(senders).flat_map(|route| route.path.asns()).copied().collect();
-        let start = senders.iter().copied().chain(on_paths);
-        closure(start, |asn| {
-            self.index.aspa_customers(asn).filter(|&customer| customer != self.policy.asn)
-        })
-    }
+/// The narrower of two prefixes, of which one covers the other.
+fn clip(prefix: IpNet, window: IpNet) -> IpNet {
+    if prefix.contains(&window) { window } else { prefix }
 }

@@ -4,80 +4,123 @@ use std::collections::BTreeMap;
 
 use hashbrown::{HashMap, HashSet};
 use savnet_codec::Asn;
+use smallvec::SmallVec;
 
-use super::index::{Closure, closure};
-use super::{Analysis, Path};
+use super::count::Step;
+use super::graph::Reach;
+use super::index::Index;
+use super::neighbors::Neighbors;
+use super::{Path, Rpki};
+use crate::BiconeSettings;
 
 /// With the guards, a path vouches for an AS only if such paths carry one in this many of a
 /// provider's prefixes. A leak shows on a handful.
-const SHARE: usize = 1000;
+const SHARE: u64 = 1000;
+
+/// What one provider's routes show.
+#[derive(Debug, Default)]
+struct Support {
+    prefixes: u32,
+    /// For each AS on the way up in some path: for how many of the prefixes it is.
+    ases: HashMap<Asn, u32>,
+}
 
 #[derive(Debug)]
-pub(super) struct Cone<'a> {
-    /// The members that an ASPA brought in name its customer.
-    pub(super) members: Closure,
-    /// The members that step 6 admitted, each with the least of the shortest paths that did.
-    pub(super) paths: BTreeMap<Asn, &'a Path>,
-    lookup: HashSet<Asn>,
+pub(super) struct Cone {
+    local: Asn,
+    tier1: HashSet<Asn>,
+    guards: bool,
+    providers: BTreeMap<Asn, Support>,
+    roots_outdated: bool,
+    /// Its roots are our providers and the ASes that step 6 admits.
+    pub(super) members: Reach,
 }
 
-impl<'a> Cone<'a> {
-    pub(super) fn new(analysis: &Analysis<'a>, guards: bool) -> Self {
-        let (tier1, local) = (&analysis.policy.bicone.tier1, analysis.policy.asn);
-        let mut paths = BTreeMap::<Asn, &Path>::new();
-        let order = |path: &'a Path| (path.asns().len(), path.asns());
-        for &provider in &analysis.providers {
-            let mut routes: Vec<_> = analysis
-                .index
-                .routes_from(&[provider])
-                .map(|route| (route.prefix, route.path))
-                .collect();
-            if guards {
-                routes.sort_unstable_by_key(|&(prefix, _)| prefix);
-            }
-            // For each admitted AS: on how many distinct prefixes, the last of them, and a path.
-            let (mut support, mut distinct) = (HashMap::new(), 0);
-            for routes in routes.chunk_by(|a, b| a.0 == b.0) {
-                distinct += 1;
-                for (path, &asn) in routes
-                    .iter()
-                    .flat_map(|&(_, path)| analysis.climb(path).iter().map(move |asn| (path, asn)))
-                {
-                    let (count, last, best) = support.entry(asn).or_insert((0, 0, path));
-                    *count += usize::from(std::mem::replace(last, distinct) != distinct);
-                    *best = std::cmp::min_by_key(*best, path, |&path| order(path));
-                }
-            }
-            for (asn, (count, _, path)) in support {
-                if !guards || tier1.contains(&asn) || count * SHARE >= distinct {
-                    paths.entry(asn).or_insert(path);
-                }
-            }
+impl Cone {
+    pub(super) fn new(settings: &BiconeSettings, neighbors: &Neighbors) -> Self {
+        Self {
+            local: neighbors.local,
+            tier1: settings.tier1.iter().copied().collect(),
+            guards: settings.guards,
+            providers: neighbors.providers.iter().map(|&asn| (asn, Support::default())).collect(),
+            roots_outdated: true,
+            members: Reach::default(),
         }
-        let eligible = |asn: &Asn| ![local, Asn(0)].contains(asn);
-        let start = analysis.providers.iter().chain(paths.keys()).copied().filter(eligible);
-        let members = closure(start, |asn| {
-            analysis.index.rpki.providers(asn).unwrap_or_default().iter().copied().filter(eligible)
-        });
-        Self { lookup: members.keys().copied().collect(), members, paths }
     }
 
-    pub(super) fn contains(&self, asn: Asn) -> bool {
-        self.lookup.contains(&asn)
+    pub(super) fn is_tier1(&self, asn: Asn) -> bool {
+        self.tier1.contains(&asn)
     }
 
-    pub(super) fn members(&self) -> impl Iterator<Item = Asn> {
-        self.members.keys().copied()
-    }
-}
-
-impl Analysis<'_> {
     /// Steps 4 to 7: the start of a provider's path, up to the last hop that is known to lead upwards.
-    pub(super) fn climb<'p>(&self, path: &'p Path) -> &'p [Asn] {
+    pub(super) fn climb<'p>(&self, path: &'p Path, rpki: &Rpki) -> &'p [Asn] {
         let upwards = |pair: &[Asn]| {
-            self.policy.bicone.tier1.contains(&pair[1])
-                || self.index.rpki.names_provider(pair[0], pair[1]) == Some(true)
+            self.is_tier1(pair[1]) || rpki.names_provider(pair[0], pair[1]) == Some(true)
         };
         path.asns().windows(2).rposition(upwards).map_or(&[], |hop| &path.asns()[..hop + 2])
+    }
+
+    /// Counts one prefix of a provider. `paths` are those of all its routes with that prefix.
+    pub(super) fn count_prefix<'p>(
+        &mut self,
+        provider: Asn,
+        paths: impl Iterator<Item = &'p Path>,
+        rpki: &Rpki,
+        step: Step,
+    ) {
+        let mut paths = paths.peekable();
+        if paths.peek().is_none() {
+            return;
+        }
+        let mut ases: SmallVec<[Asn; 8]> =
+            paths.flat_map(|path| self.climb(path, rpki)).copied().collect();
+        ases.sort_unstable();
+        ases.dedup();
+        let Some(support) = self.providers.get_mut(&provider) else { return };
+        step.apply(&mut support.prefixes);
+        for asn in ases {
+            step.apply_in(&mut support.ases, asn);
+        }
+        self.roots_outdated = true;
+    }
+
+    /// The providers whose paths admit an AS.
+    pub(super) fn admitting(&self, asn: Asn) -> impl Iterator<Item = Asn> {
+        let admits = move |it: &Support| self.admitted(it, self.guards).any(|other| other == asn);
+        self.providers.iter().filter(move |(_, it)| admits(it)).map(|(&provider, _)| provider)
+    }
+
+    fn admitted(&self, support: &Support, guards: bool) -> impl Iterator<Item = Asn> {
+        let is_common = |count: u32| u64::from(count) * SHARE >= support.prefixes.into();
+        let ases = support.ases.iter().map(|(&asn, &count)| (asn, count));
+        ases.filter(move |&(asn, count)| !guards || is_common(count) || self.is_tier1(asn))
+            .map(|(asn, _)| asn)
+    }
+
+    fn roots(&self, guards: bool) -> HashSet<Asn> {
+        let admitted = self.providers.values().flat_map(|support| self.admitted(support, guards));
+        let roots = self.providers.keys().copied().chain(admitted);
+        roots.filter(|asn| ![self.local, Asn(0)].contains(asn)).collect()
+    }
+
+    /// Brings the members up to date, and returns the ASes that came or went.
+    pub(super) fn settle(&mut self, index: &Index) -> Vec<Asn> {
+        if std::mem::take(&mut self.roots_outdated) {
+            let roots = self.roots(self.guards);
+            for asn in Vec::from_iter(self.members.roots().chain(roots.iter().copied())) {
+                self.members.set_root(asn, roots.contains(&asn));
+            }
+        }
+        for &(customer, provider) in &index.aspa_providers.changed {
+            self.members.handle_edge(customer, provider);
+        }
+        self.members.settle(&index.aspa_providers)
+    }
+
+    /// The members that it would have without guard 1.
+    pub(super) fn as_drafted(&self, index: &Index) -> Reach {
+        let mut members = Reach::from_roots(self.roots(false));
+        members.settle(&index.aspa_providers);
+        members
     }
 }

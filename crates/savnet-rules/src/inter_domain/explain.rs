@@ -3,12 +3,13 @@
 use std::fmt;
 use std::net::IpAddr;
 
-use ipnet::IpNet;
 use savnet_codec::Asn;
 
-use super::index::{Closure, Route};
-use super::{Analysis, Authorization};
-use crate::{InterfaceName, Method};
+use super::bicone::Bicone;
+use super::neighbors::Route;
+use super::selection::Selection;
+use super::{Authorization, Path, Tracker};
+use crate::{InterfaceName, Method, Policy};
 
 /// Of many routes that say the same, this many are named.
 const FEW: usize = 3;
@@ -19,17 +20,11 @@ impl fmt::Display for Route<'_> {
     }
 }
 
-/// Each step from `asn` back to where the closure started: an AS, and the one that brought it in.
-fn trail(members: &Closure, asn: Asn) -> impl Iterator<Item = (Asn, Option<Asn>)> {
-    let step = |asn| members.get(&asn).map(|&by| (asn, by));
-    std::iter::successors(step(asn), move |&(_, by)| step(by?))
-}
-
 /// What covers one address.
 struct Case<'a> {
     address: IpAddr,
     routes: Vec<Route<'a>>,
-    records: Vec<&'a Authorization>,
+    records: Vec<Authorization>,
     reasons: Vec<String>,
 }
 
@@ -44,41 +39,47 @@ impl Case<'_> {
     }
 }
 
-impl Analysis<'_> {
-    /// What routes and RPKI data have to do with a source's verdict on an interface.
-    pub fn explain(&self, interface: InterfaceName, address: IpAddr) -> Vec<String> {
-        let external = self
-            .policy
-            .position(interface)
-            .and_then(|index| self.policy.interfaces[index].external());
-        let Some(external) = external else { return Vec::new() };
-        let mut routes: Vec<_> =
-            self.index.routes().filter(|route| route.prefix.contains(&address)).collect();
+impl Tracker {
+    /// What routes and RPKI data have to do with a source's verdict on an interface. `policy` is the
+    /// one that the tracker was made for.
+    pub fn explain(
+        &self,
+        policy: &Policy,
+        interface: InterfaceName,
+        address: IpAddr,
+    ) -> Vec<String> {
+        let methods = &self.methods;
+        let entry = policy.position(interface).map(|index| policy.interfaces[index].name.text());
+        let Some(&(method, selection)) = entry.and_then(|name| methods.entries.get(&name)) else {
+            return Vec::new();
+        };
+        let routes = self.tables.covering(address.into());
+        let mut routes: Vec<_> = routes.filter(|route| methods.neighbors.heed(route)).collect();
         routes.sort_by_key(|route| (std::cmp::Reverse(route.prefix), route.path.asns()));
         routes.dedup_by_key(|route| (route.prefix, route.path, route.peer));
-        let records =
-            self.index.rpki.covering(IpNet::from(address)).filter(|it| it.asn != Asn(0)).collect();
+        let records = methods.index.rpki.covering(address.into());
+        let records = records.filter(|it| it.asn != Asn(0)).collect();
         let mut case = Case { address, routes, records, reasons: Vec::new() };
-        match external.method {
-            Method::Bicone => self.explain_bicone(&external.neighbors, &mut case),
-            Method::BarSav => self.explain_bar_sav(&external.neighbors, &mut case),
-            Method::EfpUrpfA | Method::EfpUrpfB => {
-                self.explain_efp_urpf(external.method, &external.neighbors, &mut case)
+        if let Some(selection) = selection.map(|id| &methods.selections[id]) {
+            match (method, &methods.bicone) {
+                (Method::Bicone, Some(bicone)) => self.explain_bicone(bicone, selection, &mut case),
+                (Method::BarSav, _) => self.explain_bar_sav(selection, &mut case),
+                _ => explain_efp_urpf(method, selection, &mut case),
             }
-            Method::Savnet | Method::Acl | Method::StrictUrpf => {}
         }
         case.name_routes(|route| {
-            let customer = route.senders().find(|sender| self.customers.contains(sender))?;
+            let customer =
+                route.senders().find(|sender| methods.neighbors.customers.contains(sender))?;
             Some(format!("is from our customer {customer}, so no SPA blocks it"))
         });
         case.reasons.dedup();
         case.reasons
     }
 
-    fn explain_bicone(&self, neighbors: &[Asn], case: &mut Case<'_>) {
-        let bicone = self.bicone();
+    fn explain_bicone(&self, bicone: &Bicone, spared: &Selection, case: &mut Case<'_>) {
+        let cone = &bicone.cone.members;
         let on_side =
-            |inside| case.records.iter().filter(move |it| bicone.side(self, it) == Some(inside));
+            |inside| case.records.iter().filter(move |it| bicone.side(it, cone) == Some(inside));
         let Some(widest) = on_side(true).next_back() else {
             case.reasons.push(format!(
                 "no ROA or TOA of an AS in the provider cone covers {}",
@@ -89,10 +90,10 @@ impl Analysis<'_> {
         let (widest, mut reasons, mut told) = (widest.prefix, Vec::new(), Vec::new());
         for record in on_side(true) {
             reasons.push(format!("{record} covers it, and {} is in the provider cone", record.asn));
-            for (asn, by) in trail(&bicone.cone.members, record.asn) {
+            for (asn, by) in cone.trail(record.asn) {
                 if !told.contains(&asn) {
                     told.push(asn);
-                    reasons.push(self.admission(asn, by));
+                    reasons.push(self.admission(bicone, asn, by));
                 }
             }
         }
@@ -104,38 +105,52 @@ impl Analysis<'_> {
             }),
         );
         case.reasons.extend(reasons);
-        if !blocked || !self.policy.bicone.guards {
+        if !blocked || !bicone.settings.guards {
             return;
         }
 
-        let senders = self.with_customers(neighbors);
         case.name_routes(|route| {
             route
                 .senders()
-                .find(|asn| senders.contains(asn))
+                .find(|&asn| spared.has_sender(asn))
                 .map(|asn| format!("is from {asn}, so guard 2 spares it"))
         });
-        let behind = self.behind(&senders);
-        for record in case.records.iter().filter(|record| behind.contains_key(&record.asn)) {
-            let trail: Vec<_> =
-                trail(&behind, record.asn).map(|(asn, _)| asn.to_string()).collect();
+        let behind = &spared.ases;
+        for record in case.records.iter().filter(|record| behind.contains(record.asn)) {
+            let trail: Vec<_> = behind.trail(record.asn).map(|(asn, _)| asn.to_string()).collect();
             let trail = trail.join(", whose ASPA names ");
-            case.reasons.push(format!("guard 3 spares {record}: {trail}, is a neighbour here, a customer, or on one of their paths"));
+            case.reasons.push(format!(
+                "guard 3 spares {record}: {trail}, is a neighbour here, a customer, or on one of \
+                 their paths"
+            ));
         }
         let foreign = "has its origin outside the cone, so guard 4 spares it";
         case.name_routes(|route| {
-            (bicone.is_foreign(route) && widest.contains(&route.prefix)).then(|| foreign.into())
+            let is_foreign = bicone.is_foreign(route.path.origin_or_zero());
+            (is_foreign && widest.contains(&route.prefix)).then(|| foreign.into())
         });
     }
 
-    fn admission(&self, asn: Asn, by: Option<Asn>) -> String {
-        let path = self.bicone().cone.paths.get(&asn).filter(|_| !self.providers.contains(&asn));
-        match (by, path.map(|path| (path, self.climb(path)))) {
+    /// The least of the shortest paths by which step 6 admits an AS.
+    fn admitting_path(&self, bicone: &Bicone, asn: Asn) -> Option<&Path> {
+        let provider = bicone.cone.admitting(asn).next()?;
+        let known = self.methods.paths.as_ref()?.through(asn);
+        let known = known.filter(|it| it.path.senders(it.peer).any(|sender| sender == provider));
+        let paths = known.map(|it| &*it.path);
+        let paths =
+            paths.filter(|it| bicone.cone.climb(it, &self.methods.index.rpki).contains(&asn));
+        paths.min_by_key(|path| (path.asns().len(), path.asns()))
+    }
+
+    fn admission(&self, bicone: &Bicone, asn: Asn, by: Option<Asn>) -> String {
+        let is_admitted = by.is_none() && !self.methods.neighbors.providers.contains(&asn);
+        let path = is_admitted.then(|| self.admitting_path(bicone, asn)).flatten();
+        match (by, path.map(|path| (path, bicone.cone.climb(path, &self.methods.index.rpki)))) {
             (Some(customer), _) => {
                 format!("{asn} is a provider of {customer}, by the ASPA of {customer}")
             }
             (None, Some((path, &[.., below, top]))) => {
-                let proof = match self.policy.bicone.tier1.contains(&top) {
+                let proof = match bicone.cone.is_tier1(top) {
                     true => format!("{top} is a Tier-1"),
                     false => format!("the ASPA of {below} names {top}"),
                 };
@@ -145,52 +160,46 @@ impl Analysis<'_> {
         }
     }
 
-    fn explain_bar_sav(&self, neighbors: &[Asn], case: &mut Case<'_>) {
-        let cone = self.customer_cone(neighbors);
+    fn explain_bar_sav(&self, selection: &Selection, case: &mut Case<'_>) {
+        let cone = &selection.ases;
+        let fault = |route: &Route<'_>| self.why_invalid(route.peer, route.prefix, route.path);
         let records = case.records.iter().map(|record| (record.to_string(), Some(record.asn)));
-        let valid = case.routes.iter().filter(|route| self.invalidity(route).is_none());
+        let valid = case.routes.iter().filter(|route| fault(route).is_none());
         let mut proofs = records.chain(valid.map(|route| (route.to_string(), route.path.origin())));
-        let Some((proof, holder)) = proofs
-            .find_map(|(words, asn)| Some((words, asn.filter(|asn| cone.contains_key(asn))?)))
+        let Some((proof, holder)) =
+            proofs.find_map(|(words, asn)| Some((words, asn.filter(|&asn| cone.contains(asn))?)))
         else {
             case.reasons.push(format!(
                 "no ROA, TOA or valid route of an AS in the neighbour's cone covers {}",
                 case.address
             ));
-            return case.name_routes(|route| self.invalidity(route).map(|why| format!("is {why}")));
+            return case.name_routes(|route| fault(route).map(|why| format!("is {why}")));
         };
         case.reasons.push(format!("{proof} covers it, and {holder} is in the neighbour's cone"));
-        case.reasons.extend(trail(&cone, holder).map(|(asn, by)| match by {
+        case.reasons.extend(cone.trail(holder).map(|(asn, by)| match by {
             None => format!("{asn} is the neighbour"),
-            Some(by) if self.index.rpki.names_provider(asn, by) == Some(true) => {
+            Some(by) if self.methods.index.rpki.names_provider(asn, by) == Some(true) => {
                 format!("the ASPA of {asn} names {by} as a provider")
             }
             Some(by) => format!("{asn} follows {by} in a valid path"),
         }));
     }
+}
 
-    fn explain_efp_urpf(&self, method: Method, neighbors: &[Asn], case: &mut Case<'_>) {
-        let (senders, origins, link) = match method {
-            Method::EfpUrpfA => {
-                (neighbors.to_vec(), self.efp_urpf_a_origins(neighbors), "this neighbour")
-            }
-            _ => (
-                self.with_customers(neighbors),
-                self.customer_origins(neighbors),
-                "this neighbour or a customer",
-            ),
-        };
-        case.name_routes(|route| match route.senders().find(|asn| senders.contains(asn)) {
-            Some(sender) => Some(format!("is from {sender}")),
-            None => route.path.origin().filter(|origin| origins.contains(origin)).map(|origin| {
-                format!("has the origin {origin}, a prefix of which {link} announces")
-            }),
-        });
-        if case.reasons.is_empty() {
-            case.reasons.push(format!(
-                "no route that covers {} is from {link}, or has the origin of one that is",
-                case.address
-            ));
+fn explain_efp_urpf(method: Method, selection: &Selection, case: &mut Case<'_>) {
+    let link =
+        if method == Method::EfpUrpfA { "this neighbour" } else { "this neighbour or a customer" };
+    case.name_routes(|route| match route.senders().find(|&asn| selection.has_sender(asn)) {
+        Some(sender) => Some(format!("is from {sender}")),
+        None => {
+            let origin = route.path.origin().filter(|&origin| selection.ases.contains(origin))?;
+            Some(format!("has the origin {origin}, a prefix of which {link} announces"))
         }
+    });
+    if case.reasons.is_empty() {
+        case.reasons.push(format!(
+            "no route that covers {} is from {link}, or has the origin of one that is",
+            case.address
+        ));
     }
 }

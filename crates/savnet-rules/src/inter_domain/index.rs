@@ -1,147 +1,132 @@
-//! The evidence, arranged for the questions that the methods ask.
+//! The routes and RPKI data, arranged for the questions that the methods ask.
 
-use std::collections::BTreeMap;
-use std::sync::OnceLock;
-
-use hashbrown::HashMap;
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use savnet_codec::Asn;
 
-use super::{Evidence, Path, Routes, Rpki};
+use super::count::Step;
+use super::graph::{Graph, paired_with};
+use super::{Authorization, Rpki};
+use crate::maps::{PrefixMap, SharedMap};
 
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Route<'a> {
-    pub(super) peer: Asn,
-    pub(super) prefix: IpNet,
-    pub(super) path: &'a Path,
-}
-
-impl Route<'_> {
-    /// The neighbours that it is from: its peer's AS, and the first on its path.
-    pub(super) fn senders(&self) -> impl Iterator<Item = Asn> + use<> {
-        self.path.senders(self.peer)
-    }
-}
-
-/// For each AS, some values.
+/// For each AS, some prefixes.
 #[derive(Debug, Default)]
-pub(super) struct ByAsn<T>(HashMap<Asn, Vec<T>>);
+pub(super) struct ByAsn {
+    ipv4: SharedMap<(Asn, Ipv4Net), ()>,
+    ipv6: SharedMap<(Asn, Ipv6Net), ()>,
+}
 
-impl<T: Copy> ByAsn<T> {
-    pub(super) fn get(&self, asn: Asn) -> impl Iterator<Item = T> {
-        self.0.get(&asn).into_iter().flatten().copied()
+impl ByAsn {
+    fn set(&mut self, asn: Asn, prefix: IpNet, present: bool) {
+        match prefix {
+            IpNet::V4(prefix) => self.ipv4.update((asn, prefix), |_| present.then_some(())),
+            IpNet::V6(prefix) => self.ipv6.update((asn, prefix), |_| present.then_some(())),
+        };
+    }
+
+    pub(super) fn get(&self, asn: Asn) -> impl Iterator<Item = IpNet> {
+        let ipv4 = paired_with(&self.ipv4, asn).map(IpNet::V4);
+        ipv4.chain(paired_with(&self.ipv6, asn).map(IpNet::V6))
     }
 }
 
-impl<T> FromIterator<(Asn, T)> for ByAsn<T> {
-    /// AS 0 grants nothing, so it gets nothing.
-    fn from_iter<I: IntoIterator<Item = (Asn, T)>>(pairs: I) -> Self {
-        let mut map = HashMap::<_, Vec<_>>::new();
-        pairs
-            .into_iter()
-            .filter(|(asn, _)| *asn != Asn(0))
-            .for_each(|(asn, value)| map.entry(asn).or_default().push(value));
-        Self(map)
+/// The routes with one prefix and one origin.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Origination {
+    routes: u32,
+    /// Those that BAR-SAV finds valid.
+    valid_routes: u32,
+    /// Whether they fail origin validation. Only BAR-SAV asks.
+    pub(super) has_invalid_origin: bool,
+}
+
+impl Origination {
+    pub(super) fn is_valid(&self) -> bool {
+        self.valid_routes > 0
     }
 }
 
-/// ASes, each with the member that brought it in, or with `None` if it was there at the start.
-pub(super) type Closure = BTreeMap<Asn, Option<Asn>>;
+/// A route without an origin stands under AS 0 here.
+#[derive(Debug, Default)]
+pub(super) struct Index {
+    pub(super) rpki: Rpki,
+    /// The prefixes of each AS's ROAs and TOAs.
+    pub(super) authorized: ByAsn,
+    /// By prefix and origin, whoever sent the routes.
+    pub(super) announced: PrefixMap<Asn, Origination>,
+    pub(super) originated: ByAsn,
+    /// By prefix and sender: how many routes there are. It has only the senders that some list names.
+    pub(super) received: PrefixMap<Asn, u32>,
+    /// From a provider to each AS whose ASPA names it, and from each AS to those that follow it in a
+    /// valid path.
+    pub(super) customers: Graph,
+    /// From a provider to each AS but ours whose ASPA names it.
+    pub(super) aspa_customers: Graph,
+    /// From an AS to each provider but us that its ASPA names.
+    pub(super) aspa_providers: Graph,
+}
 
-/// Adds what `next` gives for each member, until nothing is new. Shorter chains come first.
-pub(super) fn closure<I: Iterator<Item = Asn>>(
-    start: impl Iterator<Item = Asn>,
-    next: impl Fn(Asn) -> I,
-) -> Closure {
-    let mut members: Closure = start.map(|asn| (asn, None)).collect();
-    let mut queue: std::collections::VecDeque<_> = members.keys().copied().collect();
-    while let Some(member) = queue.pop_front() {
-        for asn in next(member) {
-            members.entry(asn).or_insert_with(|| {
-                queue.push_back(asn);
-                Some(member)
+impl Index {
+    /// Counts a route. `is_valid` is told whether its origin is invalid. Returns whether the
+    /// [`Origination`] came or went, or became valid or invalid.
+    pub(super) fn count_origination(
+        &mut self,
+        (prefix, origin): (IpNet, Asn),
+        step: Step,
+        is_valid: Option<impl FnOnce(bool, &Rpki, &mut Graph) -> bool>,
+    ) -> bool {
+        let mut validity_changed = false;
+        let came_or_went = self.announced.update(prefix, origin, |old| {
+            let mut new = old.copied().unwrap_or_else(|| Origination {
+                routes: 0,
+                valid_routes: 0,
+                has_invalid_origin: is_valid.is_some()
+                    && self.rpki.origin_is_invalid(prefix, origin),
             });
+            step.apply(&mut new.routes);
+            if is_valid
+                .is_some_and(|it| it(new.has_invalid_origin, &self.rpki, &mut self.customers))
+            {
+                validity_changed = step.apply(&mut new.valid_routes);
+            }
+            (new.routes > 0).then_some(new)
+        });
+        if came_or_went {
+            self.originated.set(origin, prefix, step == Step::Up);
         }
+        came_or_went || validity_changed
     }
-    members
-}
 
-#[derive(Debug)]
-pub(super) struct Index<'a> {
-    routes: &'a [Routes],
-    local: Asn,
-    pub(super) rpki: &'a Rpki,
-    by_neighbor: HashMap<Asn, Vec<Route<'a>>>,
-    by_origin: OnceLock<ByAsn<IpNet>>,
-    authorized: OnceLock<ByAsn<IpNet>>,
-    aspa_customers: OnceLock<ByAsn<Asn>>,
-}
-
-/// A default route says nothing about sources, and a router rejects a path that loops.
-fn all(routes: &[Routes], local: Asn) -> impl Iterator<Item = Route<'_>> {
-    let routes = routes.iter().flat_map(Routes::iter);
-    let routes = routes.map(|(peer, prefix, path)| Route { peer, prefix, path });
-    routes.filter(move |route| route.prefix.prefix_len() > 0 && !route.path.loops_through(local))
-}
-
-impl<'a> Index<'a> {
-    pub(super) fn new(
-        evidence: &'a Evidence,
+    /// `authorizations` and `aspas` are where the new data differs from the old.
+    pub(super) fn set_rpki(
+        &mut self,
+        rpki: Rpki,
+        authorizations: &[Authorization],
+        aspas: &[Asn],
         local: Asn,
-        neighbors: impl Iterator<Item = Asn>,
-    ) -> Self {
-        let mut by_neighbor: HashMap<_, _> = neighbors.map(|asn| (asn, Vec::new())).collect();
-        for route in all(&evidence.routes, local) {
-            route.senders().for_each(|sender| {
-                by_neighbor.get_mut(&sender).into_iter().for_each(|routes| routes.push(route))
-            });
+    ) {
+        let old = std::mem::replace(&mut self.rpki, rpki);
+        for &Authorization { prefix, asn, .. } in authorizations {
+            self.authorized.set(asn, prefix, self.rpki.authorizes(asn, prefix));
         }
-        let (by_origin, authorized, aspa_customers) = Default::default();
-        Self {
-            routes: &evidence.routes,
-            local,
-            rpki: &evidence.rpki,
-            by_neighbor,
-            by_origin,
-            authorized,
-            aspa_customers,
+        for &customer in aspas {
+            for (rpki, step) in [(&self.rpki, Step::Up), (&old, Step::Down)] {
+                for &provider in rpki.providers(customer).unwrap_or_default() {
+                    self.customers.count(provider, customer, step);
+                    if customer != local {
+                        self.aspa_customers.count(provider, customer, step);
+                    }
+                    if provider != local {
+                        self.aspa_providers.count(customer, provider, step);
+                    }
+                }
+            }
         }
     }
 
-    pub(super) fn routes(&self) -> impl Iterator<Item = Route<'a>> + use<'a> {
-        all(self.routes, self.local)
-    }
-
-    /// Only the neighbours that the policy names have any.
-    pub(super) fn routes_from(&self, neighbors: &[Asn]) -> impl Iterator<Item = Route<'a>> {
-        neighbors.iter().filter_map(|asn| self.by_neighbor.get(asn)).flatten().copied()
-    }
-
-    /// The prefixes of the routes that an AS originates, whoever sent them.
-    pub(super) fn originated_by(&self, asn: Asn) -> impl Iterator<Item = IpNet> {
-        let pairs = || {
-            self.routes().filter_map(|route| Some((route.path.origin()?, route.prefix))).collect()
-        };
-        self.by_origin.get_or_init(pairs).get(asn)
-    }
-
-    /// The prefixes of an AS's ROAs and TOAs.
-    pub(super) fn authorized_for(&self, asn: Asn) -> impl Iterator<Item = IpNet> {
-        self.authorized
-            .get_or_init(|| {
-                self.rpki.authorizations().iter().map(|it| (it.asn, it.prefix)).collect()
-            })
-            .get(asn)
-    }
-
-    /// The ASes whose ASPA names this one as a provider.
-    pub(super) fn aspa_customers(&self, provider: Asn) -> impl Iterator<Item = Asn> {
-        let pairs = || {
-            self.rpki
-                .aspas()
-                .flat_map(|(customer, providers)| providers.iter().map(move |&it| (it, customer)))
-                .collect()
-        };
-        self.aspa_customers.get_or_init(pairs).get(provider)
+    /// Call this once every [`Reach`](super::graph::Reach) has been told of the edges that changed.
+    pub(super) fn forget_changed_edges(&mut self) {
+        for graph in [&mut self.customers, &mut self.aspa_customers, &mut self.aspa_providers] {
+            graph.changed = Vec::new();
+        }
     }
 }

@@ -1,29 +1,44 @@
 //! The methods that work from BGP routes and RPKI data, and the tables that hold those.
+//!
+//! A [`Tracker`] finds what has changed in the evidence, and passes each route and record to
+//! [`methods`]. These keep counts from which sets of ASes follow, and mark the addresses that a
+//! change concerns. Only those are worked out again. An [`Analysis`] is a tracker that is used once.
 
-mod allowlists;
 mod bicone;
 mod cone;
+mod count;
+mod efp_urpf;
 mod explain;
+mod graph;
 mod index;
+mod lists;
+mod marks;
+mod methods;
+mod neighbors;
 mod paths;
 mod routes;
 mod rpki;
+mod selection;
 mod summary;
+mod tables;
+mod tracker;
+mod validity;
 
-use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 
 use hashbrown::HashSet;
-use ipnet::IpNet;
 use savnet_codec::Asn;
 
-use self::bicone::Bicone;
-use self::index::Index;
+pub use self::lists::Lists;
+pub(crate) use self::lists::MethodList;
+use self::methods::Methods;
 pub use self::paths::Path;
 pub use self::routes::{RibId, Routes};
 pub use self::rpki::{Authorization, AuthorizationKind, Rpki};
 pub use self::summary::{Extent, Summary};
-use crate::{AddrSet, External, InterfaceName, Method, Policy, Relation};
+pub use self::tracker::{Progress, Tracker};
+use crate::{External, InterfaceName, ListKind, Method, Policy, Role};
 
 /// How far a feed can be relied on, from best to worst.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,120 +63,85 @@ pub struct Evidence {
     pub rpki_state: Option<FeedState>,
 }
 
-/// What a method yields for one `[[interface]]`.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub(crate) struct MethodList {
-    /// Allowed or blocked, as the method has it.
-    pub(crate) addresses: AddrSet,
-    /// What a blocklist leaves out for a positive reason.
-    pub(crate) spared: AddrSet,
-    pub(crate) state: FeedState,
-}
-
-/// The outcome of an [`Analysis`], for [`Rules::handle_lists`](crate::Rules::handle_lists).
-#[derive(Debug, Clone, Default)]
-pub struct Lists {
-    /// By the name or pattern of each external interface.
-    pub(crate) by_entry: BTreeMap<InterfaceName, MethodList>,
-    /// What our BGP customers announce, which Set C leaves out.
-    pub(crate) customers: AddrSet,
-}
-
-impl Lists {
-    /// Leaves a prefix out of Set C, as if a customer announced it.
-    pub fn exempt_from_set_c(&mut self, prefix: IpNet) {
-        self.customers.insert(prefix);
-    }
-}
-
-/// Applies the methods of a policy to the evidence. What several interfaces share is worked out
-/// once, when it is first needed.
+/// Applies the methods of a policy to evidence that does not change.
 #[derive(Debug)]
 pub struct Analysis<'a> {
     policy: &'a Policy,
     evidence: &'a Evidence,
-    index: Index<'a>,
-    providers: Vec<Asn>,
-    customers: Vec<Asn>,
-    /// The customers and peers that are not also providers.
-    not_providers: HashSet<Asn>,
-    bicone: OnceLock<Bicone<'a>>,
-    valid_routes: OnceLock<allowlists::ValidRoutes>,
+    tracker: Tracker,
+    lists: Lists,
+    /// For a policy without Bicone, this is made when a report asks for the provider cone.
+    cone_tracker: OnceLock<Tracker>,
+}
+
+fn run_once(methods: Methods, evidence: &Evidence) -> Tracker {
+    let mut tracker = Tracker::with_methods(methods);
+    tracker.aim_at(evidence);
+    tracker.advance(usize::MAX);
+    tracker
 }
 
 impl<'a> Analysis<'a> {
     pub fn new(policy: &'a Policy, evidence: &'a Evidence) -> Self {
-        let mut providers: Vec<_> = policy
-            .neighbors(Relation::Provider)
-            .chain(policy.bicone.providers.iter().copied())
-            .collect();
-        providers.sort_unstable();
-        providers.dedup();
-        let customers: Vec<_> = policy.neighbors(Relation::Customer).collect();
-        let others = customers.iter().copied().chain(policy.neighbors(Relation::Peer));
-        let not_providers: HashSet<_> = others.filter(|asn| !providers.contains(asn)).collect();
-        let index =
-            Index::new(evidence, policy.asn, providers.iter().chain(&not_providers).copied());
-        Self {
-            policy,
-            evidence,
-            index,
-            providers,
-            customers,
-            not_providers,
-            bicone: OnceLock::new(),
-            valid_routes: OnceLock::new(),
-        }
+        let mut tracker = run_once(Methods::new(policy, false), evidence);
+        let lists = tracker.take_lists();
+        Self { policy, evidence, tracker, lists, cone_tracker: OnceLock::new() }
     }
 
     pub fn lists(&self) -> Lists {
+        let sighted: HashSet<_> = self.tracker.sighted().map(|(asn, _)| asn).collect();
         let entries = self.policy.interfaces.iter();
-        Lists {
-            by_entry: entries
-                .filter_map(|entry| Some((entry.name.text(), self.list(entry.external()?))))
-                .collect(),
-            customers: self.index.routes_from(&self.customers).map(|route| route.prefix).collect(),
-        }
+        let states = entries
+            .filter_map(|entry| Some((entry.name.text(), self.state(entry.external()?, &sighted))));
+        Lists { states: states.collect(), ..self.lists.clone() }
     }
 
     /// The ASes of Bicone's provider cone, in order.
     pub fn provider_cone(&self) -> Vec<Asn> {
-        self.bicone().cone.members().collect()
+        let bicone = self.with_cone().methods.bicone.iter();
+        let mut members: Vec<_> = bicone.flat_map(|it| it.cone.members.members()).collect();
+        members.sort_unstable();
+        members
     }
 
-    fn bicone(&self) -> &Bicone<'a> {
-        self.bicone.get_or_init(|| Bicone::new(self, self.policy.bicone.guards))
+    /// See [`Tracker::explain`].
+    pub fn explain(&self, interface: InterfaceName, address: IpAddr) -> Vec<String> {
+        self.tracker.explain(self.policy, interface, address)
     }
 
-    /// The prefixes of an allowlist, in no order and with repeats.
-    fn allowed(&self, external: &External) -> Vec<IpNet> {
-        match external.method {
-            Method::BarSav => self.bar_sav(&external.neighbors),
-            Method::EfpUrpfA => self.efp_urpf_a(&external.neighbors),
-            Method::EfpUrpfB => self.efp_urpf_b(&external.neighbors),
-            Method::Savnet | Method::Acl | Method::StrictUrpf | Method::Bicone => Vec::new(),
+    /// It has taken in all that there is.
+    pub fn tracker(&self) -> &Tracker {
+        &self.tracker
+    }
+
+    /// A tracker that has the provider cone and the RPKI data.
+    fn with_cone(&self) -> &Tracker {
+        if self.tracker.methods.bicone.is_some() {
+            return &self.tracker;
         }
+        self.cone_tracker.get_or_init(|| {
+            let mut policy = self.policy.clone();
+            for entry in &mut policy.interfaces {
+                if let Role::External(external) = &mut entry.role {
+                    external.method = Method::Savnet;
+                }
+            }
+            run_once(Methods::new(&policy, true), self.evidence)
+        })
     }
 
-    fn list(&self, external: &External) -> MethodList {
+    /// `sighted` are the neighbours that have routes.
+    fn state(&self, external: &External, sighted: &HashSet<Asn>) -> FeedState {
         let Evidence { routes_state, rpki_state, .. } = *self.evidence;
         let method = external.method;
-        let routes = routes_state.filter(|_| method.uses_routes() || !self.customers.is_empty());
-        let mut list = MethodList {
-            state: routes.max(rpki_state.filter(|_| method.uses_rpki())).unwrap_or_default(),
-            ..MethodList::default()
-        };
-        if method == Method::Bicone {
-            (list.addresses, list.spared) = self.bicone().list(self, &external.neighbors);
-        } else if method.uses_routes() {
-            list.addresses = self.allowed(external).into_iter().collect();
-            // A feed that shows nothing of this neighbour is more likely wrong than the neighbour idle.
-            let unseen =
-                routes.is_some() && self.index.routes_from(&external.neighbors).next().is_none();
-            if unseen || list.addresses.is_empty() {
-                list.state = FeedState::Absent;
-            }
+        let has_customers = !self.tracker.methods.neighbors.customers.is_empty();
+        let routes = routes_state.filter(|_| method.uses_routes() || has_customers);
+        // A feed that shows nothing of this neighbour is more likely wrong than the neighbour idle.
+        let is_unseen =
+            routes.is_some() && !external.neighbors.iter().any(|it| sighted.contains(it));
+        if is_unseen && method.uses_routes() && method.list() == ListKind::Allow {
+            return FeedState::Absent;
         }
-        list
+        routes.max(rpki_state.filter(|_| method.uses_rpki())).unwrap_or_default()
     }
 }

@@ -1,9 +1,9 @@
 //! AS paths as the methods see them, each stored once.
 
 use std::fmt;
-use std::hash::BuildHasher;
+use std::sync::{Arc, Mutex, PoisonError};
 
-use hashbrown::{DefaultHashBuilder, HashTable};
+use hashbrown::HashSet;
 use savnet_codec::{AsPath, Asn, Attributes, SegmentKind};
 use smallvec::SmallVec;
 
@@ -59,6 +59,11 @@ impl Path {
         self.asns.iter().skip(1).any(|&asn| asn == local)
     }
 
+    /// As [`origin`](Self::origin), with AS 0 for none. That AS is granted nothing either.
+    pub(super) fn origin_or_zero(&self) -> Asn {
+        self.origin().unwrap_or(Asn(0))
+    }
+
     pub fn remove_nearest(&mut self, count: usize) {
         self.asns.drain(..count.min(self.asns.len()));
     }
@@ -95,58 +100,19 @@ impl FromIterator<Asn> for Path {
     }
 }
 
-pub(super) type PathIndex = u32;
-
-/// Each distinct path, with how many routes have it.
+/// Gives equal paths one allocation. Clones are the same pool.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Paths {
-    entries: Vec<(Path, u32)>,
-    free: Vec<PathIndex>,
-    index: HashTable<PathIndex>,
-    hasher: DefaultHashBuilder,
-}
+pub(super) struct Paths(Arc<Mutex<HashSet<Arc<Path>>>>);
 
 impl Paths {
-    /// The result counts as one use.
-    pub(super) fn intern(&mut self, path: &Path) -> PathIndex {
-        let Self { entries, free, index, hasher } = self;
-        let path_of = |&index: &PathIndex| &entries[index as usize].0;
-        let found = index.entry(
-            hasher.hash_one(path),
-            |index| path_of(index) == path,
-            |index| hasher.hash_one(path_of(index)),
-        );
-        let insert = || {
-            let index = free.pop().unwrap_or_else(|| {
-                entries.push(Default::default());
-                (entries.len() - 1) as PathIndex
-            });
-            entries[index as usize].0 = path.clone();
-            index
-        };
-        let index = *found.or_insert_with(insert).get();
-        self.hold(index);
-        index
-    }
-
-    pub(super) fn hold(&mut self, index: PathIndex) {
-        self.entries[index as usize].1 += 1;
-    }
-
-    pub(super) fn release(&mut self, index: PathIndex) {
-        let (path, uses) = &mut self.entries[index as usize];
-        *uses -= 1;
-        if *uses == 0
-            && let Ok(found) = self
-                .index
-                .find_entry(self.hasher.hash_one(std::mem::take(path)), |&other| other == index)
-        {
-            found.remove();
-            self.free.push(index);
+    pub(super) fn intern(&self, path: &Path) -> Arc<Path> {
+        let mut pool = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if pool.len() == pool.capacity() {
+            // Paths that no route has any more go when the pool would otherwise grow.
+            pool.retain(|path| Arc::strong_count(path) > 1);
+            let room = pool.len() / 2;
+            pool.reserve(room);
         }
-    }
-
-    pub(super) fn get(&self, index: PathIndex) -> &Path {
-        &self.entries[index as usize].0
+        pool.get_or_insert_with(path, |path| Arc::new(path.clone())).clone()
     }
 }

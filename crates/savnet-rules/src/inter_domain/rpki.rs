@@ -1,12 +1,13 @@
 //! Validated RPKI data: who may originate or send from a prefix, and who is whose provider.
 
-use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::{Arc, OnceLock};
 
 use ipnet::IpNet;
-use savnet_codec::Asn;
+use savnet_codec::{Afi, Asn};
 
 use super::Path;
+use crate::maps::{PrefixMap, SharedMap};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum AuthorizationKind {
@@ -63,17 +64,32 @@ impl fmt::Display for Authorization {
     }
 }
 
-const NO_PARENT: u32 = u32::MAX;
+type Holder = (Asn, AuthorizationKind);
 
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Rpki {
-    /// In order, without repeats.
-    authorizations: Vec<Authorization>,
-    /// For each, the nearest one before it whose prefix covers its own.
-    parents: Vec<u32>,
-    /// Each customer's providers, in order and without AS 0. None at all is an attestation too.
-    aspas: BTreeMap<Asn, Vec<Asn>>,
+fn authorization((prefix, (asn, kind), ()): (IpNet, Holder, &())) -> Authorization {
+    Authorization { prefix, asn, kind }
 }
+
+/// A clone is cheap, and shares all records that neither side changes.
+#[derive(Debug, Clone, Default)]
+pub struct Rpki {
+    authorizations: PrefixMap<Holder, ()>,
+    /// By AFI: how many of them are TOAs.
+    toas: [usize; 2],
+    /// Each customer's providers, in order and without AS 0. None at all is an attestation too.
+    aspas: SharedMap<Asn, Arc<[Asn]>>,
+    /// Made only if [`authorizations`](Self::authorizations) is called.
+    flat: OnceLock<Arc<[Authorization]>>,
+}
+
+impl PartialEq for Rpki {
+    fn eq(&self, other: &Self) -> bool {
+        self.changed_authorizations(other).next().is_none()
+            && self.changed_aspas(other).next().is_none()
+    }
+}
+
+impl Eq for Rpki {}
 
 impl Rpki {
     /// Several ASPAs of one customer add up.
@@ -81,41 +97,67 @@ impl Rpki {
         mut authorizations: Vec<Authorization>,
         aspas: impl IntoIterator<Item = (Asn, Vec<Asn>)>,
     ) -> Self {
-        // A stable sort merges runs that are already in order.
+        let mut rpki = Self::default();
+        // In order they fill the map's nodes. A stable sort merges runs that are in order already.
         authorizations.sort();
-        authorizations.dedup();
-        let mut parents: Vec<u32> = Vec::with_capacity(authorizations.len());
-        for (index, authorization) in authorizations.iter().enumerate() {
-            let mut parent = (index as u32).wrapping_sub(1);
-            while authorizations
-                .get(parent as usize)
-                .is_some_and(|outer| !outer.prefix.contains(&authorization.prefix))
-            {
-                parent = parents[parent as usize];
-            }
-            parents.push(parent);
+        for authorization in authorizations {
+            rpki.set_authorization(authorization, true);
         }
-        let mut merged = BTreeMap::<Asn, Vec<Asn>>::new();
-        for (customer, providers) in aspas.into_iter().filter(|(customer, _)| *customer != Asn(0)) {
-            merged
-                .entry(customer)
-                .or_default()
-                .extend(providers.into_iter().filter(|&asn| asn != Asn(0)));
+        let mut merged = std::collections::BTreeMap::<Asn, Vec<Asn>>::new();
+        for (customer, providers) in aspas {
+            merged.entry(customer).or_default().extend(providers);
         }
-        for providers in merged.values_mut() {
-            providers.sort_unstable();
-            providers.dedup();
+        for (customer, providers) in merged {
+            rpki.set_aspa(customer, Some(providers));
         }
-        Self { authorizations, parents, aspas: merged }
+        rpki
     }
 
+    /// Adds or removes one. Returns whether that changed anything.
+    pub fn set_authorization(&mut self, authorization: Authorization, present: bool) -> bool {
+        let Authorization { prefix, asn, kind } = authorization;
+        let changed =
+            self.authorizations.update(prefix.trunc(), (asn, kind), |_| present.then_some(()));
+        if changed && !authorization.is_roa() {
+            let toas = &mut self.toas[Afi::of(prefix) as usize];
+            *toas = if present { *toas + 1 } else { *toas - 1 };
+        }
+        self.flat.take();
+        changed
+    }
+
+    /// Replaces a customer's ASPA. `None` removes it.
+    pub fn set_aspa(&mut self, customer: Asn, providers: Option<Vec<Asn>>) {
+        let providers = providers.filter(|_| customer != Asn(0)).map(|mut providers| {
+            providers.retain(|&asn| asn != Asn(0));
+            providers.sort_unstable();
+            providers.dedup();
+            providers.into()
+        });
+        self.aspas.update(customer, |_| providers);
+    }
+
+    /// In order. The first call copies them all, which [`iter`](Self::iter) does not.
     pub fn authorizations(&self) -> &[Authorization] {
-        &self.authorizations
+        self.flat.get_or_init(|| self.iter().collect())
+    }
+
+    /// The authorizations, in order.
+    pub fn iter(&self) -> impl Iterator<Item = Authorization> {
+        self.authorizations.iter().map(authorization)
+    }
+
+    pub fn contains(&self, Authorization { prefix, asn, kind }: Authorization) -> bool {
+        self.authorizations.get(prefix.trunc(), (asn, kind)).is_some()
     }
 
     /// Each customer with its providers.
     pub fn aspas(&self) -> impl ExactSizeIterator<Item = (Asn, &[Asn])> {
-        self.aspas.iter().map(|(&customer, providers)| (customer, &providers[..]))
+        let mut aspas = self.aspas.iter();
+        (0..self.aspas.len()).map(move |_| {
+            let (customer, providers) = aspas.next().expect("the map knows its length");
+            (*customer, &providers[..])
+        })
     }
 
     /// How many authorizations and ASPAs it has.
@@ -123,9 +165,50 @@ impl Rpki {
         self.authorizations.len() + self.aspas.len()
     }
 
+    pub fn roa_count(&self, afi: Afi) -> usize {
+        self.authorizations.family_len(afi) - self.toas[afi as usize]
+    }
+
+    pub fn toa_count(&self) -> usize {
+        self.toas.iter().sum()
+    }
+
+    /// Those that only one of the two has, in order. If one was made from a clone of the other, this
+    /// takes time in proportion to the result.
+    pub fn changed_authorizations<'a>(
+        &'a self,
+        other: &'a Self,
+    ) -> impl Iterator<Item = Authorization> {
+        self.changed_from(other, None)
+    }
+
+    /// The same, from a prefix on.
+    pub(super) fn changed_from<'a>(
+        &'a self,
+        other: &'a Self,
+        first: Option<IpNet>,
+    ) -> impl Iterator<Item = Authorization> {
+        let changed = self.authorizations.differences(&other.authorizations, first);
+        changed.map(|(prefix, (asn, kind))| Authorization { prefix, asn, kind })
+    }
+
+    /// The customers whose ASPAs differ.
+    pub fn changed_aspas<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = Asn> {
+        self.aspas.differences(&other.aspas, |_| false)
+    }
+
+    /// Whether the two are known to be equal without a look at their records.
+    pub(super) fn is_copy_of(&self, other: &Self) -> bool {
+        self.authorizations.is_copy_of(&other.authorizations) && self.aspas.is_copy_of(&other.aspas)
+    }
+
+    pub(super) fn copy_aspas(&mut self, from: &Self) {
+        self.aspas = from.aspas.clone();
+    }
+
     /// `None` if the AS has no ASPA.
-    pub(super) fn providers(&self, customer: Asn) -> Option<&[Asn]> {
-        self.aspas.get(&customer).map(Vec::as_slice)
+    pub fn providers(&self, customer: Asn) -> Option<&[Asn]> {
+        self.aspas.get(customer).map(AsRef::as_ref)
     }
 
     /// `None` if the customer has no ASPA.
@@ -133,28 +216,26 @@ impl Rpki {
         self.providers(customer).map(|providers| providers.binary_search(&provider).is_ok())
     }
 
-    /// The authorization at `index`, and all before it that cover it.
-    pub(super) fn chain(&self, index: usize) -> impl Iterator<Item = &Authorization> {
-        let first = Some(index).filter(|&index| index < self.authorizations.len());
-        let parent = |&index: &usize| {
-            Some(self.parents[index])
-                .filter(|&parent| parent != NO_PARENT)
-                .map(|parent| parent as usize)
-        };
-        std::iter::successors(first, parent).map(|index| &self.authorizations[index])
+    /// Those whose prefix equals or covers `prefix`, the most specific first.
+    pub(super) fn covering(&self, prefix: IpNet) -> impl Iterator<Item = Authorization> {
+        self.authorizations.covering(prefix).map(authorization)
     }
 
-    /// Those whose prefix equals or covers `prefix`, the most specific first.
-    pub(super) fn covering(&self, prefix: IpNet) -> impl Iterator<Item = &Authorization> {
-        let after = self.authorizations.partition_point(|other| other.prefix <= prefix);
-        self.chain(after.wrapping_sub(1)).skip_while(move |other| !other.prefix.contains(&prefix))
+    /// Those whose prefix equals `window` or lies inside it, in order.
+    pub(super) fn inside(&self, window: IpNet) -> impl Iterator<Item = Authorization> {
+        self.authorizations.inside(window).map(authorization)
+    }
+
+    /// Whether an AS has any for exactly this prefix.
+    pub(super) fn authorizes(&self, asn: Asn, prefix: IpNet) -> bool {
+        self.authorizations.at(prefix).any(|(_, (holder, _), ())| holder == asn)
     }
 
     /// RFC 6811 §2: some ROA covers the route, and none matches it.
-    pub(super) fn origin_is_invalid(&self, prefix: IpNet, origin: Option<Asn>) -> bool {
+    pub(super) fn origin_is_invalid(&self, prefix: IpNet, origin: Asn) -> bool {
         let mut roas = self.covering(prefix).filter(|it| it.is_roa()).peekable();
-        let matches = |roa: &Authorization| {
-            roa.asn != Asn(0) && Some(roa.asn) == origin && roa.reaches(prefix.prefix_len())
+        let matches = |roa: Authorization| {
+            roa.asn != Asn(0) && roa.asn == origin && roa.reaches(prefix.prefix_len())
         };
         roas.peek().is_some() && !roas.any(matches)
     }

@@ -1,10 +1,13 @@
 //! Figures that help to choose between an allowlist and a blocklist (§7 of the Bicone draft).
 
 use hashbrown::HashSet;
-use savnet_codec::Afi;
+use savnet_codec::{Afi, Asn};
 
-use super::Analysis;
-use super::bicone::{Bicone, Spared};
+use super::bicone::{Bicone, Claims};
+use super::graph::Reach;
+use super::selection::Selection;
+use super::{Analysis, Tracker};
+use crate::rules::whole_space;
 use crate::{AddrSet, External, Method};
 
 /// How much address space a set is.
@@ -44,59 +47,97 @@ pub struct Summary {
 }
 
 impl Analysis<'_> {
-    /// One for each of `interfaces`.
+    /// One for each of `interfaces`, which must be those of the policy.
     pub fn summaries<'e>(
         &self,
         interfaces: impl IntoIterator<Item = &'e External>,
     ) -> Vec<Summary> {
-        let drafted = std::cell::LazyCell::new(|| Bicone::new(self, false));
+        let bicone = self.tracker.methods.bicone.as_ref().map(|it| BiconeFigures::new(it, self));
         let summary = |external: &External| {
-            let cone = self.behind(&external.neighbors);
-            let announced: HashSet<_> =
-                self.index.routes_from(&external.neighbors).map(|route| route.prefix).collect();
-            let bicone = (external.method == Method::Bicone).then(|| self.bicone());
-            let allowed = || self.allowed(external).into_iter().collect::<HashSet<_>>().len();
-            let rpki = self.index.rpki;
-            let holders: HashSet<_> = rpki
-                .authorizations()
-                .iter()
-                .map(|it| it.asn)
-                .filter(|asn| cone.contains_key(asn))
-                .collect();
-            Summary {
-                prefixes_before_aggregation: bicone.map_or_else(allowed, |bicone| bicone.counted),
-                spared: bicone
-                    .filter(|_| self.policy.bicone.guards)
-                    .map(|guarded| self.spared_by_guards(&drafted, guarded, external)),
-                cone_ases: cone.len(),
-                cone_ases_with_roas: holders.len(),
-                cone_ases_with_aspas: cone
-                    .keys()
-                    .filter(|&&asn| rpki.providers(asn).is_some())
-                    .count(),
-                announced: announced.len(),
-                announced_with_roas: announced
-                    .iter()
-                    .filter(|&&prefix| rpki.covering(prefix).next().is_some())
-                    .count(),
+            let mut summary = self.with_cone().adoption(&external.neighbors);
+            let Some(selection) = self.selection(external) else { return summary };
+            let index = &self.tracker.methods.index;
+            match bicone.as_ref().filter(|_| external.method == Method::Bicone) {
+                Some(bicone) => {
+                    summary.prefixes_before_aggregation = bicone.counted;
+                    let spared = || bicone.spared_by_guards(selection, self);
+                    summary.spared = self.policy.bicone.guards.then(spared);
+                }
+                None => {
+                    let prefixes = selection.received(index).chain(selection.held(index));
+                    summary.prefixes_before_aggregation = HashSet::<_>::from_iter(prefixes).len();
+                }
             }
+            summary
         };
         interfaces.into_iter().map(summary).collect()
     }
 
-    fn spared_by_guards(
-        &self,
-        drafted: &Bicone<'_>,
-        guarded: &Bicone<'_>,
-        external: &External,
-    ) -> [Extent; 4] {
-        let Spared { announced, authorized } = guarded.spared(self, &external.neighbors);
-        let mut left = guarded.blocked.clone();
-        let [second, third, fourth] = [&announced, &authorized, &guarded.foreign].map(|spared| {
-            let taken = spared.intersection(&left);
-            left = left.difference(spared);
-            Extent::from(&taken)
-        });
-        [Extent::from(&drafted.blocked.difference(&guarded.blocked)), second, third, fourth]
+    fn selection(&self, external: &External) -> Option<&Selection> {
+        let methods = &self.tracker.methods;
+        let entry = self.policy.interfaces.iter().find(|it| it.external() == Some(external))?;
+        Some(&methods.selections[methods.entries.get(&entry.name.text())?.1?])
+    }
+}
+
+impl Tracker {
+    /// The part of a summary that does not depend on the method.
+    fn adoption(&self, neighbors: &[Asn]) -> Summary {
+        let index = &self.methods.index;
+        let (mut announced, mut roots) = (HashSet::new(), HashSet::<Asn>::new());
+        for route in self.tables.routes_from(neighbors, &self.methods.neighbors) {
+            announced.insert(route.prefix);
+            roots.extend(route.path.asns());
+        }
+        let mut cone = Reach::from_roots(roots.into_iter().chain(neighbors.iter().copied()));
+        cone.settle(&index.aspa_customers);
+        let has_roas = |&asn: &Asn| index.authorized.get(asn).next().is_some();
+        let has_aspa = |&asn: &Asn| index.rpki.providers(asn).is_some();
+        let covered = announced.iter().filter(|&&it| index.rpki.covering(it).next().is_some());
+        Summary {
+            cone_ases: cone.members().len(),
+            cone_ases_with_roas: cone.members().filter(has_roas).count(),
+            cone_ases_with_aspas: cone.members().filter(has_aspa).count(),
+            announced: announced.len(),
+            announced_with_roas: covered.count(),
+            ..Summary::default()
+        }
+    }
+}
+
+/// What the summaries of all Bicone interfaces share.
+struct BiconeFigures<'a> {
+    bicone: &'a Bicone,
+    counted: usize,
+    spared_by_guard_1: Extent,
+}
+
+impl<'a> BiconeFigures<'a> {
+    fn new(bicone: &'a Bicone, analysis: &Analysis<'_>) -> Self {
+        let index = &analysis.tracker.methods.index;
+        let claims = |cone: &Reach| -> Vec<Claims> {
+            whole_space().map(|window| bicone.claims(window, cone, &index.rpki)).collect()
+        };
+        let drafted = claims(&bicone.cone.as_drafted(index));
+        let drafted: AddrSet = drafted.iter().flat_map(|it| it.blocked.spans()).collect();
+        Self {
+            bicone,
+            counted: claims(&bicone.cone.members).iter().map(|it| it.counted).sum(),
+            spared_by_guard_1: Extent::from(&drafted.difference(&bicone.blocked)),
+        }
+    }
+
+    fn spared_by_guards(&self, selection: &Selection, analysis: &Analysis<'_>) -> [Extent; 4] {
+        let index = &analysis.tracker.methods.index;
+        let announced: AddrSet = selection.received(index).collect();
+        let authorized: AddrSet = selection.held(index).collect();
+        let mut left = self.bicone.blocked.clone();
+        let [second, third, fourth] =
+            [&announced, &authorized, &self.bicone.foreign].map(|spared| {
+                let taken = spared.intersection(&left);
+                left = left.difference(spared);
+                Extent::from(&taken)
+            });
+        [self.spared_by_guard_1, second, third, fourth]
     }
 }

@@ -55,8 +55,10 @@ pub struct Rules {
     external: Vec<InterfaceName>,
     /// The kernel's routes other than default routes, if some interface ignores those.
     routed: Routed,
-    /// By policy entry. `None` until the first analysis, if the policy needs one.
-    method_lists: Option<BTreeMap<InterfaceName, MethodList>>,
+    /// By the name or pattern of each entry whose method uses routes.
+    method_lists: BTreeMap<InterfaceName, MethodList>,
+    /// Whether the policy needs an analysis, and none has been whole yet.
+    awaits_analysis: bool,
     origination: Origination,
     readvertise: Vec<IpNet>,
     marked: BTreeMap<InterfaceName, Vec<IpNet>>,
@@ -88,7 +90,8 @@ impl Rules {
             set_c: has_border.then(|| SetC::new(&policy.own_prefixes)),
             external: Vec::new(),
             routed: Routed::default(),
-            method_lists: (!policy.needs_analysis()).then(BTreeMap::new),
+            method_lists: BTreeMap::new(),
+            awaits_analysis: policy.needs_analysis(),
             origination: Origination::new(&policy),
             readvertise: Vec::new(),
             marked: BTreeMap::new(),
@@ -155,28 +158,31 @@ impl Rules {
     }
 
     /// Takes the outcome of an analysis under the same policy.
-    pub fn handle_lists(&mut self, Lists { by_entry, customers }: Lists) {
+    pub fn handle_lists(&mut self, Lists { patches, states, customers, is_partial }: Lists) {
         let Some(set_c) = &mut self.set_c else { return };
-        let moved = std::mem::replace(&mut set_c.customers, customers)
-            .symmetric_difference(&set_c.customers);
-        for &name in &self.external {
-            let (entry, marked) =
-                (self.ports[&name].policy.name.text(), self.marked.entry(name).or_default());
-            match (self.method_lists.as_ref().and_then(|old| old.get(&entry)), by_entry.get(&entry))
-            {
-                (Some(old), Some(new)) if old.state == new.state => {
-                    marked.extend(
-                        old.addresses
-                            .symmetric_difference(&new.addresses)
-                            .prefixes()
-                            .chain(moved.prefixes()),
-                    );
-                    marked.extend(new.spared.difference(&old.spared).prefixes());
-                }
-                _ => marked.extend(whole_space()),
+        // Each is the addresses to look at again, and the entry that they concern, if only one.
+        let mut changes = Vec::new();
+        let moved = set_c.customers.replace_within(&customers.windows, &customers.addresses);
+        changes.push((moved, None));
+        if !is_partial && std::mem::take(&mut self.awaits_analysis) {
+            changes.push((AddrSet::everything(), None));
+        }
+        for (entry, patch) in patches {
+            changes.push((self.method_lists.entry(entry).or_default().apply(&patch), Some(entry)));
+        }
+        for (entry, state) in states {
+            let list = self.method_lists.entry(entry).or_default();
+            if std::mem::replace(&mut list.state, state) != state {
+                changes.push((AddrSet::everything(), Some(entry)));
             }
         }
-        self.method_lists = Some(by_entry);
+        for (addresses, entry) in changes.iter().filter(|(addresses, _)| !addresses.is_empty()) {
+            for &name in &self.external {
+                if entry.is_none_or(|entry| entry == self.ports[&name].policy.name.text()) {
+                    self.marked.entry(name).or_default().extend(addresses.prefixes());
+                }
+            }
+        }
     }
 
     /// The prefixes whose SPA came, changed or went since the last call, each with its SPA now.
@@ -209,6 +215,11 @@ impl Rules {
         &self,
     ) -> impl Iterator<Item = (InterfaceName, &InterfacePolicy, Option<&Link>)> {
         self.ports.iter().map(|(&name, port)| (name, &*port.policy, port.link.as_ref()))
+    }
+
+    /// The filtered interfaces towards other ASes, in no order.
+    pub fn external_interfaces(&self) -> impl Iterator<Item = (InterfaceName, &InterfacePolicy)> {
+        self.external.iter().map(|name| (*name, &*self.ports[name].policy))
     }
 
     /// The interface whose filter checks the packets that arrive on `name`.
@@ -276,12 +287,20 @@ impl Rules {
     /// The state of the feeds that an interface's list needs; `None` while it awaits its first analysis.
     pub(crate) fn feed_state(&self, name: InterfaceName) -> Option<FeedState> {
         let port = self.ports.get(&name)?;
-        let awaited = port.policy.external().is_some() && self.method_lists.is_none();
-        (!awaited).then(|| self.method_list(port).map_or(FeedState::Whole, |list| list.state))
+        let Some(external) = port.policy.external() else { return Some(FeedState::Whole) };
+        let list = self.method_list(port);
+        let is_allowlist = external.method.uses_routes() && port.policy.list() == ListKind::Allow;
+        if self.awaits_analysis {
+            None
+        } else if is_allowlist && list.is_none_or(|list| list.addresses.is_empty()) {
+            Some(FeedState::Absent)
+        } else {
+            Some(list.map_or(FeedState::Whole, |list| list.state))
+        }
     }
 
     fn method_list(&self, port: &Port) -> Option<&MethodList> {
-        self.method_lists.as_ref()?.get(&port.policy.name.text())
+        self.method_lists.get(&port.policy.name.text())
     }
 
     /// What has been marked since the last call.

@@ -2,9 +2,11 @@
 
 mod address_sets;
 mod inter_domain;
+mod inter_domain_model;
 mod intra_domain;
 mod model;
 mod safety;
+mod tracker;
 
 use std::net::IpAddr;
 

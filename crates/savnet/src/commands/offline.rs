@@ -89,7 +89,7 @@ impl Offline {
     }
 
     pub(super) fn routes(self, prefix: Option<IpNet>) -> FeedRoutes {
-        self.engine.routes(prefix).finish()
+        self.engine.into_routes(prefix)
     }
 
     pub(super) fn explain(

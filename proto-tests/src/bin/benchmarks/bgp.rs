@@ -6,19 +6,18 @@ use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use ipnet::IpNet;
-use proto_tests::{Bench, ScriptedPeer, daemon, framed, full_table, hex, sh};
+use proto_tests::{Bench, ScriptedPeer, daemon, full_table, sh};
 use savnet_codec::{Afi, Attributes, Dialect, Miig, Nlri, Packer, RouterId, Spa, SpaKey};
 use savnet_lab::{Router, Speaker, SpeakerKind};
-use savnet_rules::Span;
 use serde_json::Value;
 
 use crate::measure::{Cost, header, in_turn, poll, row};
 use crate::prefixes;
+use crate::wire::{UNICAST, unicast_update};
 
 /// `None` is savnet.
 const CONTENDERS: [Option<SpeakerKind>; 3] =
     [None, Some(SpeakerKind::Bird), Some(SpeakerKind::Frr)];
-const UNICAST: &str = "0104 0001 0001  0104 0002 0001  4104 0000fbf4";
 /// The last octets of the peers' addresses. The first one sends.
 const PEERS: [u8; 5] = [2, 3, 4, 5, 6];
 
@@ -89,32 +88,10 @@ impl Daemon {
     }
 }
 
-fn connect(bench: &Bench, host: u8, capabilities: &str) -> ScriptedPeer {
+pub(crate) fn connect(bench: &Bench, host: u8, capabilities: &str) -> ScriptedPeer {
     let connect =
         || std::io::Result::Ok(ScriptedPeer::connect(&format!("192.0.2.{host}"), "192.0.2.1:179"));
     bench.near.enter(connect).unwrap().establish(host, capabilities)
-}
-
-/// One UPDATE with prefixes of one family.
-fn unicast_update(prefixes: &[IpNet], path: &[u32]) -> Vec<u8> {
-    let mut nlri = Vec::new();
-    for &prefix in prefixes {
-        nlri.push(prefix.prefix_len());
-        let aligned = Span::from(prefix).first() << (128 - prefix.max_prefix_len());
-        nlri.extend(&aligned.to_be_bytes()[..prefix.prefix_len().div_ceil(8).into()]);
-    }
-    let mut attributes = hex("40 01 01 00  40 05 04 00000064");
-    attributes.extend([0x40, 2, 2 + 4 * path.len() as u8, 2, path.len() as u8]);
-    attributes.extend(path.iter().flat_map(|asn| asn.to_be_bytes()));
-    if prefixes[0].addr().is_ipv4() {
-        attributes.extend(hex("40 03 04 c0000202"));
-    } else {
-        let reach =
-            [hex("0002 01 10 20010db8000a0000 0000000000000002 00"), std::mem::take(&mut nlri)]
-                .concat();
-        attributes.extend([&[0x90, 14][..], &(reach.len() as u16).to_be_bytes(), &reach].concat());
-    }
-    framed(2, &[&[0, 0][..], &(attributes.len() as u16).to_be_bytes(), &attributes, &nlri].concat())
 }
 
 fn spa_updates(prefixes: &[IpNet]) -> Vec<u8> {

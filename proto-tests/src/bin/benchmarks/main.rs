@@ -5,12 +5,16 @@ mod change;
 mod faults;
 mod forwarding;
 mod install;
+mod internet;
 mod measure;
 mod plan;
 mod prefixes;
 mod propagation;
 mod scale;
+mod subscribers;
+mod tables;
 mod verdict;
+mod wire;
 
 use anyhow::Context;
 use savnet_lab::Isolation;
@@ -25,7 +29,8 @@ const BENCHMARKS: &[Benchmark] = &[
     ("change", change::run),
     ("install", install::run),
     ("plan", plan::run),
-    ("interfaces", change::interfaces),
+    ("tables", tables::run),
+    ("subscribers", subscribers::run),
 ];
 /// These run only when named.
 const LONG: &[Benchmark] = &[

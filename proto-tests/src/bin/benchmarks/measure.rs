@@ -1,7 +1,12 @@
 //! Medians, waits and the cost of a command.
 
+use std::net::IpAddr;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
+
+use nix::time::{clock_getcpuclockid, clock_gettime};
+use nix::unistd::Pid;
+use proto_tests::{Bench, udp};
 
 pub(crate) fn median<T: PartialOrd>(values: impl IntoIterator<Item = T>) -> T {
     let mut values: Vec<_> = values.into_iter().collect();
@@ -31,6 +36,36 @@ pub(crate) fn header(columns: &[&str]) {
 
 pub(crate) fn row(cells: impl IntoIterator<Item = String>) {
     println!("| {} |", cells.into_iter().collect::<Vec<_>>().join(" | "));
+}
+
+pub(crate) fn milliseconds(runs: Vec<Duration>) -> String {
+    format!("{:.2} ms", median(runs).as_secs_f64() * 1e3)
+}
+
+pub(crate) fn megabytes(bytes: u64) -> String {
+    format!("{} MB", bytes / 1_000_000)
+}
+
+/// Of all its threads, in the kernel too.
+pub(crate) fn cpu_time(process: u32) -> Duration {
+    let clock = clock_getcpuclockid(Pid::from_raw(process.cast_signed())).unwrap();
+    clock_gettime(clock).unwrap().into()
+}
+
+/// From the start of `change` until the bench's router forwards a packet from `source`.
+pub(crate) fn time_to_permit(bench: &Bench, source: IpAddr, change: impl FnOnce()) -> Duration {
+    let number = fastrand::u64(..);
+    let passes = || {
+        bench.injector.send(&udp(source, Bench::destination(source), number));
+        bench.receiver.drain().any(|arrived| arrived == number)
+    };
+    // The change comes at no set moment, to a daemon that is done with the last one.
+    std::thread::sleep(Duration::from_millis(fastrand::u64(50..100)));
+    assert!(!passes(), "{source} is permitted already");
+    let started = Instant::now();
+    change();
+    poll(Duration::from_micros(20), passes);
+    started.elapsed()
 }
 
 /// Polls at a steady pace, where the tests' waits back off.
@@ -66,8 +101,8 @@ impl Cost {
 
     /// The medians, as a table's cell.
     pub(crate) fn summary(runs: Vec<Self>) -> String {
-        let memory = median(runs.iter().map(|run| run.bytes))
-            .map(|bytes| format!(", {} MB", bytes / 1_000_000));
+        let memory =
+            median(runs.iter().map(|run| run.bytes)).map(|bytes| format!(", {}", megabytes(bytes)));
         format!(
             "{:.3} s{}",
             median(runs.iter().map(|run| run.time)).as_secs_f64(),

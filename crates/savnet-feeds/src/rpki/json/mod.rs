@@ -255,7 +255,8 @@ pub(super) fn export(text: &[u8]) -> io::Result<Export> {
 }
 
 pub(super) fn slurm(text: &[u8]) -> io::Result<Slurm> {
-    let found = walk(text, Place::Slurm)?;
+    let mut found = walk(text, Place::Slurm)?;
+    found.slurm.roas.sort_unstable();
     if found.is_slurm {
         Ok(found.slurm)
     } else {

@@ -4,7 +4,7 @@
 
 mod attempts;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -107,8 +107,8 @@ pub struct RtrClient {
     receiving: bool,
     notified: bool,
     changed: bool,
-    roas: BTreeSet<Authorization>,
-    /// By customer, and in the older layout by AFI.
+    data: Rpki,
+    /// The ASPAs as they came: by customer, and in the older layout by AFI.
     aspas: BTreeMap<(Asn, u8), Vec<Asn>>,
     providers: usize,
     timers: RtrTimers,
@@ -129,7 +129,7 @@ impl RtrClient {
             receiving: false,
             notified: false,
             changed: true,
-            roas: BTreeSet::new(),
+            data: Rpki::default(),
             aspas: BTreeMap::new(),
             providers: 0,
             timers: RtrTimers::default(),
@@ -205,16 +205,11 @@ impl RtrClient {
                     outcome.map_err(|refusal| self.refuse(refusal, pdu))?;
                 }
             }
-            if self.roas.len() + self.aspas.len() + self.providers > MAX_RECORDS {
+            if self.data.entries() + self.providers > MAX_RECORDS {
                 return Err(self.refuse(Refusal(INTERNAL_ERROR, RtrError::TooManyRecords), pdu));
             }
             if kind == END_OF_DATA {
-                let aspas = self
-                    .aspas
-                    .iter()
-                    .map(|(&(customer, _), providers)| (customer, providers.clone()));
-                let data = std::mem::take(&mut self.changed)
-                    .then(|| Rpki::new(self.roas.iter().copied().collect(), aspas));
+                let data = std::mem::take(&mut self.changed).then(|| self.data.clone());
                 confirmed(self, data);
             }
             if !self.waiting && std::mem::take(&mut self.notified) {
@@ -327,7 +322,7 @@ impl RtrClient {
                 format!("a ROA for {prefix}, which has host bits set"),
             )?;
         }
-        self.changed |= if flags & 1 != 0 { self.roas.insert(roa) } else { self.roas.remove(&roa) };
+        self.changed |= self.data.set_authorization(roa, flags & 1 != 0);
         Ok(())
     }
 
@@ -368,6 +363,9 @@ impl RtrClient {
             self.providers += providers.len();
             self.aspas.insert((customer, afi), providers);
         }
+        let halves: Vec<_> = self.aspas.range((customer, 0)..=(customer, 1)).collect();
+        let providers = halves.iter().flat_map(|(_, providers)| *providers).copied().collect();
+        self.data.set_aspa(customer, (!halves.is_empty()).then_some(providers));
         self.changed = true;
         Ok(())
     }

@@ -1,0 +1,206 @@
+//! The route tables as far as they have been taken in, and the newer ones that they are to become.
+
+use std::collections::BTreeMap;
+
+use hashbrown::HashMap;
+use ipnet::IpNet;
+use savnet_codec::{Afi, Asn};
+
+use super::count::Step;
+use super::neighbors::{Neighbors, Route};
+use super::routes::RouteMap;
+use super::{RibId, Routes};
+
+/// Pairs a table with its next version. Any pairing of one peer's tables would give the right
+/// result, and this one gives the least difference.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct TableKey {
+    peer: Asn,
+    rib: RibId,
+    afi: Afi,
+    /// Tells apart tables that agree in all else.
+    number: usize,
+}
+
+/// One family of one peer's routes.
+#[derive(Debug)]
+pub(super) struct Table {
+    peer: Asn,
+    routes: RouteMap,
+    goal: Option<Goal>,
+    /// How many routes it has from each of our neighbours.
+    senders: HashMap<Asn, u32>,
+}
+
+#[derive(Debug)]
+struct Goal {
+    routes: RouteMap,
+    /// The table equals these before this prefix. `None` until the first slice.
+    resume_at: Option<IpNet>,
+}
+
+/// Some of the changes that take a table to its goal.
+#[derive(Debug)]
+pub(super) struct Slice {
+    /// The prefixes whose routes differ, in order.
+    pub(super) prefixes: Vec<IpNet>,
+    /// The first that was left for the next slice.
+    next: Option<IpNet>,
+}
+
+fn routes_at(peer: Asn, routes: &RouteMap, prefix: IpNet) -> impl Iterator<Item = Route<'_>> {
+    routes.at(prefix).map(move |(prefix, _, path)| Route { peer, prefix, path })
+}
+
+impl Table {
+    pub(super) fn at(&self, prefix: IpNet) -> impl Iterator<Item = Route<'_>> {
+        routes_at(self.peer, &self.routes, prefix)
+    }
+
+    /// The routes that it is to have.
+    pub(super) fn goal_at(&self, prefix: IpNet) -> impl Iterator<Item = Route<'_>> {
+        routes_at(self.peer, self.goal.as_ref().map_or(&self.routes, |it| &it.routes), prefix)
+    }
+
+    pub(super) fn has_routes_from(&self, neighbor: Asn) -> bool {
+        self.senders.contains_key(&neighbor)
+    }
+
+    /// The changes to up to `limit` prefixes.
+    pub(super) fn slice(&self, limit: usize) -> Slice {
+        let mut prefixes = Vec::new();
+        let Some(goal) = &self.goal else { return Slice { prefixes, next: None } };
+        for (prefix, _) in self.routes.differences(&goal.routes, goal.resume_at) {
+            if prefixes.last() == Some(&prefix) {
+                continue;
+            }
+            if prefixes.len() == limit {
+                return Slice { prefixes, next: Some(prefix) };
+            }
+            prefixes.push(prefix);
+        }
+        Slice { prefixes, next: None }
+    }
+
+    pub(super) fn take_in(&mut self, slice: &Slice) {
+        let Some(mut goal) = self.goal.take() else { return };
+        if slice.next.is_none() {
+            self.routes = goal.routes;
+            return;
+        }
+        for &prefix in &slice.prefixes {
+            let old: Vec<_> = self.routes.at(prefix).map(|(_, path_id, _)| path_id).collect();
+            for path_id in old {
+                self.routes.update(prefix, path_id, |_| None);
+            }
+            for (_, path_id, path) in goal.routes.at(prefix) {
+                self.routes.update(prefix, path_id, |_| Some(path.clone()));
+            }
+        }
+        goal.resume_at = slice.next;
+        self.goal = Some(goal);
+    }
+
+    /// `changes` are the routes of a slice that came and went.
+    pub(super) fn count_senders(&mut self, changes: impl IntoIterator<Item = (Asn, Step)>) {
+        for (sender, step) in changes {
+            step.apply_in(&mut self.senders, sender);
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Tables(BTreeMap<TableKey, Table>);
+
+impl Tables {
+    /// Makes `feeds` the goal. A table that is midway first goes on to its earlier goal, and the
+    /// result says whether that leaves any behind.
+    pub(super) fn aim_at(&mut self, feeds: &[Routes]) -> bool {
+        let mut wanted = BTreeMap::new();
+        for (&id, rib) in feeds.iter().flat_map(|feed| &feed.ribs) {
+            for afi in Afi::ALL.into_iter().filter(|&afi| rib.routes.family_len(afi) > 0) {
+                let mut key = TableKey { peer: rib.peer, rib: id, afi, number: 0 };
+                while wanted.contains_key(&key) {
+                    key.number += 1;
+                }
+                wanted.insert(key, rib.routes.only(afi));
+                let (routes, senders) = Default::default();
+                self.0.entry(key).or_insert(Table { peer: rib.peer, routes, goal: None, senders });
+            }
+        }
+        let mut any_behind = false;
+        self.0.retain(|key, table| {
+            let routes = wanted.remove(key).unwrap_or_default();
+            match &table.goal {
+                Some(goal) if goal.resume_at.is_some() => {
+                    any_behind |= !goal.routes.is_copy_of(&routes);
+                }
+                _ if table.routes.is_copy_of(&routes) => table.goal = None,
+                _ => table.goal = Some(Goal { routes, resume_at: None }),
+            }
+            table.goal.is_some() || table.routes.len() > 0
+        });
+        any_behind
+    }
+
+    /// The tables that differ from their goals, the smallest first. A customer's then never waits
+    /// for a provider's.
+    pub(super) fn outdated(&self) -> Vec<TableKey> {
+        let size = |table: &Table| Some(table.goal.as_ref()?.routes.len().max(table.routes.len()));
+        let mut keys: Vec<_> =
+            self.0.iter().filter_map(|(&key, table)| Some((size(table)?, key))).collect();
+        keys.sort_unstable();
+        keys.into_iter().map(|(_, key)| key).collect()
+    }
+
+    pub(super) fn get(&self, key: TableKey) -> &Table {
+        &self.0[&key]
+    }
+
+    pub(super) fn get_mut(&mut self, key: TableKey) -> Option<&mut Table> {
+        self.0.get_mut(&key)
+    }
+
+    /// The other tables of the same family.
+    pub(super) fn beside(&self, key: TableKey) -> impl Iterator<Item = &Table> {
+        let others = self.0.iter().filter(move |(other, _)| **other != key && other.afi == key.afi);
+        others.map(|(_, table)| table)
+    }
+
+    fn of_family(&self, afi: Afi) -> impl Iterator<Item = &Table> {
+        self.0.iter().filter(move |(key, _)| key.afi == afi).map(|(_, table)| table)
+    }
+
+    pub(super) fn has_family(&self, afi: Afi) -> bool {
+        self.of_family(afi).any(|table| table.routes.len() > 0)
+    }
+
+    /// Each neighbour and family that has a route which does not loop, perhaps more than once.
+    pub(super) fn senders(&self) -> impl Iterator<Item = (Asn, Afi)> {
+        self.0.iter().flat_map(|(key, table)| table.senders.keys().map(|&asn| (asn, key.afi)))
+    }
+
+    pub(super) fn at(&self, prefix: IpNet) -> impl Iterator<Item = Route<'_>> {
+        self.of_family(Afi::of(prefix)).flat_map(move |table| table.at(prefix))
+    }
+
+    pub(super) fn covering(&self, prefix: IpNet) -> impl Iterator<Item = Route<'_>> {
+        self.of_family(Afi::of(prefix)).flat_map(move |table| {
+            let peer = table.peer;
+            table.routes.covering(prefix).map(move |(prefix, _, path)| Route { peer, prefix, path })
+        })
+    }
+
+    /// The routes that the methods heed from some of our neighbours. This reads each table that has any.
+    pub(super) fn routes_from<'a>(
+        &'a self,
+        senders: &'a [Asn],
+        neighbors: &'a Neighbors,
+    ) -> impl Iterator<Item = Route<'a>> {
+        let has_any = |table: &&Table| senders.iter().any(|&asn| table.has_routes_from(asn));
+        let routes = self.0.values().filter(has_any).flat_map(|table| {
+            table.routes.iter().map(|(prefix, _, path)| Route { peer: table.peer, prefix, path })
+        });
+        routes.filter(|it| neighbors.heed(it) && it.senders().any(|asn| senders.contains(&asn)))
+    }
+}

@@ -1,0 +1,254 @@
+//! Keeps the methods' lists equal to routes and RPKI data that change, at a cost that follows the change.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use savnet_codec::{Afi, Asn};
+
+use super::count::Step;
+use super::lists::{Lists, Patch};
+use super::marks::Marks;
+use super::methods::Methods;
+use super::neighbors::Route;
+use super::selection::SelectionId;
+use super::tables::{Table, TableKey, Tables};
+use super::{Authorization, Evidence, Path, Rpki};
+use crate::{AddrSet, InterfaceName, Method, Policy};
+
+/// However much else waits, this many changes of each table are taken in at each step.
+const LEAST_SLICE: usize = 64;
+
+/// How far a [`Tracker`] has come.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Progress {
+    /// The lists follow from the latest evidence.
+    CaughtUp,
+    /// A large change has been worked off, and newer evidence came meanwhile.
+    Behind,
+    /// A large change is being worked off.
+    Midway,
+}
+
+/// One list, which several interfaces may have.
+#[derive(Debug, Default)]
+struct Output {
+    entries: Vec<InterfaceName>,
+    is_bicone: bool,
+    /// Where it may have to tighten once the tracker has caught up.
+    deferred: Marks,
+}
+
+/// The inter-domain methods of one policy.
+///
+/// Give it each new state of the evidence with [`aim_at`](Self::aim_at), then call
+/// [`advance`](Self::advance) and [`take_lists`](Self::take_lists). It finds the changes itself,
+/// quickly if the new [`Routes`](super::Routes) and [`Rpki`] were made from clones of the old.
+#[derive(Debug)]
+pub struct Tracker {
+    pub(super) methods: Methods,
+    pub(super) tables: Tables,
+    /// The data that the methods' is to become, and the prefix before which it has.
+    rpki_goal: Option<(Rpki, Option<IpNet>)>,
+    /// Whether something that is midway has a newer goal waiting.
+    is_behind: bool,
+    progress: Progress,
+    outputs: BTreeMap<SelectionId, Output>,
+    /// Where what our customers announce may shrink once the tracker has caught up.
+    deferred_customers: Marks,
+    routed_to_customers: AddrSet,
+    changed_prefixes: Vec<IpNet>,
+}
+
+impl Tracker {
+    pub fn new(policy: &Policy) -> Self {
+        Self::with_methods(Methods::new(policy, false))
+    }
+
+    pub(super) fn with_methods(methods: Methods) -> Self {
+        let mut outputs = BTreeMap::<_, Output>::new();
+        for (&entry, &(method, id)) in &methods.entries {
+            let Some(id) = id else { continue };
+            let output = outputs.entry(id).or_default();
+            output.entries.push(entry);
+            output.is_bicone = method == Method::Bicone;
+        }
+        Self {
+            methods,
+            tables: Tables::default(),
+            rpki_goal: None,
+            is_behind: false,
+            progress: Progress::Midway,
+            outputs,
+            deferred_customers: Marks::default(),
+            routed_to_customers: AddrSet::default(),
+            changed_prefixes: Vec::new(),
+        }
+    }
+
+    /// Drop the evidence soon after. While a clone of a table lives, each change to it copies a node.
+    pub fn aim_at(&mut self, evidence: &Evidence) {
+        self.is_behind = self.tables.aim_at(&evidence.routes);
+        match &self.rpki_goal {
+            Some((goal, Some(_))) => self.is_behind |= !goal.is_copy_of(&evidence.rpki),
+            _ if self.methods.index.rpki.is_copy_of(&evidence.rpki) => self.rpki_goal = None,
+            _ if !self.methods.uses_rpki() => {}
+            _ => self.rpki_goal = Some((Rpki::clone(&evidence.rpki), None)),
+        }
+    }
+
+    /// Takes in about `budget` changed routes, and as many changed ROAs.
+    pub fn advance(&mut self, mut budget: usize) -> Progress {
+        self.changed_prefixes.clear();
+        let least = budget.clamp(1, LEAST_SLICE);
+        self.follow_rpki(budget.max(least));
+        for key in self.tables.outdated() {
+            budget = budget.saturating_sub(self.follow_table(key, budget.max(least)));
+        }
+        let blocklist_changed = self.methods.settle();
+        for (&id, _) in self.outputs.iter().filter(|(_, output)| output.is_bicone) {
+            self.methods.selections[id].mark(blocklist_changed.prefixes());
+        }
+        self.progress = if self.rpki_goal.is_some() || !self.tables.outdated().is_empty() {
+            Progress::Midway
+        } else if self.is_behind {
+            Progress::Behind
+        } else {
+            Progress::CaughtUp
+        };
+        self.progress
+    }
+
+    /// Returns how many prefixes changed.
+    fn follow_table(&mut self, key: TableKey, limit: usize) -> usize {
+        let table = self.tables.get(key);
+        let (slice, mut senders) = (table.slice(limit), Vec::new());
+        let others: Vec<&Table> =
+            self.tables.beside(key).filter(|other| self.methods.reads_beside(other)).collect();
+        let (mut before, mut after) = (Vec::new(), Vec::new());
+        for &prefix in &slice.prefixes {
+            before.clear();
+            before.extend(table.at(prefix));
+            after.clear();
+            after.extend(table.goal_at(prefix));
+            for (routes, step) in [(&mut after, Step::Up), (&mut before, Step::Down)] {
+                let sighted = routes.iter().flat_map(|route| self.methods.sighted_senders(route));
+                senders.extend(sighted.map(|sender| (sender, step)));
+                routes.retain(|route| self.methods.neighbors.heed(route));
+            }
+            self.methods.replace_routes(&before, &after, &others);
+        }
+        if let Some(table) = self.tables.get_mut(key) {
+            table.count_senders(senders);
+            table.take_in(&slice);
+        }
+        self.changed_prefixes.extend(&slice.prefixes);
+        slice.prefixes.len()
+    }
+
+    fn follow_rpki(&mut self, limit: usize) {
+        let Some((goal, resume_at)) = self.rpki_goal.take() else { return };
+        let old = &self.methods.index.rpki;
+        let mut differences = old.changed_from(&goal, resume_at);
+        let changed: Vec<Authorization> = differences.by_ref().take(limit).collect();
+        let next_prefix = differences.next().map(|it| it.prefix);
+        drop(differences);
+        let aspas: Vec<_> = old.changed_aspas(&goal).collect();
+        let mut new = goal.clone();
+        if next_prefix.is_some() {
+            new = old.clone();
+            new.copy_aspas(&goal);
+            for &authorization in &changed {
+                new.set_authorization(authorization, goal.contains(authorization));
+            }
+            self.rpki_goal = Some((goal, next_prefix));
+        }
+
+        // The routes whose verdict changes leave under the old data, and return under the new.
+        let affected = self.methods.affected_prefixes(&new, &changed, &aspas);
+        self.count_prefixes(&affected, Step::Down);
+        self.methods.set_rpki(new, &changed, &aspas);
+        self.count_prefixes(&affected, Step::Up);
+    }
+
+    fn count_prefixes(&mut self, prefixes: &[IpNet], step: Step) {
+        for &prefix in prefixes {
+            let routes = self.tables.at(prefix).filter(|it| self.methods.neighbors.heed(it));
+            let routes: Vec<Route<'_>> = routes.collect();
+            match step {
+                Step::Up => self.methods.replace_routes(&[], &routes, &[]),
+                Step::Down => self.methods.replace_routes(&routes, &[], &[]),
+            }
+        }
+    }
+
+    /// Leaves these addresses out of Set C, as if a customer announced them. They replace those of
+    /// the last call.
+    pub fn set_routed_to_customers(&mut self, addresses: AddrSet) {
+        let changed = self.routed_to_customers.symmetric_difference(&addresses);
+        self.methods.selections[self.methods.customers].mark(changed.prefixes());
+        self.routed_to_customers = addresses;
+    }
+
+    /// The changes since the last call. Until the tracker has caught up they only loosen, since a
+    /// route that has left one table may be waiting to enter another.
+    pub fn take_lists(&mut self) -> Lists {
+        let is_partial = self.progress != Progress::CaughtUp;
+        let mut lists = Lists { is_partial, ..Lists::default() };
+        let (id, methods) = (self.methods.customers, &mut self.methods);
+        if let Some(marks) = methods.take_marks(id, &mut self.deferred_customers, is_partial) {
+            let mut patch = methods.allowlist(id, &marks);
+            patch.addresses.extend(self.routed_to_customers.intersection(&patch.windows).spans());
+            lists.customers = if is_partial { only_additions(patch) } else { patch };
+        }
+        for (&id, output) in &mut self.outputs {
+            let Some(marks) = methods.take_marks(id, &mut output.deferred, is_partial) else {
+                continue;
+            };
+            let patch = Arc::new(match (output.is_bicone, is_partial) {
+                (false, false) => methods.allowlist(id, &marks),
+                (false, true) => only_additions(methods.allowlist(id, &marks)),
+                (true, false) => methods.blocklist(id, &marks),
+                (true, true) => only_removals(methods.blocklist(id, &marks)),
+            });
+            lists.patches.extend(output.entries.iter().map(|&entry| (entry, patch.clone())));
+        }
+        lists
+    }
+
+    /// The prefixes whose routes changed in the last [`advance`](Self::advance).
+    pub fn changed_prefixes(&self) -> &[IpNet] {
+        &self.changed_prefixes
+    }
+
+    /// Each neighbour of the policy with each family in which it has a route, perhaps more than
+    /// once. A default route counts only for a provider, since some send nothing else.
+    pub fn sighted(&self) -> impl Iterator<Item = (Asn, Afi)> {
+        self.tables.senders()
+    }
+
+    /// Whether there is any route of a family.
+    pub fn has_family(&self, afi: Afi) -> bool {
+        self.tables.has_family(afi)
+    }
+
+    /// The neighbours that have sent a route with exactly this prefix, and a path that does not loop.
+    pub fn senders(&self, prefix: IpNet) -> impl Iterator<Item = Asn> {
+        let routes = self.tables.at(prefix).filter(|route| self.methods.neighbors.heed(route));
+        routes.flat_map(|route| route.senders())
+    }
+
+    /// Why BAR-SAV leaves out a route from this peer, if it does.
+    pub fn why_invalid(&self, peer: Asn, prefix: IpNet, path: &Path) -> Option<&'static str> {
+        self.methods.why_invalid(peer, prefix, path)
+    }
+}
+
+fn only_additions(patch: Patch) -> Patch {
+    Patch { windows: patch.addresses.clone(), ..patch }
+}
+
+fn only_removals(Patch { windows, addresses, spared }: Patch) -> Patch {
+    Patch { windows: windows.difference(&addresses), addresses: AddrSet::default(), spared }
+}

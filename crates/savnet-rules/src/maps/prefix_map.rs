@@ -1,0 +1,168 @@
+//! Entries by prefix, in the order of their addresses, and wider prefixes first.
+
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use savnet_codec::Afi;
+
+use super::SharedMap;
+use crate::Span;
+
+/// A prefix has one entry for each `S`. Prefixes must have no host bits set. The families are kept
+/// apart, since an IPv4 key then takes a third of the room.
+#[derive(Debug, Clone)]
+pub(crate) struct PrefixMap<S, V> {
+    ipv4: SharedMap<(Ipv4Net, S), V>,
+    ipv6: SharedMap<(Ipv6Net, S), V>,
+}
+
+impl<S, V> Default for PrefixMap<S, V> {
+    fn default() -> Self {
+        Self { ipv4: SharedMap::default(), ipv6: SharedMap::default() }
+    }
+}
+
+/// An iterator over the map of one family.
+enum OfFamily<A, B> {
+    Ipv4(A),
+    Ipv6(B),
+}
+
+impl<A: Iterator, B: Iterator<Item = A::Item>> Iterator for OfFamily<A, B> {
+    type Item = A::Item;
+
+    fn next(&mut self) -> Option<A::Item> {
+        match self {
+            Self::Ipv4(items) => items.next(),
+            Self::Ipv6(items) => items.next(),
+        }
+    }
+}
+
+fn widen<P: Into<IpNet> + Copy, S: Copy, V>(
+    ((prefix, key), value): &((P, S), V),
+) -> (IpNet, S, &V) {
+    ((*prefix).into(), *key, value)
+}
+
+/// The longest prefix that covers two prefixes which do not overlap.
+fn common_supernet(a: IpNet, b: IpNet) -> Option<IpNet> {
+    let differing = Span::from(a).first() ^ Span::from(b).first();
+    let host_bits = 128 - differing.leading_zeros() as u8;
+    Some(IpNet::new(a.addr(), a.max_prefix_len() - host_bits).ok()?.trunc())
+}
+
+impl<S: Ord + Copy, V: Clone> PrefixMap<S, V> {
+    pub(crate) fn len(&self) -> usize {
+        self.ipv4.len() + self.ipv6.len()
+    }
+
+    pub(crate) fn family_len(&self, afi: Afi) -> usize {
+        match afi {
+            Afi::Ipv4 => self.ipv4.len(),
+            Afi::Ipv6 => self.ipv6.len(),
+        }
+    }
+
+    /// See [`SharedMap::is_copy_of`].
+    pub(crate) fn is_copy_of(&self, other: &Self) -> bool {
+        self.ipv4.is_copy_of(&other.ipv4) && self.ipv6.is_copy_of(&other.ipv6)
+    }
+
+    /// Takes the place of one family's entries from another map.
+    pub(crate) fn copy_family(&mut self, from: &Self, afi: Afi) {
+        match afi {
+            Afi::Ipv4 => self.ipv4 = from.ipv4.clone(),
+            Afi::Ipv6 => self.ipv6 = from.ipv6.clone(),
+        }
+    }
+
+    pub(crate) fn only(&self, afi: Afi) -> Self {
+        let mut family = Self::default();
+        family.copy_family(self, afi);
+        family
+    }
+
+    pub(crate) fn get(&self, prefix: IpNet, key: S) -> Option<&V> {
+        match prefix {
+            IpNet::V4(prefix) => self.ipv4.get((prefix, key)),
+            IpNet::V6(prefix) => self.ipv6.get((prefix, key)),
+        }
+    }
+
+    /// See [`SharedMap::update`].
+    pub(crate) fn update(
+        &mut self,
+        prefix: IpNet,
+        key: S,
+        change: impl FnOnce(Option<&V>) -> Option<V>,
+    ) -> bool {
+        match prefix {
+            IpNet::V4(prefix) => self.ipv4.update((prefix, key), change),
+            IpNet::V6(prefix) => self.ipv6.update((prefix, key), change),
+        }
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (IpNet, S, &V)> {
+        self.ipv4.iter().map(widen).chain(self.ipv6.iter().map(widen))
+    }
+
+    /// The entries of one family, from `first` on.
+    fn starting_at(&self, first: IpNet) -> impl Iterator<Item = (IpNet, S, &V)> {
+        match first {
+            IpNet::V4(first) => OfFamily::Ipv4(self.ipv4.after(|key| key.0 < first).map(widen)),
+            IpNet::V6(first) => OfFamily::Ipv6(self.ipv6.after(|key| key.0 < first).map(widen)),
+        }
+    }
+
+    pub(crate) fn at(&self, prefix: IpNet) -> impl Iterator<Item = (IpNet, S, &V)> {
+        self.starting_at(prefix).take_while(move |entry| entry.0 == prefix)
+    }
+
+    /// The entries whose prefix equals `window` or lies inside it, in order.
+    pub(crate) fn inside(&self, window: IpNet) -> impl Iterator<Item = (IpNet, S, &V)> {
+        self.starting_at(window).take_while(move |entry| window.contains(&entry.0))
+    }
+
+    /// The entries whose prefix equals or covers `prefix`, the most specific first.
+    pub(crate) fn covering(&self, prefix: IpNet) -> impl Iterator<Item = (IpNet, S, &V)> {
+        // Most callers stop at the first, so the next is looked for only when it is wanted.
+        let mut inner = Some(prefix);
+        let prefixes = std::iter::from_fn(move || {
+            let outer = self.longest_match(inner.take()?)?;
+            inner = outer.supernet();
+            Some(outer)
+        });
+        prefixes.flat_map(|outer| self.at(outer))
+    }
+
+    /// A prefix that covers another comes before it. If the last one before it does not cover it, then
+    /// any that does must cover both.
+    fn longest_match(&self, mut prefix: IpNet) -> Option<IpNet> {
+        loop {
+            let before: IpNet = match prefix {
+                IpNet::V4(prefix) => self.ipv4.last(|key| key.0 <= prefix)?.0.0.into(),
+                IpNet::V6(prefix) => self.ipv6.last(|key| key.0 <= prefix)?.0.0.into(),
+            };
+            if before.contains(&prefix) {
+                return Some(before);
+            }
+            prefix = common_supernet(prefix, before)?;
+        }
+    }
+
+    /// The keys of the entries in which the maps differ, in order. Those whose prefix comes before
+    /// `first` are left out.
+    pub(crate) fn differences<'a>(
+        &'a self,
+        other: &'a Self,
+        first: Option<IpNet>,
+    ) -> impl Iterator<Item = (IpNet, S)>
+    where
+        V: PartialEq,
+    {
+        let is_before = move |prefix: IpNet| Some(prefix) < first;
+        let ipv4 = self.ipv4.differences(&other.ipv4, move |key| is_before(key.0.into()));
+        let ipv6 = self.ipv6.differences(&other.ipv6, move |key| is_before(key.0.into()));
+        let ipv4 = ipv4.map(|(prefix, key)| (prefix.into(), key));
+        ipv4.chain(ipv6.map(|(prefix, key)| (prefix.into(), key)))
+    }
+}
