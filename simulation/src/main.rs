@@ -73,7 +73,7 @@ fn main() -> ExitCode {
             Err(failure) => println!("seed {seed}: {}", failure.violation),
         }
     }
-    if all.len() == outcomes.len() {
+    if !all.is_empty() {
         println!(
             "| Layout | Seeds | Faults | Steps | Sources covered | Median recovery | Longest |"
         );

@@ -1,7 +1,7 @@
 /* The packet path of the ebpf backend. After a change, run ./build to renew savnet.o.
  *
- * The maps' layouts are mirrored in src/ebpf/tables.rs and src/ebpf/trie.rs. Whatever cannot be
- * looked up or parsed passes.
+ * The maps' layouts are mirrored in tables.rs, trie.rs and shortcuts.rs in src/ebpf. Whatever
+ * cannot be looked up or parsed passes.
  */
 
 #include <linux/bpf.h>
@@ -67,6 +67,9 @@ enum verdict {
 #define PROBES 64
 #define MOST_TAGS 8
 #define INDIRECT 0x9E3779B9
+#define HAS_SHORTCUTS 64
+#define SHORTCUT_DEPTH 42
+#define BUCKET_CELLS 8
 #define SECOND 1000000000ULL
 #define SAMPLE_INTERVAL (SECOND / 10)
 #define SAMPLE_BURST 100
@@ -125,15 +128,46 @@ INLINE u64 *cell(u32 index)
     return lookup(&savnet_cells, &index);
 }
 
-INLINE bool contains(u64 root, const union address *address)
+/* Finds the entry for an IPv6 address's first SHORTCUT_DEPTH bits, if the trie has one. */
+INLINE bool take_shortcut(u32 table, u64 high, u64 *entry)
+{
+    u64 *header = cell(table - 1);
+    if (!header)
+        return false;
+    u64 key = high | ~0ULL >> SHORTCUT_DEPTH;
+    u64 hash = (key >> (64 - SHORTCUT_DEPTH)) * 0x9E3779B97F4A7C15ULL >> 32;
+    u32 place = (u32)*header + (hash * (*header >> 32) >> 32) * BUCKET_CELLS;
+    /* Without a branch on each key, the processor need not guess which one it is. */
+    u64 found = 0;
+#pragma unroll
+    for (u32 offset = 0; offset < BUCKET_CELLS; offset += 2) {
+        u64 *other = cell(place + offset);
+        if (!other)
+            return false;
+        u64 difference = SHARED(*other) ^ key, negated = -difference;
+        asm volatile("" : "+r"(negated));
+        found += (((difference | negated) >> 63) ^ 1) * (offset + 1);
+    }
+    u64 *value = found ? cell(place + found) : 0;
+    if (value)
+        *entry = SHARED(*value);
+    return value;
+}
+
+INLINE bool contains(u64 root, const union address *address, bool may_have_shortcuts)
 {
     u64 high = __builtin_bswap64(address->halves[0]), low = __builtin_bswap64(address->halves[1]);
+    u64 node;
     u32 bits = root & 63;
-    /* Each shift is in two steps, since one by 64 is undefined. */
-    u64 *entry = cell((root >> 8) + (high >> 1 >> (63 - bits)));
-    if (!entry)
-        return true;
-    u64 node = SHARED(*entry);
+    if (may_have_shortcuts && root & HAS_SHORTCUTS && take_shortcut(root >> 8, high, &node)) {
+        bits = SHORTCUT_DEPTH;
+    } else {
+        /* Each shift is in two steps, since one by 64 is undefined. */
+        u64 *entry = cell((root >> 8) + (high >> 1 >> (63 - bits)));
+        if (!entry)
+            return true;
+        node = SHARED(*entry);
+    }
     high = high << bits | low >> 1 >> (63 - bits);
     low <<= bits;
     if (node >> 32 != INDIRECT)
@@ -285,7 +319,7 @@ INLINE bool is_link_scope(const struct packet *packet, const struct port *port)
      * give the latter one. */
     u64 routing = SHARED(port->routing[packet->family]);
     if (routing & LISTS_LOCAL)
-        return contains(SHARED(port->local[packet->family]), &to);
+        return contains(SHARED(port->local[packet->family]), &to, false);
     u32 link = packet->link;
     long result = route(packet, routing, &to, from, &link);
     return result == BPF_FIB_LKUP_RET_NOT_FWDED || result == BPF_FIB_LKUP_RET_FWD_DISABLED;
@@ -361,11 +395,12 @@ INLINE enum finding examine(const struct packet *packet, const struct port *port
     enum finding finding = DENIED;
     if (packet->buried)
         return DENIED;
-    if (contains(SHARED(port->permitted[family]), packet->source)) {
+    if (contains(SHARED(port->permitted[family]), packet->source, family == IPV6)) {
         if (!(mode & (URPF_LOOSE | URPF_STRICT)))
             return PERMITTED;
         finding = check_reverse_path(packet, SHARED(port->routing[family]), mode & URPF_STRICT);
-        if (finding == PERMITTED || contains(SHARED(port->urpf_exempt[family]), packet->source))
+        if (finding == PERMITTED ||
+            contains(SHARED(port->urpf_exempt[family]), packet->source, false))
             return PERMITTED;
     }
     return is_link_scope(packet, port) || is_decrypted(packet) ? PERMITTED : finding;

@@ -2,7 +2,8 @@
 
 use savnet_codec::Afi;
 use savnet_rules::{
-    Counters, Dataplane, DataplaneError, Filters, Sample, Settings, Shortfall, Touched, UrpfLimit,
+    CounterReader, Counters, Dataplane, DataplaneError, Filters, Sample, Settings, Shortfall,
+    Touched, UrpfLimit,
 };
 
 /// A data plane that takes over from another: it starts from the other's filters, and removes them
@@ -32,7 +33,17 @@ impl Dataplane for Succession {
     }
 
     fn apply(&mut self, filters: &Filters, touched: &Touched) -> Result<(), DataplaneError> {
-        self.current.apply(filters, touched).and_then(|()| self.retire())
+        self.current.apply(filters, touched)?;
+        // The former rules are never kept in step, so they may not wait for anything that is put off.
+        self.retire()
+    }
+
+    fn catch_up(&mut self) -> bool {
+        self.current.catch_up()
+    }
+
+    fn counter_reader(&self) -> Option<Box<dyn CounterReader>> {
+        self.current.counter_reader().filter(|_| self.former.is_none())
     }
 
     fn was_disturbed(&mut self) -> Result<bool, DataplaneError> {

@@ -29,8 +29,9 @@ pub struct Speaker {
 /// Daemons lie outside an ordinary user's `PATH`.
 fn locate(program: &str, package: &str) -> anyhow::Result<PathBuf> {
     let path = std::env::var_os("PATH").unwrap_or_default();
-    let places = std::env::split_paths(&path)
-        .chain(["/usr/sbin", "/usr/lib/frr", "/usr/libexec/frr"].map(PathBuf::from));
+    // OpenBGPD has a `bgpd` too, so FRR's places come first.
+    let frr = ["/usr/lib/frr", "/usr/libexec/frr"].map(PathBuf::from);
+    let places = frr.into_iter().chain(std::env::split_paths(&path)).chain(["/usr/sbin".into()]);
     let found = places.map(|directory| directory.join(program)).find(|file| file.is_file());
     found.with_context(|| format!("this needs {program}; on Debian, install the package {package}"))
 }

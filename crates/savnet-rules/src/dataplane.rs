@@ -258,6 +258,12 @@ pub(crate) fn is_link_scope_source(address: IpAddr) -> bool {
     matches!(address, IpAddr::V6(source) if source.is_unicast_link_local() || source.is_unspecified())
 }
 
+/// Reads a data plane's counters on any thread, while the data plane goes on with its work.
+pub trait CounterReader: Send + fmt::Debug {
+    /// An interface that has gone meanwhile is left out.
+    fn read(&self, interfaces: &[InterfaceName]) -> Result<Counters, DataplaneError>;
+}
+
 /// Something that checks packets. What it installs outlives the process.
 ///
 /// Every implementation lets link-scope traffic pass, and touches nothing but its own objects.
@@ -280,6 +286,11 @@ pub trait Dataplane: Send + fmt::Debug {
     /// The counters, which updates do not reset. Their cost does not depend on the lists' sizes.
     fn counters(&mut self) -> Result<Counters, DataplaneError>;
 
+    /// For one reading. Without one, the caller takes [`counters`](Self::counters).
+    fn counter_reader(&self) -> Option<Box<dyn CounterReader>> {
+        None
+    }
+
     /// In no order. Denied packets are sampled whatever the action.
     fn samples(&mut self) -> Result<Vec<Sample>, DataplaneError>;
 
@@ -289,6 +300,12 @@ pub trait Dataplane: Send + fmt::Debug {
     /// How one family's reverse-path check falls short under these settings, if it does.
     fn urpf_limit(&self, _settings: &Settings, _afi: Afi) -> Option<UrpfLimit> {
         None
+    }
+
+    /// Does a little of the work that [`apply`](Self::apply) has put off, and returns whether more is
+    /// left. A data plane puts off work only if its owner has asked for that.
+    fn catch_up(&mut self) -> bool {
+        false
     }
 
     /// Trouble with one interface is no error of [`apply`](Self::apply), since it must not delay

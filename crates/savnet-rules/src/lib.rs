@@ -17,8 +17,8 @@ mod special_purpose;
 
 pub use addresses::{AddrSet, Span};
 pub use dataplane::{
-    Action, Counters, Dataplane, DataplaneError, Device, Edit, Filter, Filters, ListKind, Sample,
-    Settings, Shortfall, Tally, Touched, Urpf, UrpfLimit,
+    Action, CounterReader, Counters, Dataplane, DataplaneError, Device, Edit, Filter, Filters,
+    ListKind, Sample, Settings, Shortfall, Tally, Touched, Urpf, UrpfLimit,
 };
 pub use inter_domain::{
     Analysis, Authorization, AuthorizationKind, Evidence, Extent, FeedState, Lists, Path, Progress,

@@ -1,6 +1,7 @@
 //! What the operator asks for.
 
 use std::fmt;
+use std::time::Duration;
 
 use ipnet::IpNet;
 use savnet_codec::{Asn, Community, RouterId, Tag};
@@ -116,12 +117,23 @@ pub struct InterfacePolicy {
     pub action: Action,
     pub permit: Vec<IpNet>,
     pub block: Vec<IpNet>,
+    /// A link that appears is enforced this long after its first prefix, unless `tighten_delay`
+    /// ends first. This applies only to a list that needs no SPAs.
+    pub new_link_delay: Option<Duration>,
 }
 
 impl InterfacePolicy {
     pub fn new(name: NamePattern, role: Role) -> Self {
         let (sources, action) = (Sources::default(), Action::Count);
-        Self { name, role, sources, action, permit: Vec::new(), block: Vec::new() }
+        Self {
+            name,
+            role,
+            sources,
+            action,
+            permit: Vec::new(),
+            block: Vec::new(),
+            new_link_delay: None,
+        }
     }
 
     pub fn external(&self) -> Option<&External> {

@@ -24,7 +24,10 @@ pub(crate) fn open(config: &Config) -> anyhow::Result<Box<dyn Dataplane>> {
     let hook = if config.ebpf_hook == EbpfHook::Xdp { Hook::Xdp } else { Hook::Tc };
     let (current, former) = match config.backend {
         Backend::Nftables => (Nftables::open().map(boxed), Ebpf::open_to_remove().map(boxed).ok()),
-        Backend::Ebpf => (Ebpf::open(hook).map(boxed), Nftables::open().map(boxed).ok()),
+        Backend::Ebpf => (
+            Ebpf::open(hook).map(Ebpf::attach_gradually).map(boxed),
+            Nftables::open().map(boxed).ok(),
+        ),
         Backend::None => return Ok(boxed(NoDataplane)),
     };
     Ok(boxed(Succession::new(current.map_err(|error| explain(error, config.backend))?, former)))

@@ -6,21 +6,70 @@ use savnet_rules::{Action, InterfaceName, InterfacePolicy, Link, Relation, Rules
 
 use crate::config::{Backend, Config};
 
-/// `rules` must know the host's links.
-pub(crate) fn warnings(config: &Config, rules: &Rules) -> Vec<String> {
-    let mut warnings = configuration_warnings(config);
-    for (name, policy, link) in rules.interfaces().filter(|_| config.backend != Backend::None) {
-        match link {
-            Some(link) => {
-                warnings.extend(link_warnings(name, link));
-                warnings.extend(urpf_warnings(config, rules, name, policy, link));
+/// With a warning for each of many links, the status would be unreadable.
+const MOST_LINK_WARNINGS: usize = 50;
+
+/// Warnings that are complete but for the host's settings. To read those of many links takes long,
+/// and can be done on any thread.
+#[derive(Debug)]
+pub(crate) struct Inspection {
+    general: Vec<String>,
+    of_links: Vec<String>,
+    links: Vec<InterfaceName>,
+    /// The interfaces whose reverse-path check works only where forwarding is on.
+    need_forwarding: Vec<InterfaceName>,
+}
+
+impl Inspection {
+    /// `rules` must know the host's links.
+    pub(crate) fn new(config: &Config, rules: &Rules) -> Self {
+        let (of_links, links, need_forwarding) = Default::default();
+        let mut found =
+            Self { general: configuration_warnings(config), of_links, links, need_forwarding };
+        for (name, policy, link) in rules.interfaces().filter(|_| config.backend != Backend::None) {
+            let Some(link) = link else {
+                found
+                    .of_links
+                    .push(format!("{name} does not exist; its policy applies once it does"));
+                continue;
+            };
+            found.links.push(name);
+            if let Some(master) = link.master {
+                found.of_links.push(format!(
+                    "{name} is a port of {master}, so its packets are not covered; filter {master} \
+                     instead"
+                ));
             }
-            None => {
-                warnings.push(format!("{name} does not exist; its policy applies once it does"))
+            found.of_links.extend(urpf_warnings(rules, name, policy, link));
+            if config.backend == Backend::Ebpf && policy.urpf() != Urpf::None {
+                found.need_forwarding.push(name);
             }
         }
+        found
     }
-    warnings
+
+    pub(crate) fn warnings(mut self) -> Vec<String> {
+        let for_all = setting(Afi::Ipv4, "all", "rp_filter").unwrap_or(0);
+        self.of_links
+            .extend(self.links.iter().filter_map(|&name| rp_filter_warning(name, for_all)));
+        for name in self.need_forwarding {
+            for afi in Afi::ALL {
+                let is_off = |scope| setting(afi, scope, "forwarding") == Some(0);
+                if is_off(name.as_str()) && is_off("lo") {
+                    self.of_links.push(format!(
+                        "{name} has no reverse-path check for {}: eBPF can look up routes only \
+                         where forwarding is on",
+                        family_name(afi)
+                    ));
+                }
+            }
+        }
+        if let omitted @ 1.. = self.of_links.len().saturating_sub(MOST_LINK_WARNINGS) {
+            self.of_links.truncate(MOST_LINK_WARNINGS);
+            self.of_links.push(format!("there are {omitted} more warnings about links"));
+        }
+        [self.general, self.of_links].concat()
+    }
 }
 
 fn configuration_warnings(config: &Config) -> Vec<String> {
@@ -61,28 +110,20 @@ fn configuration_warnings(config: &Config) -> Vec<String> {
     warnings
 }
 
-fn link_warnings(name: InterfaceName, link: &Link) -> Vec<String> {
-    let mut warnings = Vec::new();
+fn rp_filter_warning(name: InterfaceName, for_all: u8) -> Option<String> {
     // The kernel takes the larger of the two settings.
-    let settings = [name.as_str(), "all"]
-        .map(|scope| (setting(Afi::Ipv4, scope, "rp_filter").unwrap_or(0), scope));
-    if let Some((mode @ 1.., scope)) = settings.into_iter().max_by_key(|(mode, _)| *mode) {
-        let victims = if mode == 1 { "asymmetric traffic" } else { "sources without a route" };
-        warnings.push(format!(
+    let own = setting(Afi::Ipv4, name.as_str(), "rp_filter").unwrap_or(0);
+    let (mode, scope) = if own > for_all { (own, name.as_str()) } else { (for_all, "all") };
+    let victims = if mode == 1 { "asymmetric traffic" } else { "sources without a route" };
+    (mode > 0).then(|| {
+        format!(
             "net.ipv4.conf.{scope}.rp_filter is {mode}, so the kernel drops {victims} on {name} \
              that savnet permits; set it to 0"
-        ));
-    }
-    if let Some(master) = link.master {
-        warnings.push(format!(
-            "{name} is a port of {master}, so its packets are not covered; filter {master} instead"
-        ));
-    }
-    warnings
+        )
+    })
 }
 
 fn urpf_warnings(
-    config: &Config,
     rules: &Rules,
     name: InterfaceName,
     policy: &InterfacePolicy,
@@ -108,13 +149,6 @@ fn urpf_warnings(
             warnings.push(format!(
                 "a default route defeats `loose_urpf` on {name} for {family}; if the router has \
                  a full table, set `urpf_ignore_default`"
-            ));
-        }
-        let is_off = |scope| setting(afi, scope, "forwarding") == Some(0);
-        if config.backend == Backend::Ebpf && is_off(name.as_str()) && is_off("lo") {
-            warnings.push(format!(
-                "{name} has no reverse-path check for {family}: eBPF can look up routes only where \
-                 forwarding is on"
             ));
         }
     }

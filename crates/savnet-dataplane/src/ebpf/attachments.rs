@@ -2,8 +2,9 @@
 //!
 //! A link that cannot take them is noted and tried again, and holds up no other.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::ops::Bound;
 use std::os::fd::AsFd;
 
 use savnet_rules::{InterfaceName, Settings, Shortfall};
@@ -11,6 +12,10 @@ use savnet_rules::{InterfaceName, Settings, Shortfall};
 use super::found::Found;
 use super::generation::Generation;
 use super::hooks::{Hook, Hooks, Place};
+
+/// How many interfaces one look for disturbances takes in. The next look goes on after them.
+const INTERFACES_PER_LOOK: usize = 100;
+const WAITING: &str = "the kernel attaches to one link at a time, and its turn has not come";
 
 /// A link whose packets meet an interface's filter.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -61,19 +66,40 @@ struct Attachment {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Attachments(BTreeMap<InterfaceName, Vec<Attachment>>);
+pub(super) struct Attachments {
+    all: BTreeMap<InterfaceName, Vec<Attachment>>,
+    /// The interfaces with a link that has not been tried, the newest last.
+    waiting: Vec<InterfaceName>,
+    /// Those with a link that could not be attached to.
+    failed: BTreeSet<InterfaceName>,
+    /// The last one of the last look.
+    looked_at: Option<InterfaceName>,
+}
 
 /// What it takes to attach and detach.
 pub(super) struct Attacher<'a> {
     pub(super) hooks: &'a mut Hooks,
     pub(super) generation: &'a Generation,
-    /// The programs whose places are to be taken.
+    /// The programs whose places are to be taken, in the order of their links.
     pub(super) found: &'a [Found],
+    /// How many more links get their first program now. The kernel takes milliseconds over each.
+    pub(super) allowance: usize,
 }
 
 impl Attacher<'_> {
     fn old(&self, link: u32, place: Place) -> Option<&Found> {
-        self.found.iter().find(|it| (it.link, it.place) == (link, place))
+        self.old_on(link).find(|it| it.place == place)
+    }
+
+    fn old_on(&self, link: u32) -> impl Iterator<Item = &Found> {
+        let from_there = &self.found[self.found.partition_point(|it| it.link < link)..];
+        from_there.iter().take_while(move |it| it.link == link)
+    }
+
+    /// To take the place of an old program is quick, and cannot wait.
+    fn may_attach(&mut self, link: u32) -> bool {
+        self.old_on(link).next().is_some()
+            || self.allowance.checked_sub(1).map(|rest| self.allowance = rest).is_some()
     }
 
     fn attach(&mut self, name: InterfaceName, target: Target) -> Attachment {
@@ -124,12 +150,12 @@ impl Attachments {
         targets: &[Target],
         by: &mut Attacher<'_>,
     ) {
-        let Some(all) = self.0.get_mut(&name) else { return };
+        let Some(all) = self.all.get_mut(&name) else { return };
         for attachment in all.extract_if(.., |it| !targets.contains(&it.target)) {
             by.detach(name, &attachment);
         }
         if all.is_empty() {
-            self.0.remove(&name);
+            self.all.remove(&name);
         }
     }
 
@@ -141,33 +167,62 @@ impl Attachments {
         by: &mut Attacher<'_>,
     ) {
         for &target in targets {
-            let all = self.0.entry(name).or_default();
+            let all = self.all.entry(name).or_default();
             if all.iter().any(|it| it.target == target) {
                 continue;
             }
-            let attachment = by.attach(name, target);
+            let place = Err(WAITING.into());
+            all.push(Attachment { target, place, why_not_xdp: None, is_preceded: false });
+            if by.may_attach(target.link) {
+                self.attach(name, by, |it| it == target);
+            } else {
+                self.waiting.push(name);
+            }
+        }
+    }
+
+    /// Tries those of an interface's links that have no program, and that are `wanted`.
+    fn attach(
+        &mut self,
+        name: InterfaceName,
+        by: &mut Attacher<'_>,
+        wanted: impl Fn(Target) -> bool,
+    ) {
+        let all = self.all.get_mut(&name).into_iter().flatten();
+        for attachment in all.filter(|it| it.place.is_err() && wanted(it.target)) {
+            let old = std::mem::replace(attachment, by.attach(name, attachment.target));
             match (&attachment.place, &attachment.why_not_xdp) {
-                (Err(error), _) => tracing::error!(interface = %name, "cannot attach: {error}"),
+                (Err(error), _) => {
+                    self.failed.insert(name);
+                    if old.place != attachment.place {
+                        tracing::error!(interface = %name, "cannot attach: {error}");
+                    }
+                }
                 (_, Some(reason)) => {
                     tracing::warn!(interface = %name, "using tc instead of XDP: {reason}")
                 }
                 _ => {}
             }
-            all.push(attachment);
         }
     }
 
+    /// Attaches one interface that waits. Returns whether others still do.
+    pub(super) fn attach_next(&mut self, by: &mut Attacher<'_>) -> bool {
+        if let Some(name) = self.waiting.pop() {
+            self.attach(name, by, |_| true);
+        }
+        !self.waiting.is_empty()
+    }
+
     pub(super) fn retry_failures(&mut self, by: &mut Attacher<'_>) {
-        for (&name, all) in &mut self.0 {
-            for attachment in all.iter_mut().filter(|it| it.place.is_err()) {
-                *attachment = by.attach(name, attachment.target);
-            }
+        for name in std::mem::take(&mut self.failed) {
+            self.attach(name, by, |_| true);
         }
     }
 
     /// Each link that has a program, and where.
     pub(super) fn places(&self) -> impl Iterator<Item = (u32, Place)> {
-        let all = self.0.values().flatten();
+        let all = self.all.values().flatten();
         all.filter_map(|it| Some((it.target.link, *it.place.as_ref().ok()?)))
     }
 
@@ -178,8 +233,11 @@ impl Attachments {
         hooks: &mut Hooks,
         generation: &Generation,
     ) -> io::Result<bool> {
-        let (mut missing, mut in_driver) = (Vec::new(), Vec::new());
-        for attachment in self.0.values_mut().flatten() {
+        let after = self.looked_at.take().map_or(Bound::Unbounded, Bound::Excluded);
+        let next = self.all.range_mut((after, Bound::Unbounded)).take(INTERFACES_PER_LOOK);
+        let next: Vec<_> = next.collect();
+        self.looked_at = next.get(INTERFACES_PER_LOOK - 1).map(|(name, _)| **name);
+        for attachment in next.into_iter().flat_map(|(_, all)| all) {
             let (link, &Ok(place)) = (attachment.target.link, &attachment.place) else { continue };
             let is_in_order = match place {
                 Place::Tcx => hooks.tcx.programs(link).contains(&generation.tc.id),
@@ -191,20 +249,16 @@ impl Attachments {
                         && !(attachment.is_preceded && hooks.tcx.is_available(link))
                 }
                 Place::Xdp => {
-                    in_driver.push(link);
-                    continue;
+                    let ours = generation.xdp.as_ref().ok().map(|program| program.id);
+                    hooks.link(link)? == Some((link, ours))
                 }
             };
-            missing.extend((!is_in_order).then_some(link));
+            // A link that has gone took its program with it, and was not disturbed.
+            if !is_in_order && hooks.link(link)?.is_some() {
+                return Ok(true);
+            }
         }
-        if missing.is_empty() && in_driver.is_empty() {
-            return Ok(false);
-        }
-        // A link that has gone took its program with it, and was not disturbed.
-        let links: BTreeMap<_, _> = hooks.links()?.into_iter().collect();
-        let ours = generation.xdp.as_ref().ok().map(|program| program.id);
-        Ok(missing.iter().any(|link| links.contains_key(link))
-            || in_driver.iter().any(|link| links.get(link).is_some_and(|&xdp| xdp != ours)))
+        Ok(false)
     }
 
     pub(super) fn shortfalls(&self) -> Vec<Shortfall> {
@@ -213,7 +267,7 @@ impl Attachments {
             Ok(_) if attachment.is_preceded => Some(Shortfall::Preceded(name)),
             Ok(_) => Some(Shortfall::NotInDriver(name, attachment.why_not_xdp.clone()?)),
         };
-        self.0
+        self.all
             .iter()
             .flat_map(|(&name, all)| all.iter().filter_map(move |it| of(name, it)))
             .collect()

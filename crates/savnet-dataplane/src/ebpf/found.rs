@@ -24,23 +24,33 @@ pub(super) fn is_refusal(error: &ProgramError) -> bool {
 }
 
 impl Found {
+    /// In the order of their links.
     pub(super) fn all(hooks: &mut Hooks) -> io::Result<Vec<Self>> {
-        let links = hooks.links()?;
+        let mut may_look = true;
         let ours =
             |info: &ProgramInfo| matches!(info.name_as_str(), Some(TC_PROGRAM | XDP_PROGRAM));
         let programs: Vec<_> = loaded_programs()
-            .take_while(|it| !it.as_ref().is_err_and(is_refusal))
+            .take_while(|it| {
+                may_look = !it.as_ref().is_err_and(is_refusal);
+                may_look
+            })
             .flatten()
             .filter(ours)
             .map(Rc::new)
             .collect();
+        if may_look && programs.is_empty() {
+            return Ok(Vec::new());
+        }
+        let mut links = hooks.links()?;
+        links.sort_unstable();
         let program = |id| programs.iter().find(|info| info.id() == id).cloned();
         let mut found = Vec::new();
         for (link, xdp) in links {
             for (priority, id) in hooks.filters(link)?.ours {
                 found.push(Self { link, place: Place::Filter(priority), program: program(id) });
             }
-            let on_tcx = hooks.tcx.programs(link).into_iter().map(|id| (Place::Tcx, id));
+            let on_tcx = may_look.then(|| hooks.tcx.programs(link)).into_iter().flatten();
+            let on_tcx = on_tcx.map(|id| (Place::Tcx, id));
             for (place, id) in on_tcx.chain(xdp.map(|id| (Place::Xdp, id))) {
                 found.extend(program(id).map(|it| Self { link, place, program: Some(it) }));
             }

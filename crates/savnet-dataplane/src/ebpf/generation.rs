@@ -1,16 +1,19 @@
 //! One loaded program with its tables, which take updates until they are full.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use aya::EbpfLoader;
 use aya::programs::{ProgramFd, ProgramInfo, SchedClassifier, Xdp};
 use savnet_codec::Afi;
 use savnet_rules::{Action, AddrSet, Filter, Filters, InterfaceName, Settings};
 
+use super::shortcuts::Shortcuts;
 use super::tables::{self, LOCAL, PERMITTED, Tables, URPF_EXEMPT};
-use super::trie::{Cells, Root};
+use super::trie::{Cells, Root, Run};
 use super::{Hook, TC_PROGRAM, XDP_PROGRAM, kernel_error};
 use crate::kernel::Version;
 
@@ -18,6 +21,8 @@ static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/savnet.o");
 /// The least room for updates: 1 MiB of cells, and a few interfaces.
 const SPARE_CELLS: usize = 128 * 1024;
 const SPARE_PORTS: usize = 64;
+/// After this long, no packet still reads the port or the cells of an interface that has gone.
+const QUARANTINE: Duration = Duration::from_secs(1);
 /// The XDP program reads frames that lie in several buffers.
 const OLDEST_KERNEL_FOR_XDP: Version = Version(5, 18);
 
@@ -33,6 +38,9 @@ struct Port {
     permitted: [Root; 2],
     urpf_exempt: [Root; 2],
     local: [Root; 2],
+    shortcuts: Option<Shortcuts>,
+    /// Its cells, or the first of many.
+    runs: Vec<Run>,
 }
 
 #[derive(Debug)]
@@ -54,16 +62,16 @@ impl Program {
 
 #[derive(Debug)]
 pub(super) struct Generation {
-    pub(super) tables: Tables,
+    pub(super) tables: Arc<Tables>,
     pub(super) tc: Program,
     /// Or why there is none.
     pub(super) xdp: Result<Program, String>,
     cells: Cells,
-    /// How many of `cells` the kernel has.
-    published: usize,
     ports: BTreeMap<InterfaceName, Port>,
-    /// Ports are not used twice, so that a new interface starts with no counts.
+    /// The first that has never been used.
     next_port: usize,
+    /// The ports of interfaces that have gone, each with when, the oldest first.
+    retired: VecDeque<(Instant, Port)>,
 }
 
 fn local_addresses(settings: &Settings) -> AddrSet {
@@ -73,10 +81,13 @@ fn local_addresses(settings: &Settings) -> AddrSet {
 impl Port {
     fn new(number: usize, filter: &Filter, cells: &mut Cells) -> Self {
         let settings = filter.settings.clone();
-        let [permitted, urpf_exempt, local] =
+        let [mut permitted, urpf_exempt, local] =
             [&filter.permitted, &settings.urpf_exempt, &local_addresses(&settings)]
                 .map(|set| Afi::ALL.map(|afi| cells.build(set, afi)));
-        Self { number, settings, permitted, urpf_exempt, local }
+        let ipv6 = &mut permitted[Afi::Ipv6 as usize];
+        let shortcuts = Shortcuts::build(cells, ipv6, &filter.permitted);
+        let runs = std::mem::take(&mut cells.allocated);
+        Self { number, settings, permitted, urpf_exempt, local, shortcuts, runs }
     }
 }
 
@@ -102,7 +113,7 @@ impl Generation {
             .map_max_entries(tables::PORTS, port_count)
             .map_max_entries(tables::TALLIES, port_count);
         let mut object = loader
-            .map_max_entries(tables::CELLS, size(cells.cells.len(), SPARE_CELLS)?)
+            .map_max_entries(tables::CELLS, size(cells.len(), SPARE_CELLS)?)
             .load(OBJECT)
             .map_err(kernel_error)?;
 
@@ -123,11 +134,11 @@ impl Generation {
             (Hook::Xdp, Ok(())) => load!(Xdp, XDP_PROGRAM).and_then(|info| Program::of(&info)),
         };
         let mut generation = Self {
-            tables: Tables::of(&tc)?,
+            tables: Tables::of(&tc)?.into(),
             tc: Program::of(&tc)?,
             xdp: xdp.map_err(|error| error.to_string()),
             cells,
-            published: 0,
+            retired: VecDeque::new(),
             next_port: ports.len(),
             ports,
         };
@@ -145,10 +156,24 @@ impl Generation {
     }
 
     pub(super) fn remove(&mut self, name: InterfaceName) {
-        self.ports
-            .remove(&name)
-            .into_iter()
-            .for_each(|port| self.tables.set_name(port.number, None));
+        if let Some(port) = self.ports.remove(&name) {
+            self.tables.set_name(port.number, None);
+            self.retired.push_back((Instant::now(), port));
+        }
+    }
+
+    /// Subscribers that come and go would otherwise fill the tables, and a new generation takes as
+    /// long as there are interfaces.
+    fn free_port(&mut self) -> usize {
+        let is_idle = |(since, _): &mut (Instant, _)| since.elapsed() >= QUARANTINE;
+        if let Some((_, port)) = self.retired.pop_front_if(is_idle)
+            && self.tables.reset_counts(port.number).is_ok()
+        {
+            port.runs.into_iter().for_each(|run| self.cells.release(run));
+            return port.number;
+        }
+        self.next_port += 1;
+        self.next_port - 1
     }
 
     /// After [`Full`] the kernel still has the old filter, and this generation takes no more updates.
@@ -160,12 +185,9 @@ impl Generation {
     ) -> Result<(), Full> {
         let port = match self.ports.remove(&name) {
             Some(old) => self.revise(old, filter, touched),
-            None => {
-                self.next_port += 1;
-                Port::new(self.next_port - 1, filter, &mut self.cells)
-            }
+            None => Port::new(self.free_port(), filter, &mut self.cells),
         };
-        if self.cells.cells.len() > self.tables.cells.len()
+        if self.cells.len() > self.tables.cells.len()
             || self.next_port > self.tables.port_capacity()
         {
             return Err(Full);
@@ -186,8 +208,14 @@ impl Generation {
             // Past a point, building anew is the quicker way.
             if root.is_outgrown(spans) || touched.span_count(afi) > spans / 4 + 64 {
                 *root = self.cells.build(&filter.permitted, afi);
+                if afi == Afi::Ipv6 {
+                    port.shortcuts = Shortcuts::build(&mut self.cells, root, &filter.permitted);
+                }
             } else {
                 self.cells.update(*root, &filter.permitted, touched, afi);
+                if let Some(shortcuts) = port.shortcuts.as_mut().filter(|_| afi == Afi::Ipv6) {
+                    shortcuts.update(&mut self.cells, *root, touched);
+                }
             }
         }
         if port.settings.urpf_exempt != filter.settings.urpf_exempt {
@@ -198,14 +226,13 @@ impl Generation {
             let addresses = local_addresses(&filter.settings);
             port.local = Afi::ALL.map(|afi| self.cells.build(&addresses, afi));
         }
+        port.runs.append(&mut self.cells.allocated);
+        port.runs.truncate(Cells::MOST_RUNS);
         Port { settings: filter.settings.clone(), ..port }
     }
 
-    /// New cells first, and then the entries that lead to them.
     fn publish_cells(&mut self) {
-        let Cells { cells, stored } = &mut self.cells;
-        let new = std::mem::replace(&mut self.published, cells.len())..cells.len();
-        new.chain(stored.drain(..)).for_each(|index| self.tables.cells.set(index, cells[index]));
+        self.cells.publish(|index, value| self.tables.cells.set(index, value));
     }
 
     fn publish_port(&self, name: InterfaceName, port: &Port) {

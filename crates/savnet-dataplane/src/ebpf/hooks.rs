@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
-use savnet_netlink::{Socket, Writer};
+use savnet_netlink::{Message, Socket, Writer};
 
 use super::tcx::Tcx;
 
@@ -83,6 +83,12 @@ fn filter_header(link: u32, priority: u16) -> Vec<u8> {
     tc_header(link, 1, INGRESS, u32::from(priority) << 16 | u32::from(all_protocols))
 }
 
+fn read_link(message: Message<'_>) -> io::Result<(u32, Option<u32>)> {
+    let ([_, _, _, _, a, b, c, d, ..], attributes) = message.split::<16>()?;
+    let xdp = attributes.nested(libc::IFLA_XDP)?.u32(IFLA_XDP_PROG_ID)?;
+    Ok((u32::from_ne_bytes([a, b, c, d]), xdp))
+}
+
 impl Hooks {
     pub(super) fn open() -> io::Result<Self> {
         Ok(Self { socket: Socket::route()?, tcx: Tcx::open()? })
@@ -114,18 +120,24 @@ impl Hooks {
     pub(super) fn links(&mut self) -> io::Result<Vec<(u32, Option<u32>)>> {
         let (mut request, mut links) = (Writer::default(), Vec::new());
         request.message(libc::RTM_GETLINK, libc::NLM_F_DUMP as u16, &[0; 16], |_| {});
-        let dumped = self.socket.dump(request.as_bytes(), |message| {
-            let ([_, _, _, _, a, b, c, d, ..], attributes) = message.split::<16>()?;
-            links.push((
-                u32::from_ne_bytes([a, b, c, d]),
-                attributes.nested(libc::IFLA_XDP)?.u32(IFLA_XDP_PROG_ID)?,
-            ));
-            Ok(())
-        });
+        let dumped =
+            self.socket.dump(request.as_bytes(), |it| read_link(it).map(|link| links.push(link)));
         match dumped {
             // Links came or went meanwhile. Those that stayed are all there.
             Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(links),
             outcome => outcome.map(|()| links),
+        }
+    }
+
+    /// As [`links`](Self::links), for one link. `None` if it has gone.
+    pub(super) fn link(&mut self, link: u32) -> io::Result<Option<(u32, Option<u32>)>> {
+        let (mut request, mut found) = (Writer::default(), None);
+        let header = [0, link, 0, 0].map(u32::to_ne_bytes);
+        request.message(libc::RTM_GETLINK, 0, header.as_flattened(), |_| {});
+        match self.socket.execute(request.as_bytes(), |it| read_link(it).map(|it| found = Some(it)))
+        {
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
+            outcome => outcome.map(|()| found),
         }
     }
 

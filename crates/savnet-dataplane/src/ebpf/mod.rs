@@ -7,6 +7,7 @@ mod attachments;
 mod found;
 mod generation;
 mod hooks;
+mod shortcuts;
 mod tables;
 mod tcx;
 mod trie;
@@ -14,13 +15,15 @@ mod trie;
 use std::collections::{BTreeMap, BTreeSet};
 use std::error::Error;
 use std::io;
+use std::sync::Arc;
 
 use aya::EbpfLoader;
 use aya::programs::loaded_programs;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 use savnet_codec::Afi;
 use savnet_rules::{
-    Counters, Dataplane, DataplaneError, Filters, Sample, Settings, Shortfall, Touched, UrpfLimit,
+    CounterReader, Counters, Dataplane, DataplaneError, Filters, InterfaceName, Sample, Settings,
+    Shortfall, Touched, UrpfLimit,
 };
 
 use self::attachments::{Attacher, Attachments, Target};
@@ -38,6 +41,9 @@ const XDP_PROGRAM: &str = "savnet_xdp";
 const OLDEST_KERNEL: Version = Version(5, 10);
 /// Before this, maps and programs counted as locked memory.
 const FIRST_WITHOUT_MEMLOCK: Version = Version(5, 11);
+
+/// How many links get their first program within one update, if the others may wait.
+const LINKS_AT_ONCE: usize = 8;
 
 /// The system's error inside one of aya's, where there is one, since callers look at its kind.
 fn kernel_error(error: impl Error + 'static) -> io::Error {
@@ -69,6 +75,8 @@ fn new_loader() -> EbpfLoader<'static> {
 pub struct Ebpf {
     hook: Hook,
     hooks: Hooks,
+    /// How many links get their first program within one update.
+    allowance: usize,
     /// Made when first needed, which takes a while, and then kept.
     loader: Option<EbpfLoader<'static>>,
     /// `None` while we do not know what the kernel holds.
@@ -107,7 +115,14 @@ impl Ebpf {
     pub fn open_to_remove() -> io::Result<Self> {
         let mut hooks = Hooks::open()?;
         hooks.check_privilege()?;
-        Ok(Self { hook: Hook::Tc, hooks, loader: None, installed: None })
+        Ok(Self { hook: Hook::Tc, hooks, allowance: usize::MAX, loader: None, installed: None })
+    }
+
+    /// The kernel takes milliseconds to give a link its first program. From now on an update does
+    /// that only for a few links, and leaves the others to [`catch_up`](Dataplane::catch_up).
+    pub fn attach_gradually(mut self) -> Self {
+        self.allowance = LINKS_AT_ONCE;
+        self
     }
 
     /// Loads a new generation, and puts it in the place of whatever is attached.
@@ -122,15 +137,21 @@ impl Ebpf {
             ));
         }
         let loader = self.loader.get_or_insert_with(new_loader);
-        let mut generation = Generation::load(loader, self.hook, filters)?;
+        let generation = Generation::load(loader, self.hook, filters)?;
         let found = Found::all(&mut self.hooks)?;
-        let mut old: BTreeMap<_, _> =
-            found::tables(&found).into_iter().map(|(id, (tables, _))| (id, tables)).collect();
+        let mut old: BTreeMap<_, _> = found::tables(&found)
+            .into_iter()
+            .map(|(id, (tables, _))| (id, Arc::new(tables)))
+            .collect();
         old.extend(previous.map(|previous| (previous.tables.id, previous.tables)));
 
         let mut attachments = Attachments::default();
-        let mut attacher =
-            Attacher { hooks: &mut self.hooks, generation: &generation, found: &found };
+        let mut attacher = Attacher {
+            hooks: &mut self.hooks,
+            generation: &generation,
+            found: &found,
+            allowance: self.allowance,
+        };
         for (&name, filter) in filters {
             attachments.extend(name, &Target::all(&filter.settings, self.hook), &mut attacher);
         }
@@ -144,6 +165,10 @@ impl Ebpf {
             generation.tables.inherit(old, |name| ports.get(&name).copied())?;
         }
         Ok(Installed { generation, attachments, disturbed: false })
+    }
+
+    fn attacher<'a>(&'a mut self, generation: &'a Generation) -> Attacher<'a> {
+        Attacher { hooks: &mut self.hooks, generation, found: &[], allowance: self.allowance }
     }
 
     fn update(
@@ -160,7 +185,7 @@ impl Ebpf {
         let targets =
             |name| filters.get(&name).map_or(Vec::new(), |it| Target::all(&it.settings, hook));
         // All detaching comes first, since a link may have passed from one name to another.
-        let mut attacher = Attacher { hooks: &mut self.hooks, generation: &generation, found: &[] };
+        let mut attacher = self.attacher(&generation);
         touched.keys().for_each(|&name| attachments.retain(name, &targets(name), &mut attacher));
         for (&name, addresses) in touched {
             let Some(filter) = filters.get(&name) else {
@@ -172,7 +197,7 @@ impl Ebpf {
             }
         }
         // And attaching comes last, since a driver can take seconds over it.
-        let mut attacher = Attacher { hooks: &mut self.hooks, generation: &generation, found: &[] };
+        let mut attacher = self.attacher(&generation);
         touched.keys().for_each(|&name| attachments.extend(name, &targets(name), &mut attacher));
         Ok(Installed { generation, attachments, disturbed })
     }
@@ -181,13 +206,19 @@ impl Ebpf {
         let Some(Installed { generation, attachments, disturbed }) = &mut self.installed else {
             return Ok(false);
         };
-        attachments.retry_failures(&mut Attacher {
-            hooks: &mut self.hooks,
-            generation,
-            found: &[],
-        });
+        let hooks = &mut self.hooks;
+        attachments.retry_failures(&mut Attacher { hooks, generation, found: &[], allowance: 0 });
         *disturbed |= attachments.were_disturbed(&mut self.hooks, generation)?;
         Ok(*disturbed)
+    }
+}
+
+#[derive(Debug)]
+struct Reader(Arc<Tables>);
+
+impl CounterReader for Reader {
+    fn read(&self, _: &[InterfaceName]) -> Result<Counters, DataplaneError> {
+        self.0.counters().map_err(DataplaneError::context("read our eBPF counters"))
     }
 }
 
@@ -224,19 +255,26 @@ impl Dataplane for Ebpf {
     }
 
     fn counters(&mut self) -> Result<Counters, DataplaneError> {
-        let read = |tables: &Tables| {
-            tables
-                .named_ports()
-                .map(|(port, name)| Ok((name, tables.tallies(port)?)))
-                .collect::<io::Result<Counters>>()
-        };
         let counters = match &self.installed {
-            Some(installed) => read(&installed.generation.tables),
+            Some(installed) => installed.generation.tables.counters(),
             None => Found::all(&mut self.hooks).and_then(|found| {
-                found::tables(&found).values().next().map_or(Ok(Counters::new()), |it| read(&it.0))
+                let tables = found::tables(&found).into_values().next();
+                tables.map_or(Ok(Counters::new()), |(tables, _)| tables.counters())
             }),
         };
         counters.map_err(DataplaneError::context("read our eBPF counters"))
+    }
+
+    fn counter_reader(&self) -> Option<Box<dyn CounterReader>> {
+        Some(Box::new(Reader(self.installed.as_ref()?.generation.tables.clone())))
+    }
+
+    fn catch_up(&mut self) -> bool {
+        let Some(Installed { generation, attachments, .. }) = &mut self.installed else {
+            return false;
+        };
+        let hooks = &mut self.hooks;
+        attachments.attach_next(&mut Attacher { hooks, generation, found: &[], allowance: 0 })
     }
 
     fn samples(&mut self) -> Result<Vec<Sample>, DataplaneError> {

@@ -6,13 +6,16 @@ use std::io;
 use std::net::IpAddr;
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use aya::maps::{HashMap, Map, MapData, MapInfo, PerCpuArray};
 use aya::programs::ProgramInfo;
 use memmap2::{MmapOptions, MmapRaw};
 use nix::time::{ClockId, clock_gettime};
 use savnet_codec::Afi;
-use savnet_rules::{Action, Filter, InterfaceName, ListKind, Sample, Settings, Tally, Urpf};
+use savnet_rules::{
+    Action, Counters, Filter, InterfaceName, ListKind, Sample, Settings, Tally, Urpf,
+};
 
 use super::kernel_error;
 use super::trie::{self, Root};
@@ -114,6 +117,8 @@ impl Words {
     }
 }
 
+type Samples = HashMap<MapData, [u64; 5], [u64; 2]>;
+
 pub(super) struct Tables {
     /// The kernel's number for the map of ports, which tells one program's tables from another's.
     pub(super) id: u32,
@@ -121,7 +126,7 @@ pub(super) struct Tables {
     ports: Words,
     pub(super) cells: Words,
     tallies: PerCpuArray<MapData, [u64; 6]>,
-    samples: HashMap<MapData, [u64; 5], [u64; 2]>,
+    samples: Mutex<Samples>,
 }
 
 impl std::fmt::Debug for Tables {
@@ -154,7 +159,9 @@ impl Tables {
             ports: Words::map(&open(PORTS)?)?,
             cells: Words::map(&open(CELLS)?)?,
             tallies: Map::PerCpuArray(open(TALLIES)?).try_into().map_err(kernel_error)?,
-            samples: Map::LruHashMap(open("savnet_samples")?).try_into().map_err(kernel_error)?,
+            samples: Mutex::new(
+                Map::LruHashMap(open("savnet_samples")?).try_into().map_err(kernel_error)?,
+            ),
         })
     }
 
@@ -172,9 +179,11 @@ impl Tables {
 
     /// The ports that are in use.
     pub(super) fn named_ports(&self) -> impl Iterator<Item = (usize, InterfaceName)> {
-        (0..self.port_capacity()).filter_map(|port| {
-            Some((port, name_from([NAME, NAME + 1].map(|word| self.word(port, word)))?))
-        })
+        (0..self.port_capacity()).filter_map(|port| Some((port, self.name(port)?)))
+    }
+
+    fn name(&self, port: usize) -> Option<InterfaceName> {
+        name_from([NAME, NAME + 1].map(|word| self.word(port, word)))
     }
 
     /// Without a name, the port is out of use.
@@ -251,11 +260,34 @@ impl Tables {
     fn counts(&self, port: usize) -> io::Result<[u64; 6]> {
         let per_cpu = self.tallies.get(&(port as u32), 0).map_err(kernel_error)?;
         Ok(std::array::from_fn(|at| {
-            per_cpu.iter().map(|counts| counts[at]).sum::<u64>() + self.word(port, CARRIED + at)
+            let counts = per_cpu.iter().map(|counts| counts[at]);
+            counts.fold(self.word(port, CARRIED + at), u64::wrapping_add)
         }))
     }
 
-    pub(super) fn tallies(&self, port: usize) -> io::Result<[Tally; 2]> {
+    /// Makes the counts of a port that no packet reaches start from zero.
+    pub(super) fn reset_counts(&self, port: usize) -> io::Result<()> {
+        for (count, word) in self.counts(port)?.into_iter().zip(CARRIED..) {
+            self.set_word(port, word, self.word(port, word).wrapping_sub(count));
+        }
+        Ok(())
+    }
+
+    pub(super) fn counters(&self) -> io::Result<Counters> {
+        let mut counters = Counters::new();
+        for (port, name) in self.named_ports() {
+            let tallies = self.tallies(port)?;
+            // On another thread, the port may have passed to a new interface meanwhile.
+            counters.extend((self.name(port) == Some(name)).then_some((name, tallies)));
+        }
+        Ok(counters)
+    }
+
+    fn lock_samples(&self) -> MutexGuard<'_, Samples> {
+        self.samples.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn tallies(&self, port: usize) -> io::Result<[Tally; 2]> {
         let counts = self.counts(port)?;
         Ok(Afi::ALL.map(|afi| {
             let mut tally = Tally::default();
@@ -266,7 +298,7 @@ impl Tables {
 
     /// Takes over the counts and the samples of tables that no packet reaches any more.
     pub(super) fn inherit(
-        &mut self,
+        &self,
         old: &Self,
         port_of: impl Fn(InterfaceName) -> Option<usize>,
     ) -> io::Result<()> {
@@ -277,10 +309,11 @@ impl Tables {
                 .zip(CARRIED..)
                 .for_each(|(count, word)| self.set_word(to, word, self.word(to, word) + count));
         }
-        old.samples
+        let mut samples = self.lock_samples();
+        old.lock_samples()
             .iter()
             .flatten()
-            .try_for_each(|(key, value)| self.samples.insert(key, value, 0))
+            .try_for_each(|(key, value)| samples.insert(key, value, 0))
             .map_err(kernel_error)
     }
 
@@ -299,7 +332,7 @@ impl Tables {
         };
         // An entry that is evicted under us restarts the walk, so it needs a bound.
         let mut samples: Vec<_> = self
-            .samples
+            .lock_samples()
             .iter()
             .take(Sample::CAPACITY as usize)
             .flatten()

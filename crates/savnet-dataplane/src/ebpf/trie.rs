@@ -7,8 +7,11 @@
 //! An entry of the table is a node's index under the mark [`INDIRECT`], or else it is itself the
 //! bitmap of a node without children. So a long list of IPv4 /24s takes one read in 2 MiB.
 //!
-//! Nodes never change, and their cells are never used again. An update appends new nodes, and then
-//! stores one entry of the table, so no packet sees half of it.
+//! Nodes never change. An update writes new nodes, and then stores one entry of the table, so no
+//! packet sees half of it. Cells are used again only after their interface has gone.
+
+use std::collections::BTreeMap;
+use std::ops::Range as CellRange;
 
 use savnet_codec::Afi;
 use savnet_rules::{AddrSet, Span};
@@ -17,6 +20,10 @@ use savnet_rules::{AddrSet, Span};
 const INDIRECT: u64 = 0x9E37_79B9;
 const STRIDE: u32 = 6;
 const NODE_CELLS: usize = 3;
+/// The most bits that index a table.
+const WIDEST_TABLE: u32 = 18;
+/// In a root: the trie has [shortcuts](super::shortcuts).
+const HAS_SHORTCUTS: u64 = 64;
 
 /// Where a trie's table starts, and how many bits index it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -31,6 +38,16 @@ impl Root {
         (self.0 >> 8) as usize
     }
 
+    /// Whether the cell before the table belongs to it.
+    pub(super) fn has_header(self) -> bool {
+        self.bits() > 0
+    }
+
+    pub(super) fn set_shortcuts(&mut self, cells: &mut Cells, header: u64) {
+        cells.store(self.table() - 1, header);
+        self.0 |= HAS_SHORTCUTS;
+    }
+
     /// Whether the trie was made for a much shorter list.
     pub(super) fn is_outgrown(self, spans: usize) -> bool {
         table_bits(spans / 2) > self.bits()
@@ -42,7 +59,7 @@ fn table_bits(spans: usize) -> u32 {
     match spans {
         0..256 => 0,
         256..16_384 => 12,
-        _ => 18,
+        _ => WIDEST_TABLE,
     }
 }
 
@@ -119,28 +136,111 @@ fn node_at(index: u64, cell: impl Fn(usize) -> u64) -> Node {
     std::array::from_fn(|offset| cell(index as usize + offset))
 }
 
+/// Cells that lie side by side.
+pub(super) type Run = CellRange<usize>;
+
 /// The daemon's copy of the cells.
 #[derive(Debug)]
 pub(super) struct Cells {
-    pub(super) cells: Vec<u64>,
-    /// The table entries that were stored since this was last emptied.
-    pub(super) stored: Vec<usize>,
+    cells: Vec<u64>,
+    /// How many of them the kernel has.
+    published: usize,
+    /// Those among these that have changed since, in order.
+    stored: Vec<usize>,
+    /// The runs that were handed out since this was last emptied, up to a limit.
+    pub(super) allocated: Vec<Run>,
+    /// By length: where the runs start that no packet reads any more.
+    free: BTreeMap<usize, Vec<usize>>,
 }
 
 impl Default for Cells {
     fn default() -> Self {
+        let (stored, allocated, free) = Default::default();
         // The table of an empty set, to which a port leads before it is filled.
-        Self { cells: vec![0], stored: Vec::new() }
+        Self { cells: vec![0], published: 0, stored, allocated, free }
     }
 }
 
 impl Cells {
+    /// The most runs of one interface that are remembered, and so can be used again.
+    pub(super) const MOST_RUNS: usize = 256;
+
+    pub(super) fn len(&self) -> usize {
+        self.cells.len()
+    }
+
+    pub(super) fn get(&self, index: usize) -> u64 {
+        self.cells[index]
+    }
+
+    pub(super) fn store(&mut self, index: usize, value: u64) {
+        if std::mem::replace(&mut self.cells[index], value) != value && index < self.published {
+            self.stored.push(index);
+        }
+    }
+
+    /// Gives `set` what the kernel lacks: new cells first, and then those that lead to them.
+    pub(super) fn publish(&mut self, mut set: impl FnMut(usize, u64)) {
+        let new = std::mem::replace(&mut self.published, self.cells.len())..self.cells.len();
+        for index in new.chain(self.stored.drain(..)) {
+            set(index, self.cells[index]);
+        }
+    }
+
+    pub(super) fn release(&mut self, run: Run) {
+        self.free.entry(run.len()).or_default().push(run.start);
+    }
+
+    fn allocate(&mut self, content: &[u64]) -> usize {
+        let start = self.free.get_mut(&content.len()).and_then(Vec::pop);
+        if let Some(start) = start {
+            (start..).zip(content).for_each(|(index, &value)| self.store(index, value));
+        } else {
+            self.cells.extend(content);
+        }
+        let start = start.unwrap_or(self.cells.len() - content.len());
+        if self.allocated.len() < Self::MOST_RUNS {
+            self.allocated.push(start..start + content.len());
+        }
+        start
+    }
+
+    /// Appends zeros, and returns where they start.
+    pub(super) fn reserve_aligned(&mut self, len: usize, alignment: usize) -> usize {
+        let start = self.cells.len().next_multiple_of(alignment);
+        self.cells.resize(start + len, 0);
+        start
+    }
+
+    /// What a table would have for the node that is `depth` bits along an address's upper half.
+    pub(super) fn entry_at(&self, root: Root, high: u64, depth: u32) -> u64 {
+        let mut entry = self.cells[root.table() + (high >> (64 - root.bits())) as usize];
+        for decided in (root.bits()..depth).step_by(STRIDE as usize) {
+            let [with_child, members, first_child] = entry_node(entry, |index| self.cells[index]);
+            let slot = 1 << (high << decided >> (64 - STRIDE));
+            if with_child & slot == 0 {
+                return if members & slot == 0 { 0 } else { u64::MAX };
+            }
+            let earlier = (with_child & (slot - 1)).count_ones();
+            entry = INDIRECT << 32 | (first_child + NODE_CELLS as u64 * u64::from(earlier));
+        }
+        match entry_node(entry, |index| self.cells[index]) {
+            [0, members, _] if members >> 32 != INDIRECT => members,
+            _ => entry,
+        }
+    }
+
     pub(super) fn build(&mut self, set: &AddrSet, afi: Afi) -> Root {
         let ranges: Vec<_> = set.within(Span::all(afi)).map(widen).collect();
-        let (table, bits) = (self.cells.len(), table_bits(ranges.len()));
-        self.cells.resize(table + (1 << bits), 0);
+        let bits = table_bits(ranges.len());
+        let table = if bits == 0 {
+            self.allocate(&[0])
+        } else {
+            self.reserve_aligned(1 + (1 << bits), 1) + 1
+        };
         self.each_part(Block::ALL, bits, &ranges, |cells, index, node| {
-            cells.cells[table + index] = cells.entry(node)
+            let entry = cells.entry(node);
+            cells.store(table + index, entry);
         });
         Root((table as u64) << 8 | u64::from(bits))
     }
@@ -155,18 +255,15 @@ impl Cells {
             let place = root.table() + index;
             let old = entry_node(self.cells[place], |index| self.cells[index]);
             let new = self.revise(old, Block::ALL.part(index, root.bits()), set, touched, afi);
-            self.cells[place] = self.entry(new);
-            self.stored.push(place);
+            let entry = self.entry(new);
+            self.store(place, entry);
         }
     }
 
     fn entry(&mut self, node: Node) -> u64 {
         match node {
             [0, members, _] if members >> 32 != INDIRECT => members,
-            _ => {
-                self.cells.extend(node);
-                INDIRECT << 32 | (self.cells.len() - NODE_CELLS) as u64
-            }
+            _ => INDIRECT << 32 | self.allocate(&node) as u64,
         }
     }
 
@@ -239,9 +336,9 @@ impl Cells {
     }
 
     fn join(&mut self, Slots { with_child, members, children }: Slots) -> Node {
-        let first_child = if children.is_empty() { 0 } else { self.cells.len() as u64 };
-        self.cells.extend(children.as_flattened());
-        [with_child, members, first_child]
+        let first_child =
+            if children.is_empty() { 0 } else { self.allocate(children.as_flattened()) };
+        [with_child, members, first_child as u64]
     }
 }
 
@@ -288,7 +385,7 @@ pub(super) fn read(root: Root, afi: Afi, cell: &impl Fn(usize) -> u64) -> Vec<Sp
             }
         }
     }
-    let (mut spans, bits) = (Vec::new(), root.bits().min(table_bits(usize::MAX)));
+    let (mut spans, bits) = (Vec::new(), root.bits().min(WIDEST_TABLE));
     for index in 0..1 << bits {
         walk(
             entry_node(cell(root.table() + index), cell),
@@ -340,9 +437,12 @@ mod tests {
                     set.remove(span)
                 }
 
+                cells.publish(|_, _| {});
                 let mut before = cells.cells.clone();
                 cells.update(root, &set, &[span].into_iter().collect(), afi);
-                cells.stored.drain(..).for_each(|place| before[place] = cells.cells[place]);
+                for place in root.table()..root.table() + (1 << root.bits()) {
+                    before[place] = cells.cells[place];
+                }
                 assert!(cells.cells.starts_with(&before));
                 assert_eq!(
                     read(root, afi, &|index| cells.cells[index]).into_iter().collect::<AddrSet>(),

@@ -1,14 +1,16 @@
 //! Changes to our table, sent as transactions that fit the socket.
 
 use std::io;
+use std::net::IpAddr;
 
 use savnet_codec::Afi;
 use savnet_netlink::{Socket, Writer};
 use savnet_rules::{InterfaceName, Sample, Span};
 
 use super::layout::NewSet;
-use super::names;
-use super::rule::{Rule, Verdict};
+use super::lists::Content;
+use super::names::{self, Object};
+use super::rule::{Rule, Verdict, put_limit};
 use super::uapi::*;
 
 const CREATE: u16 = libc::NLM_F_CREATE as u16;
@@ -143,9 +145,17 @@ impl Batch {
         })
     }
 
-    pub(super) fn delete_counter(&mut self, name: &str) -> io::Result<()> {
-        self.one(Messages::OBJECT.delete(), 0, |counter| {
-            counter.text(object::NAME, name).be32(object::TYPE, object::COUNTER);
+    pub(super) fn add_limit(&mut self, name: &str, rate: u32, burst: u32) -> io::Result<()> {
+        self.one(Messages::OBJECT.add(), CREATE, |limit| {
+            limit.text(object::NAME, name).be32(object::TYPE, object::LIMIT);
+            limit.nest(object::DATA, |data| _ = put_limit(data, rate, burst));
+        })
+    }
+
+    /// `kind` is [`object::COUNTER`] or the like.
+    pub(super) fn delete_object(&mut self, name: &str, kind: u32) -> io::Result<()> {
+        self.one(Messages::OBJECT.delete(), 0, |old| {
+            old.text(object::NAME, name).be32(object::TYPE, kind);
         })
     }
 
@@ -166,18 +176,35 @@ impl Batch {
         })
     }
 
-    pub(super) fn add_interface_map(&mut self, afi: Afi) -> io::Result<()> {
+    fn declare_map_by_interface(
+        &mut self,
+        name: &str,
+        flags: u32,
+        more: impl FnOnce(&mut Writer),
+    ) -> io::Result<()> {
         // For the `nft` command: the keys are in the host's byte order.
         let byte_order = [&[0, 4][..], &1u32.to_ne_bytes()].concat();
         let key = (set::INTERFACE_NAME, libc::IFNAMSIZ as u32);
-        self.declare_set(&names::interfaces(afi), set::MAP, key, |new| {
-            _ = new.bytes(set::USER_DATA, &byte_order)
+        self.declare_set(name, flags, key, |new| more(new.bytes(set::USER_DATA, &byte_order)))
+    }
+
+    pub(super) fn add_interface_map(&mut self, afi: Afi) -> io::Result<()> {
+        self.declare_map_by_interface(&names::interfaces(afi), set::MAP, |_| {})
+    }
+
+    pub(super) fn add_object_map(&mut self, kind: Object) -> io::Result<()> {
+        let object_type = if kind.is_counter() { object::COUNTER } else { object::LIMIT };
+        self.declare_map_by_interface(&kind.map(), set::OBJECTS, |new| {
+            new.be32(set::OBJECT_TYPE, object_type);
         })
     }
 
+    pub(super) fn add_block_set(&mut self, name: &str, afi: Afi) -> io::Result<()> {
+        self.declare_set(name, 0, interface_and_address_type(afi), |_| {})
+    }
+
     pub(super) fn add_sample_set(&mut self, afi: Afi) -> io::Result<()> {
-        let (address, len) = address_key(afi);
-        let key = (set::INTERFACE_NAME << set::TYPE_BITS | address, libc::IFNAMSIZ as u32 + len);
+        let key = interface_and_address_type(afi);
         self.declare_set(&names::samples(afi), set::TIMEOUT | set::DYNAMIC, key, |new| {
             new.be64(set::LIFETIME, Sample::LIFETIME.as_millis() as u64);
             new.nest(set::DESCRIPTION, |limits| {
@@ -187,26 +214,37 @@ impl Batch {
     }
 
     /// The set is constant: once a rule uses it, the kernel lets nobody edit it.
-    pub(super) fn add_set(&mut self, new: &NewSet) -> io::Result<()> {
-        let key = address_key(new.afi);
-        let flags = set::CONSTANT | set::INTERVAL | if new.is_map() { set::MAP } else { 0 };
-        self.declare_set(&new.name, flags, key, |_| {})?;
-        let put = |list: &mut Writer, address: u128, more: &dyn Fn(&mut Writer)| {
-            put_element(list, &address.to_be_bytes()[16 - key.1 as usize..], more);
-        };
-        new.spans.chunks(RANGES_PER_MESSAGE).try_for_each(|spans| {
-            self.elements(Messages::ELEMENTS.add(), &new.name, |list| {
-                for (span, chain) in spans {
-                    put(list, span.first(), &|start| {
-                        chain.iter().for_each(|chain| put_goto(start, chain))
+    pub(super) fn add_set(&mut self, NewSet { name, afi, content }: &NewSet) -> io::Result<()> {
+        let key = address_type(*afi);
+        match content {
+            Content::Blocks(_, blocks) => {
+                // With a size, the kernel takes its quickest kind of hash table.
+                self.declare_set(name, set::CONSTANT, key, |new| {
+                    new.nest(set::DESCRIPTION, |limits| {
+                        limits.be32(set::DESCRIPTION_SIZE, blocks.len() as u32);
                     });
-                    // A range ends at the first address after it. One that reaches the top has no end.
-                    if span.last() < Span::all(new.afi).last() {
-                        put(list, span.last() + 1, &|end| {
-                            _ = end.be32(element::FLAGS, element::INTERVAL_END)
-                        });
-                    }
-                }
+                })?;
+                self.fill(name, blocks, |list, block| {
+                    put_element(list, &address_key(block.addr()), |_| {});
+                })
+            }
+            Content::Ranges(spans) => {
+                self.declare_set(name, set::CONSTANT | set::INTERVAL, key, |_| {})?;
+                self.fill(name, spans, |list, &span| put_range(list, span, |_| {}))
+            }
+            Content::Chains(chains) => {
+                self.declare_set(name, set::CONSTANT | set::INTERVAL | set::MAP, key, |_| {})?;
+                self.fill(name, chains, |list, (span, chain)| {
+                    put_range(list, *span, |start| put_goto(start, chain));
+                })
+            }
+        }
+    }
+
+    fn fill<T>(&mut self, set: &str, all: &[T], put: impl Fn(&mut Writer, &T)) -> io::Result<()> {
+        all.chunks(RANGES_PER_MESSAGE).try_for_each(|some| {
+            self.elements(Messages::ELEMENTS.add(), set, |list| {
+                some.iter().for_each(|one| put(list, one));
             })
         })
     }
@@ -229,9 +267,23 @@ impl Batch {
     }
 
     pub(super) fn detach(&mut self, afi: Afi, key: &[u8]) -> io::Result<()> {
-        self.elements(Messages::ELEMENTS.delete(), &names::interfaces(afi), |list| {
-            put_element(list, key, |_| {})
+        self.delete_element(&names::interfaces(afi), key)
+    }
+
+    /// In a map of objects, it leads to `object`.
+    pub(super) fn add_element(
+        &mut self,
+        set: &str,
+        key: &[u8],
+        object: Option<&str>,
+    ) -> io::Result<()> {
+        self.elements(Messages::ELEMENTS.add(), set, |list| {
+            put_element(list, key, |new| _ = object.map(|name| new.text(element::OBJECT, name)));
         })
+    }
+
+    pub(super) fn delete_element(&mut self, set: &str, key: &[u8]) -> io::Result<()> {
+        self.elements(Messages::ELEMENTS.delete(), set, |list| put_element(list, key, |_| {}))
     }
 
     fn elements(&mut self, kind: u16, set: &str, list: impl FnOnce(&mut Writer)) -> io::Result<()> {
@@ -240,10 +292,22 @@ impl Batch {
 }
 
 /// A key's type and length.
-fn address_key(afi: Afi) -> (u32, u32) {
+fn address_type(afi: Afi) -> (u32, u32) {
     match afi {
         Afi::Ipv4 => (set::IPV4_ADDRESS, 4),
         Afi::Ipv6 => (set::IPV6_ADDRESS, 16),
+    }
+}
+
+fn interface_and_address_type(afi: Afi) -> (u32, u32) {
+    let (address, len) = address_type(afi);
+    (set::INTERFACE_NAME << set::TYPE_BITS | address, libc::IFNAMSIZ as u32 + len)
+}
+
+pub(super) fn address_key(address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(address) => address.octets().into(),
+        IpAddr::V6(address) => address.octets().into(),
     }
 }
 
@@ -257,6 +321,17 @@ fn put_element(list: &mut Writer, key: &[u8], more: impl FnOnce(&mut Writer)) {
     list.nest(LIST_ENTRY, |entry| {
         more(entry.nest(element::KEY, |value| _ = value.bytes(data::VALUE, key)))
     });
+}
+
+/// A range ends at the first address after it. One that reaches the top has no end.
+fn put_range(list: &mut Writer, span: Span, more: impl FnOnce(&mut Writer)) {
+    let skipped = 16 - usize::from(span.afi().bits() / 8);
+    put_element(list, &span.first().to_be_bytes()[skipped..], more);
+    if span.last() < Span::all(span.afi()).last() {
+        put_element(list, &(span.last() + 1).to_be_bytes()[skipped..], |end| {
+            end.be32(element::FLAGS, element::INTERVAL_END);
+        });
+    }
 }
 
 fn put_goto(element: &mut Writer, chain: &str) {

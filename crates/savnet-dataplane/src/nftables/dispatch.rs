@@ -9,6 +9,7 @@ use super::batch::interface_key;
 use super::layout::Program;
 use super::link_scope;
 use super::names::{self, Names};
+use super::pool::Pool;
 use super::rule::{Field, Rule, Verdict};
 
 /// What the base chains depend on.
@@ -39,7 +40,7 @@ impl Dispatch {
     }
 
     /// The part of the table that no interface owns.
-    pub(super) fn program(&self) -> Program {
+    pub(super) fn program(&self, pool: &Pool) -> Program {
         let mut rules = Vec::new();
         for afi in Afi::ALL {
             let by_name = Rule::only(afi).load(Field::InterfaceName);
@@ -49,16 +50,17 @@ impl Dispatch {
                 rules.push(for_macvlan.then(Verdict::Goto(Names::of(macvlan).check_chain(afi))));
             }
             rules.push(by_name.dispatch(&names::interfaces(afi)));
+            rules.extend(pool.dispatch(afi));
         }
         // The early chain stays in any case, since it shows that the table is in order.
-        let mut chains = BTreeMap::from([
-            (names::BASE_CHAIN.into(), Vec::new()),
-            (names::LINK_SCOPE_CHAIN.into(), link_scope::rules()),
-        ]);
+        let mut program = pool.program();
+        program.chains.insert(names::BASE_CHAIN.into(), Vec::new());
+        program.chains.insert(names::LINK_SCOPE_CHAIN.into(), link_scope::rules());
         let base = if self.late.is_empty() { names::BASE_CHAIN } else { names::LATE_CHAIN };
-        chains.insert(base.into(), rules);
-        let sets =
-            Afi::ALL.into_iter().flat_map(|afi| [names::interfaces(afi), names::samples(afi)]);
-        Program { chains, sets: sets.collect(), counters: BTreeSet::new() }
+        program.chains.insert(base.into(), rules);
+        for afi in Afi::ALL {
+            program.sets.extend([names::interfaces(afi), names::samples(afi)]);
+        }
+        program
     }
 }

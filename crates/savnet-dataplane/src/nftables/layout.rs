@@ -2,7 +2,7 @@
 //!
 //! Lookups in an interval set can go wrong, in both directions, while the set is being edited. So
 //! we never edit one: we fill a new set, and then point the rule at it. To keep that cheap, a long
-//! list is cut into parts by address, each with its own chain and set, and a change replaces only
+//! list is cut into parts by address, each with its own chain and sets, and a change replaces only
 //! the parts that it touches.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,8 +12,10 @@ use savnet_rules::{
     Action, AddrSet, Filter, InterfaceName, ListKind, Sample, Settings, Span, Urpf,
 };
 
-use super::names::{self, Names};
+use super::lists::{self, Content};
+use super::names::{self, Names, Object};
 use super::rule::{Field, Rule, Verdict};
+use super::uapi::object;
 use crate::reverse_path;
 
 /// A part is cut into parts of this many ranges once it has twice as many.
@@ -24,7 +26,8 @@ const PART: usize = 1024;
 pub(super) struct Program {
     pub(super) chains: BTreeMap<String, Vec<Rule>>,
     pub(super) sets: BTreeSet<String>,
-    pub(super) counters: BTreeSet<String>,
+    /// Counters and limits, each with the number of its type.
+    pub(super) objects: BTreeSet<(String, u32)>,
 }
 
 impl Program {
@@ -32,21 +35,33 @@ impl Program {
     pub(super) fn subtract(&mut self, other: &Self) {
         other.chains.keys().for_each(|name| _ = self.chains.remove(name));
         other.sets.iter().for_each(|name| _ = self.sets.remove(name));
-        other.counters.iter().for_each(|name| _ = self.counters.remove(name));
+        other.objects.iter().for_each(|object| _ = self.objects.remove(object));
+    }
+
+    pub(super) fn add_objects(
+        &mut self,
+        interface: InterfaceName,
+        objects: impl IntoIterator<Item = Object>,
+    ) {
+        let names = Names::of(interface);
+        for object in objects {
+            let kind = if object.is_counter() { object::COUNTER } else { object::LIMIT };
+            self.objects.insert((names.object(object), kind));
+        }
     }
 }
 
-/// A set that must be made before the program can run. With chains, it is a verdict map.
+/// A set that must be made before the program can run.
 #[derive(Debug)]
 pub(super) struct NewSet {
     pub(super) name: String,
     pub(super) afi: Afi,
-    pub(super) spans: Vec<(Span, Option<String>)>,
+    pub(super) content: Content,
 }
 
 impl NewSet {
     pub(super) fn is_map(&self) -> bool {
-        self.spans.first().is_some_and(|(_, chain)| chain.is_some())
+        matches!(self.content, Content::Chains(_))
     }
 }
 
@@ -63,15 +78,9 @@ impl Staging<'_> {
         names.numbered(kind, afi, *self.serial)
     }
 
-    fn set(
-        &mut self,
-        names: &Names,
-        kind: &str,
-        afi: Afi,
-        spans: impl Iterator<Item = (Span, Option<String>)>,
-    ) -> String {
+    fn set(&mut self, names: &Names, kind: &str, afi: Afi, content: Content) -> String {
         let name = self.name(names, kind, afi);
-        self.sets.push(NewSet { name: name.clone(), afi, spans: spans.collect() });
+        self.sets.push(NewSet { name: name.clone(), afi, content });
         name
     }
 }
@@ -80,7 +89,8 @@ impl Staging<'_> {
 struct Part {
     window: Span,
     chain: String,
-    set: String,
+    /// Each with the length of its blocks, or with `None` if it has ranges.
+    sets: Vec<(String, Option<u8>)>,
 }
 
 /// One family's share of a filter.
@@ -95,6 +105,7 @@ struct Half {
 
 #[derive(Debug)]
 pub(super) struct Layout {
+    interface: InterfaceName,
     names: Names,
     settings: Settings,
     halves: [Half; 2],
@@ -102,7 +113,12 @@ pub(super) struct Layout {
 
 impl Layout {
     pub(super) fn new(interface: InterfaceName, settings: &Settings) -> Self {
-        Self { names: Names::of(interface), settings: settings.clone(), halves: Default::default() }
+        Self {
+            interface,
+            names: Names::of(interface),
+            settings: settings.clone(),
+            halves: Default::default(),
+        }
     }
 
     pub(super) fn settings(&self) -> &Settings {
@@ -124,7 +140,7 @@ impl Layout {
             if filter.settings.urpf == Urpf::None {
                 half.urpf_exempt = None;
             } else if half.urpf_exempt.is_none() || *exempt != old.urpf_exempt {
-                let spans = exempt.within(Span::all(afi)).map(|span| (span, None));
+                let spans = Content::Ranges(exempt.within(Span::all(afi)).collect());
                 half.urpf_exempt = Some(staging.set(&self.names, "exempt", afi, spans));
             }
         }
@@ -143,22 +159,31 @@ impl Layout {
                 permitted = Verdict::Goto(chain);
             }
             for part in &half.parts {
-                let passes =
-                    Rule::source(afi).lookup(&part.set, self.settings.list == ListKind::Allow);
-                let rules = vec![passes.then(permitted.clone()), Rule::default().then(self.deny())];
+                let rules = self.list_rules(afi, part, permitted.clone());
                 match half.index {
                     Some(_) => _ = program.chains.insert(part.chain.clone(), rules),
                     None => check.extend(rules),
                 }
-                program.sets.insert(part.set.clone());
+                program.sets.extend(part.sets.iter().map(|(set, _)| set.clone()));
             }
             check.extend(half.index.iter().map(|index| Rule::source(afi).dispatch(index)));
             program.chains.insert(self.names.check_chain(afi), check);
             program.sets.extend(half.index.iter().chain(&half.urpf_exempt).cloned());
-            let counters = [names::CHECKED, names::DENIED, names::DROPPED];
-            program.counters.extend(counters.map(|counter| self.names.lasting(counter, afi)));
         }
+        program.add_objects(self.interface, Object::COUNTERS);
         program
+    }
+
+    fn list_rules(&self, afi: Afi, part: &Part, permitted: Verdict) -> Vec<Rule> {
+        let (listed, unlisted) = match self.settings.list {
+            ListKind::Allow => (permitted, self.deny()),
+            ListKind::Block => (self.deny(), permitted),
+        };
+        let lookup = |(set, length): &(String, Option<u8>)| {
+            let source = length.map_or(Rule::source(afi), |it| Rule::source_block(afi, it));
+            source.lookup(set, true).then(listed.clone())
+        };
+        part.sets.iter().map(lookup).chain([Rule::default().then(unlisted)]).collect()
     }
 
     fn deny(&self) -> Verdict {
@@ -177,7 +202,7 @@ impl Layout {
                 .fold(destination, |rule, mac| rule.differs(mac));
             rules.push(for_others.then(Verdict::Accept));
         }
-        rules.push(Rule::default().count(&self.names.lasting(names::CHECKED, afi)));
+        rules.push(Rule::default().count(&self.names.object(Object::Checked(afi))));
         let urpf = self.enforced_urpf(afi);
         if let Some(exempt) = half.urpf_exempt.as_ref().filter(|_| urpf != Urpf::None) {
             let checked = Rule::source(afi).lookup(exempt, false);
@@ -215,15 +240,15 @@ impl Layout {
     /// The exemptions are looked at only here, so a permitted packet pays nothing for them.
     fn denial_rules(&self) -> Vec<Rule> {
         let mut rules = vec![Rule::default().then(Verdict::Jump(names::LINK_SCOPE_CHAIN.into()))];
-        rules.extend(self.count(names::DENIED));
+        rules.extend(self.count(Object::Denied));
         rules.extend(Afi::ALL.map(|afi| {
             Rule::only(afi).limit(Sample::RATE, Sample::BURST).sample(afi, &names::samples(afi))
         }));
         rules
     }
 
-    fn count(&self, counter: &str) -> [Rule; 2] {
-        Afi::ALL.map(|afi| Rule::only(afi).count(&self.names.lasting(counter, afi)))
+    fn count(&self, counter: fn(Afi) -> Object) -> [Rule; 2] {
+        Afi::ALL.map(|afi| Rule::only(afi).count(&self.names.object(counter(afi))))
     }
 
     fn deny_rules(&self) -> Vec<Rule> {
@@ -233,7 +258,7 @@ impl Layout {
             rules.push(Rule::default().limit(rate.get(), rate.get()).then(Verdict::Accept));
         }
         if action != Action::Count {
-            rules.extend(self.count(names::DROPPED));
+            rules.extend(self.count(Object::Dropped));
             rules.push(Rule::default().then(Verdict::Drop));
         }
         rules
@@ -262,7 +287,8 @@ impl Half {
             }
         }
         if self.parts.len() != old_count {
-            let windows = self.parts.iter().map(|part| (part.window, Some(part.chain.clone())));
+            let windows = self.parts.iter().map(|part| (part.window, part.chain.clone()));
+            let windows = Content::Chains(windows.collect());
             self.index =
                 (self.parts.len() > 1).then(|| staging.set(names, names::INDEX, afi, windows));
         }
@@ -288,16 +314,15 @@ impl Half {
         for (index, piece) in pieces.iter().enumerate() {
             let first = if index == 0 { window.first() } else { piece[0].first() };
             let last = pieces.get(index + 1).map_or(window.last(), |next| next[0].first() - 1);
-            self.parts.push(Part {
-                window: Span::new(afi, first, last).expect("the pieces are in order"),
-                chain: chain.take().unwrap_or_else(|| staging.name(names, names::PART, afi)),
-                set: staging.set(
-                    names,
-                    &list.to_string(),
-                    afi,
-                    piece.iter().map(|&span| (span, None)),
-                ),
-            });
+            let chain = chain.take().unwrap_or_else(|| staging.name(names, names::PART, afi));
+            let stage = |content| {
+                let length =
+                    if let Content::Blocks(length, _) = content { Some(length) } else { None };
+                (staging.set(names, &list.to_string(), afi, content), length)
+            };
+            let sets = lists::divide(piece).into_iter().map(stage).collect();
+            let window = Span::new(afi, first, last).expect("the pieces are in order");
+            self.parts.push(Part { window, chain, sets });
         }
     }
 }

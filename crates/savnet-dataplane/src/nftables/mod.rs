@@ -1,10 +1,13 @@
 //! The nftables data plane: one table, `inet savnet`, written by netlink.
 
 mod batch;
+mod counters;
 mod dispatch;
 mod layout;
 mod link_scope;
+mod lists;
 mod names;
+mod pool;
 mod rule;
 mod snapshot;
 mod uapi;
@@ -14,14 +17,15 @@ use std::io;
 
 use savnet_codec::Afi;
 use savnet_rules::{
-    Action, AddrSet, Counters, Dataplane, DataplaneError, Filters, InterfaceName, Sample, Settings,
-    Tally, Touched, UrpfLimit,
+    Action, AddrSet, CounterReader, Counters, Dataplane, DataplaneError, Filters, InterfaceName,
+    Sample, Settings, Touched, UrpfLimit,
 };
 
 use self::batch::{Batch, interface_key};
 use self::dispatch::Dispatch;
 use self::layout::{Layout, Program, Staging};
-use self::names::Names;
+use self::names::{Names, Object};
+use self::pool::Pool;
 use self::rule::{Rule, Step};
 use self::snapshot::Snapshot;
 use crate::kernel::Version;
@@ -30,17 +34,24 @@ use crate::reverse_path;
 /// The kernel's routes cannot be followed without nexthop objects, which came with this version.
 const OLDEST_KERNEL: Version = Version(5, 3);
 
+/// Up to this many interfaces, each has chains of its own, which a packet gets through a little
+/// faster than the pool.
+const MOST_WITHOUT_POOL: usize = 32;
+
 /// Filters in the `prerouting` hook, which sees forwarded and locally delivered packets alike.
 #[derive(Debug)]
 pub struct Nftables {
     batch: Batch,
+    counters: counters::Reader,
     /// `None` while we do not know what the kernel holds.
     installed: Option<Installed>,
 }
 
 #[derive(Debug, Default)]
 struct Installed {
+    /// Those that have chains of their own.
     interfaces: BTreeMap<InterfaceName, (Layout, Program)>,
+    pool: Pool,
     dispatch: Dispatch,
     /// What the kernel has of the dispatch's program. `None` if an earlier process wrote it.
     skeleton: Option<Program>,
@@ -64,7 +75,7 @@ impl Nftables {
             OLDEST_KERNEL.require()?;
             let mut batch = Batch::open()?;
             snapshot::generation(&mut batch.socket)?;
-            Ok(Self { batch, installed: None })
+            Ok(Self { batch, counters: counters::Reader::open()?, installed: None })
         };
         open().map_err(DataplaneError::context("use nftables"))
     }
@@ -91,10 +102,13 @@ impl Nftables {
             .iter()
             .flat_map(|(&name, filter)| links_of(name, &filter.settings).map(move |it| (it, name)))
             .collect();
+        let mut kept = Vec::new();
         for afi in Afi::ALL {
-            for element in &found.attachments[afi as usize] {
+            for element in std::mem::take(&mut found.attachments[afi as usize]) {
                 let filter = element.name().and_then(|link| wanted.get(&link));
-                if filter.is_none_or(|&filter| !element.leads_to(filter, afi)) {
+                if filter.is_some_and(|&filter| element.leads_to(filter, afi)) {
+                    kept.push((afi, element));
+                } else {
                     self.batch.detach(afi, &element.key)?;
                 }
             }
@@ -103,17 +117,33 @@ impl Nftables {
             found.sets.iter().chain(found.chains.keys()).map(|name| names::serial_of(name)).max();
         // First, or each retry after a lack of memory would take more of it.
         let mut unreachable = found.take_unreachable(&mut self.batch.socket)?;
-        unreachable.subtract(&Dispatch::default().program());
+        unreachable.subtract(&Dispatch::default().program(&Pool::default()));
         self.delete(&unreachable)?;
         self.batch.commit()?;
-        let mut installed =
-            Installed { serial: serial.unwrap_or(0), handle: found.handle, ..Installed::default() };
-        let everything = filters.keys().map(|&name| (name, AddrSet::everything())).collect();
-        self.update(&mut installed, filters, &everything)?;
+        let (pool, strays) = Pool::read(&mut self.batch.socket, &found.sets)?;
+        strays.iter().try_for_each(|it| self.batch.delete_element(&it.set, &it.key))?;
 
+        let names = filters.keys().copied().chain(pool.members());
+        let everything = names.map(|name| (name, AddrSet::everything())).collect();
+        let (serial, handle) = (serial.unwrap_or(0), found.handle);
+        let mut installed = Installed { serial, handle, pool, ..Installed::default() };
+        // A member that was found may lack a counter that none of its elements leads to.
+        for (counter, _) in installed.pool.objects().objects.difference(&found.objects) {
+            self.batch.add_counter(counter)?;
+        }
+        let obsolete = self.update(&mut installed, filters, &everything)?;
+
+        // These have moved into the pool.
+        for (afi, element) in kept {
+            if element.name().is_some_and(|link| !installed.attached.contains_key(&link)) {
+                self.batch.detach(afi, &element.key)?;
+            }
+        }
         let chains = found.chains.into_keys().map(|name| (name, Vec::new())).collect();
-        let mut leftovers = Program { chains, sets: found.sets, counters: found.counters };
+        let mut leftovers = Program { chains, sets: found.sets, objects: found.objects };
+        leftovers.objects.extend(obsolete.into_iter().flat_map(|program| program.objects));
         installed.programs().for_each(|program| leftovers.subtract(program));
+        leftovers.subtract(&installed.pool.objects());
         self.delete(&leftovers)?;
         self.batch.commit()?;
         Ok(installed)
@@ -131,21 +161,25 @@ impl Nftables {
         self.batch.commit()
     }
 
-    /// First builds what no packet can reach yet, then switches over, then clears away.
+    /// First builds what no packet can reach yet, or what only loosens, and then switches over. The
+    /// caller clears away what is returned, and commits.
     fn update(
         &mut self,
         installed: &mut Installed,
         filters: &Filters,
         touched: &Touched,
-    ) -> io::Result<()> {
+    ) -> io::Result<Vec<Program>> {
         let (mut replaced, mut former_links) = (Vec::new(), Vec::new());
-        let mut dispatch_changed = installed.skeleton.is_none();
+        let (mut dispatch_changed, shape) = (installed.skeleton.is_none(), installed.pool.shape());
         for (&interface, addresses) in touched {
             let (layout, old) = installed.interfaces.remove(&interface).unzip();
             let filter = filters.get(&interface);
             former_links.extend(layout.iter().flat_map(|it| links_of(interface, it.settings())));
             dispatch_changed |= installed.dispatch.set(interface, filter.map(|it| &it.settings));
-            if let Some(filter) = filter {
+            let may_pool = installed.pool.contains(interface)
+                || (layout.is_none() && filters.len() > MOST_WITHOUT_POOL);
+            let entries = filter.filter(|_| may_pool).and_then(pool::entries_of);
+            if let Some(filter) = filter.filter(|_| entries.is_none()) {
                 let mut layout = layout.unwrap_or_else(|| Layout::new(interface, &filter.settings));
                 let mut staging = Staging { serial: &mut installed.serial, sets: Vec::new() };
                 layout.update(filter, addresses, &mut staging);
@@ -153,35 +187,60 @@ impl Nftables {
                 self.stage(&program, old.as_ref(), &staging)?;
                 installed.interfaces.insert(interface, (layout, program));
             }
-            replaced.push((interface, old));
+            let in_pool =
+                installed.pool.stage(interface, entries.unwrap_or_default(), &mut self.batch)?;
+            replaced.push((interface, old, in_pool));
         }
         // A set is ready for lookups only once the transaction that filled it has ended.
         self.batch.commit()?;
 
         let (mut obsolete, mut links) = (Vec::new(), BTreeMap::new());
-        for (interface, old) in replaced {
-            let new = installed.interfaces.get(&interface);
+        for (interface, old, _) in &mut replaced {
+            let new = installed.interfaces.get(interface);
             if let Some((layout, new)) = new {
-                self.switch(interface, new, old.as_ref(), layout.settings().effective_action())?;
-                links.extend(links_of(interface, layout.settings()).map(|link| (link, interface)));
+                self.switch(*interface, new, old.as_ref(), layout.settings().effective_action())?;
+                links.extend(links_of(*interface, layout.settings()).map(|it| (it, *interface)));
             }
-            if let Some(mut old) = old {
+            if let Some(mut old) = old.take() {
                 new.into_iter().for_each(|(_, new)| old.subtract(new));
                 obsolete.push(old);
             }
         }
         self.reattach(&mut installed.attached, former_links, links)?;
-        if dispatch_changed {
-            let new = installed.dispatch.program();
+        if dispatch_changed || installed.pool.shape() != shape {
+            let new = installed.dispatch.program(&installed.pool);
             new.chains.iter().try_for_each(|(name, rules)| self.batch.set_chain(name, rules))?;
             if let Some(mut old) = installed.skeleton.take() {
                 old.subtract(&new);
                 obsolete.insert(0, old);
             }
             installed.skeleton = Some(new);
+            // No packet may meet a member's new blocks by rules that lack their set.
+            self.batch.commit()?;
         }
-        obsolete.iter().try_for_each(|program| self.delete(program))?;
-        self.batch.commit()
+        for (interface, _, in_pool) in replaced {
+            let mut unneeded = installed.pool.switch(in_pool, &mut self.batch)?;
+            installed
+                .interfaces
+                .get(&interface)
+                .into_iter()
+                .for_each(|it| unneeded.subtract(&it.1));
+            obsolete.push(unneeded);
+        }
+        Ok(obsolete)
+    }
+
+    fn revise(
+        &mut self,
+        mut installed: Installed,
+        filters: &Filters,
+        touched: &Touched,
+    ) -> io::Result<Installed> {
+        for obsolete in self.update(&mut installed, filters, touched)? {
+            self.delete(&obsolete)?;
+        }
+        self.batch.commit()?;
+        Ok(installed)
     }
 
     /// Makes `links` the entries of the interface maps, in the place of `former`.
@@ -212,7 +271,7 @@ impl Nftables {
         staging: &Staging<'_>,
     ) -> io::Result<()> {
         if old.is_none() {
-            new.counters.iter().try_for_each(|counter| self.batch.add_counter(counter))?;
+            new.objects.iter().try_for_each(|(counter, _)| self.batch.add_counter(counter))?;
         }
         let is_new =
             |(name, _): &(&String, _)| old.is_none_or(|old| !old.chains.contains_key(*name));
@@ -251,7 +310,7 @@ impl Nftables {
         obsolete.chains.keys().try_for_each(|chain| self.batch.empty_chain(chain))?;
         obsolete.sets.iter().try_for_each(|set| self.batch.delete_set(set))?;
         obsolete.chains.keys().try_for_each(|chain| self.batch.delete_chain(chain))?;
-        obsolete.counters.iter().try_for_each(|counter| self.batch.delete_counter(counter))
+        obsolete.objects.iter().try_for_each(|(name, kind)| self.batch.delete_object(name, *kind))
     }
 
     fn is_intact(&mut self) -> io::Result<bool> {
@@ -259,7 +318,9 @@ impl Nftables {
         let foreign_commits =
             Some(snapshot::generation(&mut self.batch.socket)?.wrapping_sub(self.batch.commits));
         if installed.foreign_commits != foreign_commits {
-            if !installed.matches(&Snapshot::take(&mut self.batch.socket)?) {
+            let found = Snapshot::take(&mut self.batch.socket)?;
+            let (pool, strays) = Pool::read(&mut self.batch.socket, &found.sets)?;
+            if !installed.matches(&found) || pool != installed.pool || !strays.is_empty() {
                 return Ok(false);
             }
             installed.foreign_commits = foreign_commits;
@@ -273,7 +334,7 @@ impl Installed {
         self.interfaces.values().map(|(_, program)| program).chain(&self.skeleton)
     }
 
-    /// The sets need no look, since they are constant.
+    /// The sets of the lists need no look, since they are constant.
     fn matches(&self, found: &Snapshot) -> bool {
         let chains = || self.programs().flat_map(|program| &program.chains);
         let same_rules = |(name, rules): (&String, &Vec<Rule>)| {
@@ -306,9 +367,7 @@ impl Dataplane for Nftables {
 
     fn apply(&mut self, filters: &Filters, touched: &Touched) -> Result<(), DataplaneError> {
         let installed = match self.installed.take() {
-            Some(mut installed) => {
-                self.update(&mut installed, filters, touched).map(|()| installed)
-            }
+            Some(installed) => self.revise(installed, filters, touched),
             None => self.rebuild(filters),
         };
         self.installed =
@@ -325,27 +384,16 @@ impl Dataplane for Nftables {
 
     fn counters(&mut self) -> Result<Counters, DataplaneError> {
         let socket = &mut self.batch.socket;
-        let read = |socket: &mut _| {
-            Ok((snapshot::attachments(socket, Afi::Ipv4)?, snapshot::counters(socket)?))
-        };
-        let (attached, counts) =
-            read(socket).map_err(DataplaneError::context("read our nftables counters"))?;
-        let tallies = |interface| {
-            let names = Names::of(interface);
-            Afi::ALL.map(|afi| {
-                let count =
-                    |counter| counts.get(&names.lasting(counter, afi)).copied().unwrap_or(0);
-                let mut tally = Tally::default();
-                (tally.checked, tally.denied, tally.dropped) =
-                    (count(names::CHECKED), count(names::DENIED), count(names::DROPPED));
-                tally
-            })
-        };
-        Ok(attached
-            .iter()
-            .filter_map(|element| element.interface(Afi::Ipv4))
-            .map(|name| (name, tallies(name)))
-            .collect())
+        let interfaces = snapshot::attachments(socket, Afi::Ipv4).and_then(|attached| {
+            let pooled = snapshot::elements(socket, &Object::Checked(Afi::Ipv4).map())?;
+            let own = attached.iter().filter_map(|element| element.interface(Afi::Ipv4));
+            Ok(Vec::from_iter(own.chain(pooled.iter().filter_map(snapshot::Element::name))))
+        });
+        self.counters.read(&interfaces.map_err(DataplaneError::context("read our nftables table"))?)
+    }
+
+    fn counter_reader(&self) -> Option<Box<dyn CounterReader>> {
+        Some(Box::new(self.counters.clone()))
     }
 
     fn samples(&mut self) -> Result<Vec<Sample>, DataplaneError> {

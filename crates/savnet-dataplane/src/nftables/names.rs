@@ -4,6 +4,7 @@
 //! each byte that the `nft` command would not take in a name is `/` and two hexadecimal digits.
 
 use std::fmt::Write;
+use std::num::NonZeroU32;
 
 use savnet_codec::Afi;
 use savnet_rules::{InterfaceName, ListKind};
@@ -14,9 +15,6 @@ pub(super) const LATE_CHAIN: &str = "prerouting_late";
 pub(super) const LINK_SCOPE_CHAIN: &str = "link_scope";
 pub(super) const INDEX: &str = "index";
 pub(super) const PART: &str = "part";
-pub(super) const CHECKED: &str = "checked";
-pub(super) const DENIED: &str = "denied";
-pub(super) const DROPPED: &str = "dropped";
 
 fn role(role: &str, afi: Afi) -> String {
     format!("{role}{}", if afi == Afi::Ipv4 { 4 } else { 6 })
@@ -30,6 +28,71 @@ pub(super) fn interfaces(afi: Afi) -> String {
 /// The set of sources that were denied lately, each with its interface.
 pub(super) fn samples(afi: Afi) -> String {
     role("samples", afi)
+}
+
+/// The chain that the interfaces of the pool share.
+pub(super) fn pool_chain(afi: Afi) -> String {
+    role("pool", afi)
+}
+
+/// The pool's set of the blocks with one length, each with its interface.
+pub(super) fn pool_blocks(afi: Afi, length: u8) -> String {
+    format!("{}_{length}", role("pool", afi))
+}
+
+/// The inverse of [`pool_blocks`].
+pub(super) fn pool_level(set: &str) -> Option<(Afi, u8)> {
+    let length = set.rsplit_once('_')?.1.parse().ok()?;
+    let is_it = |&afi: &Afi| length <= afi.bits() && pool_blocks(afi, length) == set;
+    Some((Afi::ALL.into_iter().find(is_it)?, length))
+}
+
+/// A counter of one interface, or a limit of one in the pool.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Object {
+    Checked(Afi),
+    Denied(Afi),
+    Dropped(Afi),
+    Sampling,
+    RateLimit(NonZeroU32),
+}
+
+impl Object {
+    pub(super) const COUNTERS: [Self; 6] = *Self::KINDS.first_chunk().unwrap();
+    /// One for each of the pool's maps.
+    pub(super) const KINDS: [Self; 8] = [
+        Self::Checked(Afi::Ipv4),
+        Self::Denied(Afi::Ipv4),
+        Self::Dropped(Afi::Ipv4),
+        Self::Checked(Afi::Ipv6),
+        Self::Denied(Afi::Ipv6),
+        Self::Dropped(Afi::Ipv6),
+        Self::Sampling,
+        Self::RateLimit(NonZeroU32::MIN),
+    ];
+
+    pub(super) fn is_counter(self) -> bool {
+        !matches!(self, Self::Sampling | Self::RateLimit(_))
+    }
+
+    fn role(self) -> String {
+        match self {
+            Self::Checked(afi) => role("checked", afi),
+            Self::Denied(afi) => role("denied", afi),
+            Self::Dropped(afi) => role("dropped", afi),
+            Self::Sampling => "sampling".into(),
+            Self::RateLimit(_) => "rate".into(),
+        }
+    }
+
+    /// The pool's map from interface names to the objects of this kind.
+    pub(super) fn map(self) -> String {
+        format!("pool_{}", self.role())
+    }
+
+    pub(super) fn maps() -> impl Iterator<Item = String> {
+        Self::KINDS.into_iter().map(Self::map)
+    }
 }
 
 /// The names that belong to one interface.
@@ -62,8 +125,22 @@ impl Names {
         format!("deny.{}", self.0)
     }
 
+    pub(super) fn object(&self, object: Object) -> String {
+        match object {
+            Object::RateLimit(rate) => format!("{}.{rate}.{}", object.role(), self.0),
+            _ => format!("{}.{}", object.role(), self.0),
+        }
+    }
+
+    /// The inverse of [`object`](Self::object).
+    pub(super) fn object_named(&self, name: &str) -> Option<Object> {
+        let rate = name.split('.').nth(1).and_then(|rate| rate.parse().ok());
+        let mut candidates = Object::KINDS.into_iter().chain(rate.map(Object::RateLimit));
+        candidates.find(|&object| self.object(object) == name)
+    }
+
     /// For a thing that stays as long as the interface is filtered.
-    pub(super) fn lasting(&self, kind: &str, afi: Afi) -> String {
+    fn lasting(&self, kind: &str, afi: Afi) -> String {
         format!("{}.{}", role(kind, afi), self.0)
     }
 

@@ -183,12 +183,33 @@ impl Rule {
     }
 
     pub(super) fn masked(self, mask: &[u8]) -> Self {
+        self.masked_in(REGISTER, mask)
+    }
+
+    fn masked_in(self, register: u32, mask: &[u8]) -> Self {
         // Source register, destination register, length, mask, exclusive or.
         self.push("bitwise", |e| {
-            e.be32(1, REGISTER).be32(2, REGISTER).be32(3, mask.len() as u32);
+            e.be32(1, register).be32(2, register).be32(3, mask.len() as u32);
             e.nest(4, |d| _ = d.bytes(data::VALUE, mask))
                 .nest(5, |d| _ = d.bytes(data::VALUE, &vec![0; mask.len()]))
         })
+    }
+
+    /// Starts a rule with the first `length` bits of the source.
+    pub(super) fn source_block(afi: Afi, length: u8) -> Self {
+        Self::source(afi).masked(&netmask(afi, length))
+    }
+
+    /// Loads the interface's name, followed by the first `length` bits of the source.
+    pub(super) fn interface_and_block(self, afi: Afi, length: u8) -> Self {
+        let key = self.interface_and_source(afi);
+        if length == afi.bits() { key } else { key.masked_in(REGISTER + 1, &netmask(afi, length)) }
+    }
+
+    /// A key goes on in the next register.
+    fn interface_and_source(self, afi: Afi) -> Self {
+        let source = Field::Source(afi, u32::from(afi.bits()) / 8);
+        self.load(Field::InterfaceName).load_into(REGISTER + 1, source)
     }
 
     /// Matches if the value's presence in `set` is as `present` says.
@@ -208,21 +229,23 @@ impl Rule {
         self.push("objref", |e| e.be32(1, object::COUNTER).text(2, counter))
     }
 
+    /// Gives the packet to the counter or the limit that `map` has for the value. Without one, the
+    /// rule does not match.
+    pub(super) fn object_in(self, map: &str) -> Self {
+        // At 3 the source register, and the set.
+        self.push("objref", |e| e.be32(3, REGISTER).text(4, map))
+    }
+
     /// Matches `rate` packets a second, and saves up for `burst`.
     pub(super) fn limit(self, rate: u32, burst: u32) -> Self {
-        // Rate, unit in seconds, burst.
-        self.push("limit", |e| e.be64(1, rate.into()).be64(2, 1).be32(3, burst))
+        self.push("limit", |e| put_limit(e, rate, burst))
     }
 
     /// Counts the packet in `set`, under its interface and its source.
     pub(super) fn sample(self, afi: Afi, set: &str) -> Self {
         const UPDATE: u32 = 1;
-        // The key goes on in the next register.
-        let key = self
-            .load(Field::InterfaceName)
-            .load_into(REGISTER + 1, Field::Source(afi, u32::from(afi.bits()) / 8));
         // Set, at 3 the operation, the key's register, and at 7 what to keep with the element.
-        key.push("dynset", |e| {
+        self.interface_and_source(afi).push("dynset", |e| {
             e.text(1, set).be32(3, UPDATE).be32(4, REGISTER);
             e.nest(7, |counter| {
                 _ = counter
@@ -238,10 +261,23 @@ impl Rule {
     }
 }
 
+pub(super) fn put_limit(out: &mut Writer, rate: u32, burst: u32) -> &mut Writer {
+    // Rate, unit in seconds, burst.
+    out.be64(1, rate.into()).be64(2, 1).be32(3, burst)
+}
+
+fn netmask(afi: Afi, length: u8) -> Vec<u8> {
+    let mask = !u128::MAX.checked_shr(length.into()).unwrap_or(0);
+    mask.to_be_bytes()[..usize::from(afi.bits() / 8)].into()
+}
+
 /// The gist of an expression: enough to read our rules back, and to tell them from others.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum Step {
+    /// In a set or a map.
     Lookup(String),
+    /// How many bits a mask keeps.
+    Mask(u8),
     Verdict(Verdict),
     /// The expression's name, and its main operand.
     Other(String, Vec<u8>),
@@ -255,6 +291,14 @@ impl Step {
                 (entry.text(rule::EXPRESSION_NAME), entry.nested(rule::EXPRESSION_DATA)?);
             let operand = match name {
                 "lookup" => return Ok(Self::Lookup(fields.text(1).into())),
+                "objref" if fields.bytes(4).is_some() => {
+                    return Ok(Self::Lookup(fields.text(4).into()));
+                }
+                "bitwise" => {
+                    let mask = fields.nested(4)?.bytes(data::VALUE).unwrap_or_default();
+                    let bits = mask.iter().map(|byte| byte.count_ones() as u8);
+                    return Ok(Self::Mask(bits.fold(0, u8::saturating_add)));
+                }
                 "immediate" => return Ok(Self::Verdict(Verdict::read(fields.nested(2)?)?)),
                 "cmp" => fields.nested(3)?.bytes(data::VALUE),
                 "objref" | "meta" => fields.bytes(2),

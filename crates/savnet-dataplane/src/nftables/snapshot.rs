@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::net::IpAddr;
 
 use savnet_codec::Afi;
 use savnet_netlink::{Attributes, Socket, Writer};
@@ -13,6 +12,7 @@ use savnet_rules::{
 use super::batch::message;
 use super::layout::Program;
 use super::names::{self, Names};
+use super::pool::Pool;
 use super::rule::{Field, Rule, Step, Verdict};
 use super::uapi::*;
 
@@ -71,27 +71,17 @@ pub(super) fn generation(socket: &mut Socket) -> io::Result<u32> {
     Ok(id)
 }
 
-/// The packet count of each counter.
-pub(super) fn counters(socket: &mut Socket) -> io::Result<BTreeMap<String, u64>> {
-    let found = dump(socket, Messages::OBJECT, None, |attributes, found| {
-        if attributes.be32(object::TYPE)? == object::COUNTER {
-            let packets = attributes.nested(object::DATA)?.be64(object::COUNTER_PACKETS)?;
-            found.push((attributes.text(object::NAME).to_owned(), packets));
-        }
-        Ok(())
-    });
-    Ok(found?.into_iter().collect())
-}
-
 #[derive(Debug)]
 pub(super) struct Element {
     pub(super) key: Vec<u8>,
     ends_range: bool,
     verdict: Verdict,
     packets: u64,
+    /// The counter or the limit that it leads to, or nothing.
+    pub(super) object: String,
 }
 
-fn elements(socket: &mut Socket, set: &str) -> io::Result<Vec<Element>> {
+pub(super) fn elements(socket: &mut Socket, set: &str) -> io::Result<Vec<Element>> {
     dump(socket, Messages::ELEMENTS, Some(set), |attributes, found| {
         for entry in attributes.list(element::LIST)? {
             let entry = entry?;
@@ -99,6 +89,7 @@ fn elements(socket: &mut Socket, set: &str) -> io::Result<Vec<Element>> {
                 key: entry.nested(element::KEY)?.bytes(data::VALUE).unwrap_or_default().into(),
                 ends_range: entry.be32(element::FLAGS)? & element::INTERVAL_END != 0,
                 verdict: Verdict::read(entry.nested(element::DATA)?)?,
+                object: entry.text(element::OBJECT).into(),
                 packets: entry
                     .nested(element::EXPRESSION)?
                     .nested(rule::EXPRESSION_DATA)?
@@ -132,19 +123,27 @@ pub(super) fn attachments(socket: &mut Socket, afi: Afi) -> io::Result<Vec<Eleme
 
 pub(super) fn samples(socket: &mut Socket) -> io::Result<Vec<Sample>> {
     let sample = |element: Element| {
-        let address = element.key.get(libc::IFNAMSIZ..)?;
-        let source = <[u8; 4]>::try_from(address)
-            .map(IpAddr::from)
-            .or(<[u8; 16]>::try_from(address).map(IpAddr::from))
-            .ok()?;
-        Some(Sample { interface: element.name()?, source, count: element.packets })
+        Some(Sample {
+            interface: element.name()?,
+            source: element.address()?,
+            count: element.packets,
+        })
     };
     let [ipv4, ipv6] = Afi::ALL.map(|afi| elements(socket, &names::samples(afi)));
     Ok(ipv4?.into_iter().chain(ipv6?).filter_map(sample).collect())
 }
 
-fn spans(socket: &mut Socket, set: &str, afi: Afi) -> io::Result<Vec<Span>> {
-    let address = |key: &[u8]| key.iter().fold(0, |bits: u128, &byte| bits << 8 | u128::from(byte));
+fn address(key: &[u8]) -> u128 {
+    key.iter().fold(0, |bits, &byte| bits << 8 | u128::from(byte))
+}
+
+fn blocks(socket: &mut Socket, set: &str, afi: Afi, length: u8) -> io::Result<Vec<Span>> {
+    let host_bits = Span::all(afi).last().checked_shr(length.into()).unwrap_or(0);
+    let block = |it: &Element| Span::new(afi, address(&it.key), address(&it.key) | host_bits);
+    Ok(elements(socket, set)?.iter().filter_map(block).collect())
+}
+
+fn ranges(socket: &mut Socket, set: &str, afi: Afi) -> io::Result<Vec<Span>> {
     let mut bounds: Vec<_> =
         elements(socket, set)?.iter().map(|e| (address(&e.key), !e.ends_range)).collect();
     bounds.sort_unstable();
@@ -164,7 +163,8 @@ pub(super) struct Snapshot {
     pub(super) handle: Option<u64>,
     pub(super) chains: BTreeMap<String, Vec<Vec<Step>>>,
     pub(super) sets: BTreeSet<String>,
-    pub(super) counters: BTreeSet<String>,
+    /// As in a [`Program`].
+    pub(super) objects: BTreeSet<(String, u32)>,
     /// By AFI.
     pub(super) attachments: [Vec<Element>; 2],
 }
@@ -191,6 +191,9 @@ impl Snapshot {
         let sets = list(socket, Messages::SET, |s| {
             Ok((s.text(set::NAME).to_owned(), s.be32(set::FLAGS)?))
         })?;
+        let objects = list(socket, Messages::OBJECT, |it| {
+            Ok((it.text(object::NAME).to_owned(), it.be32(object::TYPE)?))
+        })?;
         Ok(Self {
             handle: sound.then_some(handle),
             chains,
@@ -200,7 +203,7 @@ impl Snapshot {
                 .filter(|(_, flags)| flags & set::ANONYMOUS == 0)
                 .map(|(name, _)| name)
                 .collect(),
-            counters: counters(socket)?.into_keys().collect(),
+            objects: objects.into_iter().collect(),
             attachments: [attachments(socket, Afi::Ipv4)?, attachments(socket, Afi::Ipv6)?],
         })
     }
@@ -213,8 +216,12 @@ impl Snapshot {
                 .filter_map(|element| element.interface(afi))
                 .collect::<BTreeSet<_>>()
         });
-        let mut filters = Filters::new();
-        for &interface in ipv4.intersection(&ipv6).filter(|_| self.handle.is_some()) {
+        if self.handle.is_none() {
+            return Ok(Filters::new());
+        }
+        // An interface that is moving out of the pool has its own chains already.
+        let mut filters: Filters = Pool::read(socket, &self.sets)?.0.filters().collect();
+        for &interface in ipv4.intersection(&ipv6) {
             filters.extend(
                 self.filter(socket, &Names::of(interface))?.map(|filter| (interface, filter)),
             );
@@ -261,7 +268,7 @@ impl Snapshot {
                 .map(|(name, _)| (name, Vec::new()))
                 .collect(),
             sets: self.sets.extract_if(.., |name| !used.contains(name)).collect(),
-            counters: BTreeSet::new(),
+            objects: BTreeSet::new(),
         })
     }
 
@@ -269,16 +276,25 @@ impl Snapshot {
         let (mut listed, mut kinds) = (Vec::new(), Vec::new());
         for afi in Afi::ALL {
             let chains = self.with_parts(socket, names.check_chain(afi))?;
-            let before = kinds.len();
-            for set in chains.iter().flat_map(|chain| self.sets_of(chain)) {
-                if let Some(kind) = names::list_of(set, afi) {
+            for chain in &chains[usize::from(chains.len() > 1)..] {
+                let before = kinds.len();
+                for rule in self.chains.get(chain).into_iter().flatten() {
+                    let (set, length) = match &rule[..] {
+                        [.., Step::Mask(length), Step::Lookup(set), _] => (set, Some(*length)),
+                        [.., Step::Lookup(set), _] => (set, None),
+                        _ => continue,
+                    };
+                    let Some(kind) = names::list_of(set, afi) else { continue };
                     kinds.push(kind);
-                    listed.extend(spans(socket, set, afi)?);
+                    listed.extend(match length {
+                        Some(length) => blocks(socket, set, afi, length)?,
+                        None => ranges(socket, set, afi)?,
+                    });
                 }
-            }
-            // Each part has one set. Without it, the part's addresses would seem to be denied.
-            if kinds.len() - before != (chains.len() - 1).max(1) {
-                return Ok(None);
+                // Without a set, a part's addresses would seem to be denied.
+                if kinds.len() == before {
+                    return Ok(None);
+                }
             }
         }
         let list = kinds[0];

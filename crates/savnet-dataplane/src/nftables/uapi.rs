@@ -64,6 +64,7 @@ pub(super) mod set {
     pub(crate) const ID: u16 = 10;
     pub(crate) const LIFETIME: u16 = 11;
     pub(crate) const USER_DATA: u16 = 13;
+    pub(crate) const OBJECT_TYPE: u16 = 15;
 
     pub(crate) const ANONYMOUS: u32 = 1;
     pub(crate) const CONSTANT: u32 = 2;
@@ -71,6 +72,7 @@ pub(super) mod set {
     pub(crate) const MAP: u32 = 8;
     pub(crate) const TIMEOUT: u32 = 0x10;
     pub(crate) const DYNAMIC: u32 = 0x20;
+    pub(crate) const OBJECTS: u32 = 0x40;
     pub(crate) const VERDICTS: u32 = 0xFFFF_FF00;
 
     // The kernel only stores these. They tell the `nft` command how to print a key.
@@ -87,6 +89,7 @@ pub(super) mod element {
     pub(crate) const DATA: u16 = 2;
     pub(crate) const FLAGS: u16 = 3;
     pub(crate) const EXPRESSION: u16 = 7;
+    pub(crate) const OBJECT: u16 = 9;
     pub(crate) const INTERVAL_END: u32 = 1;
 }
 
@@ -102,6 +105,7 @@ pub(super) mod object {
     pub(crate) const TYPE: u16 = 3;
     pub(crate) const DATA: u16 = 4;
     pub(crate) const COUNTER: u32 = 1;
+    pub(crate) const LIMIT: u32 = 4;
     pub(crate) const COUNTER_PACKETS: u16 = 2;
 }
 

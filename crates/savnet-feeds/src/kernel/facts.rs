@@ -1,6 +1,6 @@
 //! The facts that routes and addresses yield, and what of them is still to be reported.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use hashbrown::hash_map::Entry;
@@ -38,24 +38,28 @@ impl Facts {
         self.unreported.iter_mut().for_each(|unreported| unreported.push(fact));
     }
 
-    /// What `reported` must learn to equal these facts, and `links` if they have changed. With
-    /// `grow_only` it loses nothing.
+    /// What `reported` must learn to equal these facts. `describe` gives a filtered link, and
+    /// `outdated` are the names for which its answer may have changed. With `grow_only`, `reported`
+    /// loses nothing.
     pub(super) fn report(
         &mut self,
-        links: Option<BTreeMap<InterfaceName, Link>>,
+        mut outdated: BTreeSet<InterfaceName>,
+        describe: impl Fn(InterfaceName) -> Option<Link>,
         reported: &mut Reported,
         grow_only: bool,
     ) -> Vec<Change> {
         let (mut changes, mut gone) = (Vec::new(), Vec::new());
-        if let Some(links) = links {
-            gone.extend(
-                reported.links.extract_if(.., |name, _| !grow_only && !links.contains_key(name)),
-            );
-            for (name, link) in links {
-                if reported.links.get(&name) != Some(&link) {
+        if self.unreported.is_none() {
+            outdated.extend(reported.links.keys());
+        }
+        for name in outdated {
+            match describe(name) {
+                Some(link) if reported.links.get(&name) != Some(&link) => {
                     reported.links.insert(name, link.clone());
                     changes.push(Change::Link(name, Some(link)));
                 }
+                None if !grow_only => gone.extend(reported.links.remove(&name).map(|_| name)),
+                _ => {}
             }
         }
         let everything = || self.counts.keys().chain(&reported.facts).copied().collect();
@@ -68,7 +72,7 @@ impl Facts {
             !grow_only && !self.counts.contains_key(*fact) && reported.facts.remove(*fact)
         };
         changes.extend(candidates.iter().filter(went).map(|&fact| Change::Fact(fact, false)));
-        changes.extend(gone.into_iter().map(|(name, _)| Change::Link(name, None)));
+        changes.extend(gone.into_iter().map(|name| Change::Link(name, None)));
         changes
     }
 }

@@ -1,6 +1,6 @@
 //! All links, and the filtered interfaces that each one's addresses and routes concern.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use hashbrown::HashMap;
 use savnet_rules::{Alias, InterfaceName, Link, Policy, Relation, Urpf};
@@ -39,12 +39,36 @@ pub(super) enum Tie {
 
 pub(super) type Interests = SmallVec<[Interest; 1]>;
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Dependence {
+    /// A macvlan or the like.
+    Child,
+    Vlan,
+    /// Of a bridge, a bond or a VRF.
+    Port,
+}
+
+/// The links that a link depends on.
+fn bases(link: &RawLink) -> impl Iterator<Item = (Index, Dependence)> + use<> {
+    let parent = match link.kind {
+        LinkKind::Child { parent, .. } => Some((parent, Dependence::Child)),
+        LinkKind::Vlan { parent } => Some((parent, Dependence::Vlan)),
+        _ => None,
+    };
+    parent.into_iter().chain(link.master.map(|master| (master, Dependence::Port)))
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Links {
     all: HashMap<Index, RawLink>,
-    /// The macvlans and the like of each link that has any.
-    children: HashMap<Index, BTreeSet<Index>>,
+    /// Each is a link, a way to depend on it, and a link that does.
+    dependents: BTreeSet<(Index, Dependence, Index)>,
+    vrfs: HashMap<Index, u32>,
     watched: HashMap<Index, Interests>,
+    /// The links that have a policy. While old notifications are replayed, two may have one name.
+    filtered: BTreeSet<(InterfaceName, Index)>,
+    /// The names whose [description](Self::describe) may have changed since this was last emptied.
+    pub(super) outdated: BTreeSet<InterfaceName>,
     /// The routing tables of the watched links that need a route feed.
     feed_tables: BTreeSet<u32>,
 }
@@ -61,20 +85,24 @@ impl Links {
     /// Returns the links whose interests may have changed with it. They keep the old ones until
     /// [`watch`](Self::watch).
     pub(super) fn set(&mut self, index: Index, new: Option<RawLink>) -> Vec<Index> {
-        let old_parent = self.all.remove(&index).and_then(|old| old.parent());
-        if let Some(parent) = old_parent {
-            let siblings = self.children.entry(parent).or_default();
-            siblings.remove(&index);
-            if siblings.is_empty() {
-                self.children.remove(&parent);
-            }
+        let old = self.all.remove(&index);
+        self.vrfs.remove(&index);
+        let mut neighbors = vec![index];
+        for (base, dependence) in old.iter().flat_map(bases) {
+            self.dependents.remove(&(base, dependence, index));
+            neighbors.push(base);
         }
-        let parent = new.as_ref().and_then(RawLink::parent);
-        if let Some(parent) = parent {
-            self.children.entry(parent).or_default().insert(index);
+        for (base, dependence) in new.iter().flat_map(bases) {
+            self.dependents.insert((base, dependence, index));
+            neighbors.push(base);
         }
+        neighbors.extend(self.children_of(index).chain(self.dependents(index, Dependence::Port)));
+        neighbors.into_iter().for_each(|link| self.outdate(link));
+        if let Some(RawLink { kind: LinkKind::Vrf { table }, .. }) = new {
+            self.vrfs.insert(index, table);
+        }
+        let parent = new.as_ref().or(old.as_ref()).and_then(RawLink::parent);
         self.all.extend(new.map(|new| (index, new)));
-        let parent = parent.or(old_parent);
         let siblings = parent.into_iter().flat_map(|parent| self.children_of(parent));
         let unfiltered = siblings.filter(|&it| it != index && self.own_interest(it).is_none());
         let relatives = parent.into_iter().chain(unfiltered).chain(self.children_of(index));
@@ -82,7 +110,21 @@ impl Links {
     }
 
     fn children_of(&self, index: Index) -> impl Iterator<Item = Index> {
-        self.children.get(&index).into_iter().flatten().copied()
+        self.dependents(index, Dependence::Child)
+    }
+
+    fn dependents(&self, base: Index, dependence: Dependence) -> impl Iterator<Item = Index> {
+        let all = self.dependents.range((base, dependence, 0)..=(base, dependence, Index::MAX));
+        all.map(|&(.., link)| link)
+    }
+
+    /// Has a link described again, if it is filtered.
+    pub(super) fn outdate(&mut self, index: Index) {
+        self.outdated.extend(self.own_interest(index).map(|interest| interest.name));
+    }
+
+    pub(super) fn outdate_all(&mut self) {
+        self.outdated.extend(self.filtered.iter().map(|&(name, _)| name));
     }
 
     /// The index and the table of a link's VRF.
@@ -95,10 +137,7 @@ impl Links {
     }
 
     pub(super) fn vrf_tables(&self) -> impl Iterator<Item = u32> {
-        self.all.values().filter_map(|link| match link.kind {
-            LinkKind::Vrf { table } => Some(table),
-            _ => None,
-        })
+        self.vrfs.values().copied()
     }
 
     pub(super) fn table(&self, index: Index) -> u32 {
@@ -141,11 +180,17 @@ impl Links {
     pub(super) fn watch(&mut self, index: Index, interests: Interests) {
         let needing_feeds = interests.iter().filter(|interest| interest.needs_feed);
         self.feed_tables.extend(needing_feeds.map(|interest| interest.table));
+        self.outdate(index);
+        if let Some(old) = self.own_interest(index) {
+            self.filtered.remove(&(old.name, index));
+        }
         if interests.is_empty() {
             self.watched.remove(&index);
         } else {
             self.watched.insert(index, interests);
         }
+        self.outdate(index);
+        self.filtered.extend(self.own_interest(index).map(|new| (new.name, index)));
     }
 
     /// The links that edge interfaces are interested in.
@@ -165,38 +210,20 @@ impl Links {
         name.filter(|_| self.feed_tables.contains(&table))
     }
 
-    /// The filtered links. `add_routing` gives each what only the routes and rules can tell.
-    pub(super) fn describe(
-        &self,
-        add_routing: impl Fn(&Interest, &mut Link),
-    ) -> BTreeMap<InterfaceName, Link> {
-        let mut described = HashMap::<Index, (InterfaceName, Link)>::new();
-        for &index in self.watched.keys() {
-            if let (Some(interest), Some(raw)) = (self.own_interest(index), self.all.get(&index)) {
-                let mut link = self.describe_one(index, raw);
-                add_routing(interest, &mut link);
-                described.insert(index, (interest.name, link));
-            }
-        }
-        for raw in self.all.values() {
-            if let LinkKind::Vlan { parent } = raw.kind
-                && let Some((_, parent)) = described.get_mut(&parent)
-            {
-                parent.has_vlans = true;
-            }
-            if let Some((_, bridge)) = raw.master.and_then(|index| described.get_mut(&index))
-                && let Some(&own) = bridge.bridge_addresses.first()
-            {
-                bridge.bridge_addresses.extend(raw.ethernet.filter(|&address| address != own));
-            }
-        }
-        let mut described: BTreeMap<_, _> = described.into_values().collect();
-        for link in described.values_mut() {
-            link.bridge_addresses.get_mut(1..).unwrap_or_default().sort_unstable();
+    /// The filtered link with a name. It still lacks what only the routes and rules can tell.
+    pub(super) fn describe(&self, name: InterfaceName) -> Option<(&Interest, Link)> {
+        let &(_, index) = self.filtered.range((name, 0)..=(name, Index::MAX)).next_back()?;
+        let mut link = self.describe_one(index, self.all.get(&index)?);
+        link.has_vlans = self.dependents(index, Dependence::Vlan).next().is_some();
+        if let Some(&own) = link.bridge_addresses.first() {
+            let ports = self.dependents(index, Dependence::Port);
+            let addresses = ports.filter_map(|port| self.all.get(&port)?.ethernet);
+            link.bridge_addresses.extend(addresses.filter(|&address| address != own));
+            link.bridge_addresses[1..].sort_unstable();
             link.bridge_addresses.dedup();
             link.bridge_addresses.truncate(MAX_BRIDGE_ADDRESSES);
         }
-        described
+        Some((self.own_interest(index)?, link))
     }
 
     fn describe_one(&self, index: Index, raw: &RawLink) -> Link {

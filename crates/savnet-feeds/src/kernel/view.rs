@@ -33,9 +33,14 @@ pub(super) struct View {
     holds_defaults: bool,
     holds_all_routes: bool,
     pub(super) links: Links,
-    links_changed: bool,
+    /// Whether something has changed that the description of every link has.
+    all_links_changed: bool,
     nexthops: Nexthops,
     addresses: HashMap<Index, HashSet<Address>>,
+    /// For each of the host's addresses, how many links have it.
+    locals: BTreeMap<IpAddr, u32>,
+    /// Those that the data planes must be told of.
+    listed_locals: Arc<[IpAddr]>,
     routes: HeldRoutes,
     /// By AFI.
     selectors: [Selectors; 2],
@@ -71,9 +76,11 @@ impl View {
             holds_all_routes: policy.interfaces.iter().any(InterfacePolicy::ignores_default_routes),
             policy,
             links: Links::default(),
-            links_changed: true,
+            all_links_changed: true,
             nexthops: Nexthops::default(),
             addresses: HashMap::new(),
+            locals: BTreeMap::new(),
+            listed_locals: Arc::default(),
             routes: HeldRoutes::default(),
             selectors: Default::default(),
             has_source_routes: false,
@@ -129,7 +136,7 @@ impl View {
 
     /// `selectors` is by AFI.
     pub(super) fn set_selectors(&mut self, selectors: [Selectors; 2]) {
-        self.links_changed |= std::mem::replace(&mut self.selectors, selectors) != selectors;
+        self.all_links_changed |= std::mem::replace(&mut self.selectors, selectors) != selectors;
     }
 
     /// Takes the notifications that came during the dump.
@@ -163,8 +170,16 @@ impl View {
 
     /// What `reported` must learn to equal this view. With `grow_only` it loses nothing.
     pub(super) fn report(&mut self, reported: &mut Reported, grow_only: bool) -> Vec<Change> {
-        let links = std::mem::take(&mut self.links_changed).then(|| self.describe_links());
-        self.facts.report(links, reported, grow_only)
+        if std::mem::take(&mut self.all_links_changed) {
+            let locals = self.locals.keys().copied();
+            self.listed_locals = locals.filter(|&it| self.is_listed_as_local(it)).collect();
+            self.links.outdate_all();
+        }
+        let outdated = std::mem::take(&mut self.links.outdated);
+        let mut facts = std::mem::take(&mut self.facts);
+        let changes = facts.report(outdated, |name| self.describe_link(name), reported, grow_only);
+        self.facts = facts;
+        changes
     }
 
     fn routing(&self, afi: Afi) -> Routing {
@@ -179,30 +194,26 @@ impl View {
         self.routing(Afi::of_address(address)).is_opaque() && !is_exempt
     }
 
-    fn describe_links(&self) -> BTreeMap<InterfaceName, Link> {
-        let locals = self.addresses.values().flatten().map(|address| address.local);
-        let locals: BTreeSet<_> = locals.filter(|&it| self.is_listed_as_local(it)).collect();
-        let locals: Arc<[_]> = locals.into_iter().collect();
-        let defaults: HashSet<_> =
-            self.routes.defaults().map(|key| (key.table, Afi::of(key.destination))).collect();
-        let vrf_tables: HashSet<_> = self.links.vrf_tables().collect();
-        self.links.describe(|interest, link| {
-            link.details.local_addresses = locals.clone();
-            link.details.routing = Afi::ALL.map(|afi| {
-                let mut routing = self.routing(afi);
-                let multipath = self.multipath_links.get(&(link.index, afi));
-                routing.multipath = multipath.is_some();
-                routing.nexthop_group = multipath == Some(&true);
-                // Outside a VRF, a routing rule may lead to any table that is no VRF's.
-                let may_use = |table| {
-                    table == interest.table
-                        || (link.details.vrf.is_none() && !vrf_tables.contains(&table))
-                };
-                routing.default_route = interest.urpf == Urpf::Loose
-                    && defaults.iter().any(|&(table, family)| family == afi && may_use(table));
-                routing
-            });
-        })
+    fn describe_link(&self, name: InterfaceName) -> Option<Link> {
+        let (interest, mut link) = self.links.describe(name)?;
+        // Outside a VRF, a routing rule may lead to any table that is no VRF's.
+        let may_use = |table| {
+            table == interest.table
+                || (link.details.vrf.is_none() && self.links.vrf_tables().all(|it| it != table))
+        };
+        let routing = Afi::ALL.map(|afi| {
+            let mut routing = self.routing(afi);
+            let multipath = self.multipath_links.get(&(link.index, afi));
+            routing.multipath = multipath.is_some();
+            routing.nexthop_group = multipath == Some(&true);
+            let mut defaults = self.routes.defaults().filter(|it| Afi::of(it.destination) == afi);
+            routing.default_route =
+                interest.urpf == Urpf::Loose && defaults.any(|key| may_use(key.table));
+            routing
+        });
+        link.details.routing = routing;
+        link.details.local_addresses = self.listed_locals.clone();
+        Some(link)
     }
 
     fn link(&mut self, index: Index, new: Option<RawLink>) {
@@ -233,9 +244,10 @@ impl View {
             }
         }
         if is_gone {
-            self.addresses.remove(&index);
+            for address in self.addresses.remove(&index).into_iter().flatten() {
+                self.count_local(address.local, false);
+            }
         }
-        self.links_changed = true;
     }
 
     /// Gives what we hold of a link to those who are interested in it now. Returns whether any of
@@ -284,7 +296,7 @@ impl View {
         }
         if changed {
             self.count_address(address, present);
-            self.links_changed |= self.is_listed_as_local(local);
+            self.count_local(local, present);
         }
         if present {
             return;
@@ -297,6 +309,16 @@ impl View {
             self.flush_routes(link, &[Afi::Ipv4]);
             self.in_doubt |= self.vital_links.contains(&link);
         }
+    }
+
+    fn count_local(&mut self, local: IpAddr, present: bool) {
+        let count = self.locals.entry(local).or_default();
+        *count = if present { *count + 1 } else { count.saturating_sub(1) };
+        let came_or_went = *count == u32::from(present);
+        if *count == 0 {
+            self.locals.remove(&local);
+        }
+        self.all_links_changed |= came_or_went && self.is_listed_as_local(local);
     }
 
     /// Whether some link in the same routing table has an address that one link has lost.
@@ -370,7 +392,7 @@ impl View {
                 let old = self.multipath_links.get(&(hop.link, afi)).copied();
                 if old < Some(is_group) {
                     self.multipath_links.insert((hop.link, afi), is_group);
-                    self.links_changed = true;
+                    self.links.outdate(hop.link);
                 }
             }
         }
@@ -392,7 +414,7 @@ impl View {
         if !is_deleted {
             self.note_multipath(&hops, Afi::of(key.destination), route.nexthop.is_some());
             if key.source.prefix_len() > 0 {
-                self.links_changed |= !std::mem::replace(&mut self.has_source_routes, true);
+                self.all_links_changed |= !std::mem::replace(&mut self.has_source_routes, true);
             }
         }
 
@@ -442,7 +464,7 @@ impl View {
             for fact in self.facts_of(key, leg) {
                 self.facts.count(fact, present);
             }
-            self.links_changed |= self.holds_defaults && key.destination.prefix_len() == 0;
+            self.all_links_changed |= self.holds_defaults && key.destination.prefix_len() == 0;
         }
     }
 

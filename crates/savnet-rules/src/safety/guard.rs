@@ -33,6 +33,14 @@ pub(super) struct Situation<'a> {
     pub(super) config: &'a SafetyConfig,
 }
 
+/// A link that has just appeared, and whose list may be enforced sooner than others.
+#[derive(Debug, Clone, Copy)]
+enum Newcomer {
+    /// It has no prefix yet. This is the delay after the first.
+    Empty(Duration),
+    ReadyAt(Instant),
+}
+
 #[derive(Debug)]
 pub(super) struct Guard {
     pub(super) ratchet: Ratchet,
@@ -52,6 +60,7 @@ pub(super) struct Guard {
     accepted: usize,
     /// And that `feeds` is in this state. Losses in [`Completeness`] are accepted one by one.
     accepted_feeds: FeedState,
+    newcomer: Option<Newcomer>,
 }
 
 impl Guard {
@@ -87,6 +96,7 @@ impl Guard {
             inherited,
             accepted: 0,
             accepted_feeds: FeedState::Whole,
+            newcomer: None,
         };
         guard.set(settings);
         guard
@@ -152,7 +162,8 @@ impl Guard {
             self.accepted_feeds = self.accepted_feeds.min(state);
         }
         let holds = Afi::ALL.map(|afi| self.input_hold(situation, afi));
-        let delay = self.delay(situation.config);
+        let is_ready = self.review_newcomer(now);
+        let delay = if is_ready { Duration::ZERO } else { self.delay(situation.config) };
         for afi in Afi::ALL {
             self.paces[afi as usize].advance(holds[afi as usize], delay, now);
             if self.paces[afi as usize].phase == Phase::Running {
@@ -174,6 +185,22 @@ impl Guard {
         } else if self.may_enforce() {
             self.enforce(now);
         }
+    }
+
+    pub(super) fn welcome(&mut self, delay: Duration) {
+        self.newcomer = Some(Newcomer::Empty(delay));
+    }
+
+    /// Returns whether a new link's own delay has just ended.
+    fn review_newcomer(&mut self, now: Instant) -> bool {
+        match self.newcomer {
+            _ if self.settings.enforced || self.needs.spas => self.newcomer = None,
+            Some(Newcomer::Empty(delay)) if !self.ratchet.permitted.is_empty() => {
+                self.newcomer = Some(Newcomer::ReadyAt(now + delay));
+            }
+            _ => {}
+        }
+        self.newcomer.take_if(|it| matches!(*it, Newcomer::ReadyAt(at) if at <= now)).is_some()
     }
 
     /// The two families usually become complete moments apart, so one waits while the other settles.
@@ -270,7 +297,8 @@ impl Guard {
             let oldest = self.ratchet.oldest(afi);
             self.paces[afi as usize].deadline(oldest, self.delay(config), config.hold_back)
         };
-        Afi::ALL.into_iter().filter_map(of_family).min()
+        let ready = if let Some(Newcomer::ReadyAt(at)) = self.newcomer { Some(at) } else { None };
+        Afi::ALL.into_iter().filter_map(of_family).chain(ready).min()
     }
 
     pub(super) fn has_edit(&self) -> bool {

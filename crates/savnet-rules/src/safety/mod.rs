@@ -158,6 +158,9 @@ pub struct Safety {
     completeness: Completeness,
     /// Whether `completeness.lacks_customer_routes` has changed since the last step.
     set_c_outdated: bool,
+    /// Whether an interface without a guard is a link that has just appeared. It is not at a start,
+    /// nor under a new configuration.
+    knows_all_links: bool,
     removed: BTreeSet<InterfaceName>,
     /// The interfaces that also permit what their parent does, each with that parent. They follow
     /// the parent's guard and not its rules, so that its holds and delays protect them too.
@@ -179,6 +182,7 @@ impl Safety {
             inputs: None,
             completeness: Completeness::default(),
             set_c_outdated: false,
+            knows_all_links: false,
             removed: BTreeSet::new(),
             parents: BTreeMap::new(),
         }
@@ -199,6 +203,7 @@ impl Safety {
     /// Goes on under a new configuration, and with `rules` in place of the earlier ones.
     pub fn reconfigure(&mut self, config: SafetyConfig, rules: &Rules, now: Instant) {
         self.config = config;
+        self.knows_all_links = false;
         let gone = self.guards.extract_if(.., |&name, _| rules.interface(name).is_none());
         self.removed.extend(gone.map(|(name, _)| name));
         self.parents.retain(|child, _| self.guards.contains_key(child));
@@ -235,6 +240,7 @@ impl Safety {
             self.awake.insert(name);
             self.follow(rules, name, &windows, now);
         }
+        self.knows_all_links = inputs.kernel_read;
         self.history.clear();
         self.growth_in_history = [false; 2];
         let situation = Situation {
@@ -272,6 +278,9 @@ impl Safety {
         let guard = self.guards.entry(name).or_insert_with(|| {
             let mut guard = Guard::new(settings.clone(), self.history.remove(&name), now);
             guard.inherit_suspicion(self.growth_in_history);
+            if let Some(delay) = policy.new_link_delay.filter(|_| self.knows_all_links) {
+                guard.welcome(delay);
+            }
             guard
         });
         if guard.settings.list != settings.list {

@@ -104,8 +104,11 @@ fn check(common: &Common) -> anyhow::Result<()> {
         .context("cannot read this host's interfaces")?;
     let mut setup = Setup::new(config.engine.clone());
     setup.handle_kernel(watcher.poll(Duration::ZERO), watcher.health());
-    let mut warnings =
-        [host::warnings(&config, setup.rules()), Offline::read(&config)?.warnings()].concat();
+    let mut warnings = [
+        host::Inspection::new(&config, setup.rules()).warnings(),
+        Offline::read(&config)?.warnings(),
+    ]
+    .concat();
     if config.backend == Backend::None && backend::has_orphaned_rules() {
         warnings.push(backend::ORPHANED_RULES.into());
     }

@@ -83,6 +83,11 @@ pub(super) fn check(file: &schema::File) -> Result<Vec<InterfacePolicy>, Mistake
             }
         };
         (policy.permit, policy.block) = (plain(&entry.permit), plain(&entry.block));
+        let is_subscriber =
+            policy.role == Role::Edge(Homing::Single(None)) && policy.name.exact().is_none();
+        let only_for = "this key is for an edge without `tag` whose `name` is a pattern; remove it";
+        refuse(&entry.new_link_delay, |_| !is_subscriber, only_for)?;
+        policy.new_link_delay = entry.new_link_delay.as_ref().map(|delay| delay.get_ref().0);
         Ok(policy)
     };
     file.interface.iter().map(check_one).collect()

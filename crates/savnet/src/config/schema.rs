@@ -117,6 +117,7 @@ pub(super) struct Interface {
     pub(super) communities: Placed<List<Community>>,
     pub(super) action: Option<Value<Action>>,
     pub(super) rate_limit: Option<NonZeroU32>,
+    pub(super) new_link_delay: Placed<Value<Duration>>,
     pub(super) neighbor_as: Placed<List<Asn>>,
     pub(super) method: Placed<Value<Method>>,
     pub(super) loose_urpf: Placed<bool>,

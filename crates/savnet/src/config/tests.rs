@@ -22,6 +22,7 @@ fn each_mistake_is_named_with_its_line_and_its_mend() {
     for (table, rest, line, words) in [
         ("", "own_prefixs = []", 3, "did you mean `own_prefixes`?"),
         ("", "own_prefixes = [\n\"10.0.0.1/8\"]", 4, "did you mean \"10.0.0.0/8\"?"),
+        ("", "[[interface]]\nname = \"eth0\"\nnew_link_delay = 0", 5, "is a pattern"),
         ("", "[dataplane]\ntighten_delay = \"soon\"", 4, "such as \"30s\""),
         ("", "[dataplane]\nhold_back = \"999999999999999999s\"", 4, "up to ten years"),
         ("", "[bgp]\nsavnet_safi = 128", 4, "241 to 254"),

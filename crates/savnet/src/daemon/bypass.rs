@@ -3,13 +3,21 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use savnet_rules::{Counters, Filter, Filters, InterfaceName};
+use savnet_rules::{Counters, InterfaceName};
+
+use super::installed::FilterState;
 
 /// How long packets are added up. ARP and the like do not reach a filter, but are too few to matter.
-pub(super) const WINDOW: Duration = Duration::from_secs(10);
+const WINDOW: Duration = Duration::from_secs(10);
 const ENOUGH_PACKETS: u64 = 50;
 /// The kernel merges up to 64 received packets into one before a filter sees them.
 const MOST_MERGED: u64 = 100;
+
+/// How often the counters are read if no client asks. That takes the same share of a core with
+/// any number of interfaces.
+pub(super) fn pause(interfaces: usize) -> Duration {
+    WINDOW * interfaces.div_ceil(100).max(1) as u32
+}
 
 #[derive(Debug, Clone, Copy)]
 struct Reading {
@@ -45,12 +53,6 @@ impl Watch {
     }
 }
 
-/// The index of a link, unless its counters also count the packets of other interfaces.
-fn comparable_link(filter: &Filter) -> Option<u32> {
-    let has_aliases = !filter.settings.link.aliases.is_empty();
-    filter.settings.device.filter(|it| !it.shared || has_aliases).map(|device| device.index)
-}
-
 /// By link: the packets that it received, less those to a group.
 fn received_packets(statistics: &str) -> BTreeMap<InterfaceName, u64> {
     let parse = |line: &str| {
@@ -64,13 +66,17 @@ fn received_packets(statistics: &str) -> BTreeMap<InterfaceName, u64> {
 
 impl Bypasses {
     /// `counters` must have been read just now.
-    pub(super) fn observe(&mut self, filters: &Filters, counters: &Counters) {
+    pub(super) fn observe<'a>(
+        &mut self,
+        filters: impl Iterator<Item = &'a FilterState>,
+        counters: &Counters,
+    ) {
         let statistics = std::fs::read("/proc/net/dev").unwrap_or_default();
         let received = received_packets(&String::from_utf8_lossy(&statistics));
         let (at, mut old) = (Instant::now(), std::mem::take(&mut self.0));
-        for (name, filter) in filters {
+        for FilterState { name, comparable_link, .. } in filters {
             let (Some(index), Some(&received), Some([ipv4, ipv6])) =
-                (comparable_link(filter), received.get(name), counters.get(name))
+                (*comparable_link, received.get(name), counters.get(name))
             else {
                 continue;
             };

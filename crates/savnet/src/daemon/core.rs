@@ -17,6 +17,7 @@ use super::query::Query;
 use super::readers::Readers;
 use super::state_file;
 use crate::config::Config;
+use crate::host::Inspection;
 
 /// The sockets, threads and files through which the engine reaches the world.
 #[derive(Debug)]
@@ -138,7 +139,10 @@ impl Core {
     fn answer(&mut self, query: Query) {
         let now = Instant::now();
         match query {
-            Query::Status(reply) => _ = reply.send(self.status(now)),
+            Query::Status(reply) => {
+                _ = reply
+                    .send((self.status(now), Inspection::new(&self.config, self.engine.rules())));
+            }
             Query::Peers(reply) => {
                 _ = reply.send(self.engine.peers(&self.parts.bgp.statuses(), now));
             }
@@ -184,7 +188,6 @@ impl Core {
         );
         status.problems.extend(self.listen_error.clone());
         status.problems.extend(self.parts.state_file.error());
-        status.warnings.splice(..0, crate::host::warnings(&self.config, self.engine.rules()));
         status.reload_error = self.reload_error.clone();
         status.log_lines_suppressed = crate::log::suppressed();
         status
@@ -235,9 +238,12 @@ impl Core {
         self.parts.readers.configure(&self.config.engine.sources);
         self.parts.bmp.admit(&self.config.engine.bmp_routers);
         self.carry_out_actions();
-        for warning in crate::host::warnings(&self.config, self.engine.rules()) {
-            tracing::warn!("{warning}");
-        }
+        let inspection = Inspection::new(&self.config, self.engine.rules());
+        tokio::task::spawn_blocking(|| {
+            for warning in inspection.warnings() {
+                tracing::warn!("{warning}");
+            }
+        });
         self.parts.bgp.admit()
     }
 }

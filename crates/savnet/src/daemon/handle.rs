@@ -83,8 +83,14 @@ impl Handle {
     }
 
     pub(super) async fn status(&self) -> anyhow::Result<Status> {
-        let mut status = self.ask(Query::Status).await?;
-        self.ask_installer(installer::Request::State).await?.add_to(&mut status);
+        let (mut status, inspection) = self.ask(Query::Status).await?;
+        let installed = self.ask_installer(installer::Request::State).await?;
+        let complete = move || {
+            status.warnings.splice(..0, inspection.warnings());
+            installed.add_to(&mut status);
+            status
+        };
+        let mut status = spawn_blocking(complete).await?;
         if self.found_orphaned_rules && spawn_blocking(backend::has_orphaned_rules).await? {
             status.problems.push(ORPHANED_RULES.into());
         }

@@ -61,11 +61,11 @@ async fn serve(mut stream: TcpStream, daemon: Handle) -> anyhow::Result<()> {
         _ if !matches!(method, "GET" | "HEAD") => {
             ("405 Method Not Allowed", PLAIN, "Use GET.\n".into())
         }
-        "/metrics" => (
-            "200 OK",
-            metrics::CONTENT_TYPE,
-            metrics::render(daemon.status().await?, daemon.peers().await?)?,
-        ),
+        "/metrics" => {
+            let (status, peers) = (daemon.status().await?, daemon.peers().await?);
+            let text = tokio::task::spawn_blocking(|| metrics::render(status, peers)).await??;
+            ("200 OK", metrics::CONTENT_TYPE, text)
+        }
         "/health" | "/healthz" => match &daemon.status().await?.problems[..] {
             [] => ("200 OK", PLAIN, "ok\n".into()),
             problems => ("503 Service Unavailable", PLAIN, problems.join("\n") + "\n"),

@@ -7,15 +7,20 @@ use savnet_codec::Afi;
 use savnet_engine::report::{DataplaneStatus, Status};
 use savnet_engine::{family_name, few};
 use savnet_rules::{
-    Counters, Dataplane, DataplaneError, Filter, Filters, InterfaceName, Sample, Shortfall,
+    Action, Counters, Dataplane, DataplaneError, Filter, Filters, InterfaceName, Sample, Settings,
+    Shortfall,
 };
 
 use crate::report::{DeniedSource, Drops, InterfaceDrops};
 
 const TOP_SOURCES: usize = 10;
 
-#[derive(Debug)]
-struct FilterState {
+#[derive(Debug, Clone, Copy)]
+pub(super) struct FilterState {
+    pub(super) name: InterfaceName,
+    /// The index of its link, unless the link's counters also count other interfaces' packets.
+    pub(super) comparable_link: Option<u32>,
+    action: Action,
     enforced: bool,
     ranges: usize,
 }
@@ -24,7 +29,8 @@ struct FilterState {
 #[derive(Debug)]
 pub(super) struct State {
     status: DataplaneStatus,
-    filters: BTreeMap<InterfaceName, FilterState>,
+    /// In the order of their names.
+    filters: Vec<FilterState>,
     counters: Result<Counters, DataplaneError>,
     problems: Remarks,
     warnings: Remarks,
@@ -48,18 +54,31 @@ impl Remarks {
 }
 
 impl State {
-    pub(super) fn new(
-        status: DataplaneStatus,
-        filters: &Filters,
-        counters: Result<Counters, DataplaneError>,
-    ) -> Self {
-        let state = |filter: &Filter| FilterState {
-            enforced: filter.settings.enforced && !status.flushed,
-            ranges: Afi::ALL.into_iter().map(|afi| filter.range_count(afi)).sum(),
+    /// It has no counts yet.
+    pub(super) fn new(status: DataplaneStatus, filters: &Filters) -> Self {
+        let state = |(&name, filter): (&InterfaceName, &Filter)| {
+            let Settings { device, link, enforced, .. } = &filter.settings;
+            let device = device.filter(|it| !it.shared || !link.aliases.is_empty());
+            FilterState {
+                name,
+                comparable_link: device.map(|device| device.index),
+                action: filter.settings.effective_action(),
+                enforced: *enforced && !status.flushed,
+                ranges: Afi::ALL.into_iter().map(|afi| filter.range_count(afi)).sum(),
+            }
         };
-        let filters = filters.iter().map(|(&name, filter)| (name, state(filter))).collect();
-        let (problems, warnings) = Default::default();
-        Self { status, filters, counters, problems, warnings }
+        let (filters, (problems, warnings)) =
+            (filters.iter().map(state).collect(), Default::default());
+        Self { status, filters, counters: Ok(Counters::new()), problems, warnings }
+    }
+
+    pub(super) fn filters(&self) -> impl Iterator<Item = &FilterState> {
+        self.filters.iter()
+    }
+
+    fn filter(&mut self, name: InterfaceName) -> Option<&mut FilterState> {
+        let index = self.filters.binary_search_by_key(&name, |filter| filter.name).ok()?;
+        self.filters.get_mut(index)
     }
 
     pub(super) fn note_shortfalls(&mut self, dataplane: &dyn Dataplane, filters: &Filters) {
@@ -67,7 +86,7 @@ impl State {
             match shortfall {
                 Shortfall::Unchecked(name, cause) => {
                     self.problems.add("packets pass unchecked on", name, format!(": {cause}"));
-                    self.filters.entry(name).and_modify(|filter| filter.enforced = false);
+                    self.filter(name).into_iter().for_each(|filter| filter.enforced = false);
                 }
                 Shortfall::Preceded(name) => {
                     let risk =
@@ -92,18 +111,24 @@ impl State {
         }
     }
 
-    pub(super) fn note_bypasses(&mut self, interfaces: impl Iterator<Item = InterfaceName>) {
+    /// The packets of `bypassed` do not reach their filters.
+    pub(super) fn note_counters(
+        &mut self,
+        counters: Result<Counters, DataplaneError>,
+        bypassed: impl Iterator<Item = InterfaceName>,
+    ) {
+        self.counters = counters;
         let causes = ", but next to none are checked: a flowtable, another program on the link or \
             a macvlan in another namespace takes them first, or they are not IP";
-        interfaces.for_each(|name| self.warnings.add("packets arrive on", name, causes));
+        bypassed.for_each(|name| self.warnings.add("packets arrive on", name, causes));
     }
 
-    pub(super) fn add_to(self, status: &mut Status) {
+    pub(super) fn add_to(mut self, status: &mut Status) {
         status.problems.extend(self.counters.as_ref().err().map(ToString::to_string));
-        let counters = self.counters.unwrap_or_default();
+        let counters = self.counters.as_mut().map(std::mem::take).unwrap_or_default();
         for interface in &mut status.interfaces {
             let Ok(name) = interface.name.parse::<InterfaceName>() else { continue };
-            if let Some(filter) = self.filters.get(&name) {
+            if let Some(filter) = self.filter(name) {
                 interface.enforced = filter.enforced;
                 interface.ranges = filter.ranges;
             }
@@ -121,9 +146,9 @@ impl State {
     }
 }
 
-pub(super) fn drops(filters: &Filters, counters: &Counters, mut samples: Vec<Sample>) -> Drops {
+pub(super) fn drops(state: &State, counters: &Counters, mut samples: Vec<Sample>) -> Drops {
     samples.sort_unstable_by_key(|sample| (sample.interface, Reverse(sample.count), sample.source));
-    let drops = |(name, filter): (&InterfaceName, &Filter)| {
+    let drops = |FilterState { name, action, .. }: &FilterState| {
         let [ipv4, ipv6] = counters.get(name).copied().unwrap_or_default().map(Into::into);
         let own = samples[samples.partition_point(|sample| sample.interface < *name)..].iter();
         let top = own.take_while(|sample| sample.interface == *name).take(TOP_SOURCES);
@@ -132,11 +157,11 @@ pub(super) fn drops(filters: &Filters, counters: &Counters, mut samples: Vec<Sam
             .collect();
         InterfaceDrops {
             name: name.to_string(),
-            action: filter.settings.effective_action().to_string(),
+            action: action.to_string(),
             ipv4,
             ipv6,
             top_sources,
         }
     };
-    Drops { interfaces: filters.iter().map(drops).collect() }
+    Drops { interfaces: state.filters().map(drops).collect() }
 }

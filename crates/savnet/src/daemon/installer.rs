@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use savnet_codec::Afi;
 use savnet_engine::report::{DataplaneStatus, Lists};
-use savnet_rules::{Counters, Dataplane, DataplaneError, Edit, Filters, InterfaceName, Touched};
+use savnet_rules::{Dataplane, DataplaneError, Edit, Filters, InterfaceName, Touched};
 use tokio::sync::oneshot;
 
-use super::bypass::{self, Bypasses};
-use super::installed::{self, State};
+use super::bypass;
+use super::counting::{Counting, Purpose, Source};
+use super::installed::State;
 use super::reverse_path::Check;
 use crate::config::Backend;
 use crate::report::Drops;
@@ -22,7 +23,7 @@ const QUEUE: usize = 64;
 
 pub(super) type Reply<T> = oneshot::Sender<T>;
 
-/// They are answered in order, and carry only plain data.
+/// They are taken up in order, and carry only plain data.
 #[derive(Debug)]
 pub(super) enum Request {
     Edit(Vec<Edit>, Reply<()>),
@@ -50,7 +51,7 @@ struct Installation {
     behind: bool,
     /// False for the backend none.
     installs: bool,
-    bypasses: Bypasses,
+    counting: Counting,
     next_count: Instant,
 }
 
@@ -67,19 +68,26 @@ impl Installer {
             touched: Touched::new(),
             behind: false,
             installs: backend != Backend::None,
-            bypasses: Bypasses::default(),
+            counting: Counting::spawn()?,
             next_count: Instant::now(),
         };
         let work = move || {
-            let mut next_patrol = Instant::now() + PATROL;
+            let (mut next_patrol, mut may_have_backlog) = (Instant::now() + PATROL, false);
             loop {
-                match queue.recv_timeout(next_patrol.saturating_duration_since(Instant::now())) {
-                    Ok(request) => installation.answer(request),
-                    Err(RecvTimeoutError::Timeout) => {}
+                let idle = next_patrol.saturating_duration_since(Instant::now());
+                match queue.recv_timeout(if may_have_backlog { Duration::ZERO } else { idle }) {
+                    Ok(request) => {
+                        installation.answer(request);
+                        may_have_backlog = true;
+                    }
+                    Err(RecvTimeoutError::Timeout) => {
+                        may_have_backlog = installation.dataplane.catch_up();
+                    }
                     Err(RecvTimeoutError::Disconnected) => return,
                 }
                 if Instant::now() >= next_patrol {
                     installation.patrol();
+                    may_have_backlog = true;
                     next_patrol = Instant::now() + PATROL;
                 }
             }
@@ -112,10 +120,13 @@ impl Installation {
                 self.edit(edits);
                 _ = reply.send(());
             }
-            Request::State(reply) => _ = reply.send(self.state()),
+            Request::State(reply) => self.count(Purpose::State(reply)),
             Request::ReversePathCheck(name, afi, reply) => _ = reply.send(self.check(name, afi)),
             Request::Lists(reply) => _ = reply.send(self.lists()),
-            Request::Drops(reply) => _ = reply.send(self.drops()),
+            Request::Drops(reply) => {
+                let samples = self.dataplane.samples();
+                self.count(Purpose::Drops(samples, reply));
+            }
             Request::IsFlushed(reply) => _ = reply.send(self.status.flushed),
             Request::Flush(reply) => _ = reply.send(self.flush()),
             Request::Resume(reply) => {
@@ -125,19 +136,15 @@ impl Installation {
         }
     }
 
-    fn count(&mut self) -> Result<Counters, DataplaneError> {
-        self.next_count = Instant::now() + bypass::WINDOW;
-        let counters = self.dataplane.counters()?;
-        self.bypasses.observe(&self.filters, &counters);
-        Ok(counters)
-    }
-
-    fn state(&mut self) -> State {
-        let counters = self.count();
-        let mut state = State::new(self.status.clone(), &self.filters, counters);
-        state.note_shortfalls(&*self.dataplane, &self.filters);
-        state.note_bypasses(self.bypasses.interfaces());
-        state
+    fn count(&mut self, purpose: Purpose) {
+        let mut state = State::new(self.status.clone(), &self.filters);
+        if let Purpose::State(_) = purpose {
+            state.note_shortfalls(&*self.dataplane, &self.filters);
+        }
+        if !matches!(purpose, Purpose::Drops(..)) {
+            self.next_count = Instant::now() + bypass::pause(self.filters.len());
+        }
+        self.counting.send(state, Source::of(&mut *self.dataplane), purpose);
     }
 
     fn check(&self, name: InterfaceName, afi: Afi) -> Option<Check> {
@@ -152,11 +159,6 @@ impl Installation {
             list.enforced &= !self.status.flushed;
         }
         lists
-    }
-
-    fn drops(&mut self) -> Result<Drops, DataplaneError> {
-        let (counters, samples) = (self.dataplane.counters()?, self.dataplane.samples()?);
-        Ok(installed::drops(&self.filters, &counters, samples))
     }
 
     fn edit(&mut self, edits: Vec<Edit>) {
@@ -190,8 +192,7 @@ impl Installation {
         }
         self.install();
         if self.next_count <= Instant::now() {
-            // The status reads them too, and reports any error.
-            _ = self.count();
+            self.count(Purpose::Watch);
         }
     }
 

@@ -10,6 +10,7 @@ mod bmp;
 mod bypass;
 mod control;
 mod core;
+mod counting;
 mod handle;
 mod http;
 mod installed;

@@ -12,10 +12,11 @@ use savnet_rules::InterfaceName;
 
 use super::installer::{self, Reply};
 use super::kernel::Loaded;
+use crate::host::Inspection;
 
 #[derive(Debug)]
 pub(super) enum Query {
-    Status(Reply<Status>),
+    Status(Reply<(Status, Inspection)>),
     Peers(Reply<Peers>),
     Spas(Reply<Vec<Selected>>),
     Routes(Option<IpNet>, Reply<RoutesInquiry>),

@@ -1,4 +1,4 @@
-//! Reflecting and receiving routes, beside BIRD and FRR. All three face the same scripted peers.
+//! Reflecting and receiving routes, beside BIRD, FRR and OpenBGPD. All face the same scripted peers.
 
 use std::io::{BufReader, Read};
 use std::net::Ipv4Addr;
@@ -11,54 +11,128 @@ use savnet_codec::{Afi, Attributes, Dialect, Miig, Nlri, Packer, RouterId, Spa, 
 use savnet_lab::{Router, Speaker, SpeakerKind};
 use serde_json::Value;
 
-use crate::measure::{Cost, header, in_turn, poll, row};
+use crate::measure::{Cost, header, in_turn, is_wanted, poll, row};
+use crate::openbgpd::OpenBgpd;
 use crate::prefixes;
 use crate::wire::{UNICAST, unicast_update};
 
-/// `None` is savnet.
-const CONTENDERS: [Option<SpeakerKind>; 3] =
-    [None, Some(SpeakerKind::Bird), Some(SpeakerKind::Frr)];
+#[derive(Clone, Copy, PartialEq)]
+enum Contender {
+    Savnet,
+    /// With a border, an edge and a customer, so that each SPA and route goes through the rules.
+    SavnetWithRules,
+    Other(SpeakerKind),
+    OpenBgpd,
+}
+
+const CONTENDERS: [(&str, Contender); 5] = [
+    ("savnet", Contender::Savnet),
+    ("savnet with rules", Contender::SavnetWithRules),
+    ("BIRD", Contender::Other(SpeakerKind::Bird)),
+    ("FRR", Contender::Other(SpeakerKind::Frr)),
+    ("OpenBGPD", Contender::OpenBgpd),
+];
+const RULES: &str = r#"
+[[interface]]
+name = "out"
+role = "provider"
+neighbor_as = [64501]
+action = "drop"
+[[interface]]
+name = "edge"
+homing = "multi"
+tag = 2
+action = "drop"
+[[interface]]
+name = "customer"
+role = "customer"
+neighbor_as = [64502]
+"#;
 /// The last octets of the peers' addresses. The first one sends.
 const PEERS: [u8; 5] = [2, 3, 4, 5, 6];
 
 enum Daemon {
     Savnet(Router),
     Other(SpeakerKind, Speaker),
+    OpenBgpd(OpenBgpd),
+}
+
+/// The text once for each peer, with its last octet in the place of `#`.
+fn for_each_peer(text: &str) -> String {
+    PEERS.map(|host| text.replace('#', &host.to_string())).concat()
+}
+
+fn savnet_config(contender: Contender, peer_keys: &str) -> String {
+    let peer = format!("[[peer]]\naddress = \"192.0.2.#\"\npassive = true\n{peer_keys}\n");
+    let (backend, rules) =
+        if contender == Contender::Savnet { ("none", "") } else { ("nftables", RULES) };
+    format!(
+        "[dataplane]\nbackend = \"{backend}\"\nstartup_wait = 0\n\
+         [bgp]\nlisten = [\"192.0.2.1:179\"]\n{}{rules}",
+        for_each_peer(&peer)
+    )
+}
+
+fn speaker_config(kind: SpeakerKind) -> String {
+    if kind == SpeakerKind::Bird {
+        let protocol = "protocol bgp p# {
+            local 192.0.2.1 as 64500; neighbor 192.0.2.# as 64500; rr client; passive; direct;
+            ipv4 { import all; export all; gateway direct; };
+            ipv6 { import all; export all; gateway direct; }; }\n";
+        return format!("router id 192.0.2.1; protocol device {{}}\n{}", for_each_peer(protocol));
+    }
+    format!(
+        "router bgp 64500\nbgp router-id 192.0.2.1\n{}address-family ipv4 unicast\n{}\
+         exit-address-family\naddress-family ipv6 unicast\nneighbor 192.0.2.2 activate\n",
+        for_each_peer("neighbor 192.0.2.# remote-as internal\nneighbor 192.0.2.# passive\n"),
+        for_each_peer("neighbor 192.0.2.# route-reflector-client\n"),
+    )
+}
+
+fn openbgpd_config() -> String {
+    let neighbor = "neighbor 192.0.2.# {\nremote-as 64500\npassive\nroute-reflector\n\
+        announce IPv4 unicast\nannounce IPv6 unicast\n}\n";
+    format!(
+        "AS 64500\nrouter-id 192.0.2.1\nlisten on 192.0.2.1\nfib-update no\n{}\
+         allow from any\nallow to any\n",
+        for_each_peer(neighbor)
+    )
 }
 
 impl Daemon {
-    fn start(kind: Option<SpeakerKind>, bench: &Bench, savnet_keys: &str) -> Self {
-        let each = |text: &str| PEERS.map(|host| text.replace('#', &host.to_string())).concat();
-        sh(Some(&bench.near), &each("ip address replace 192.0.2.#/24 dev eth0\n"));
-        let config = match kind {
-            None => {
-                let peers = each(&format!("[[peer]]\naddress = \"192.0.2.#\"\npassive = true\n{savnet_keys}\n"));
-                let head = "[dataplane]\nbackend = \"none\"\nstartup_wait = 0\n[bgp]\nlisten = [\"192.0.2.1:179\"]\n";
-                return Self::Savnet(daemon(Some(&bench.router), &format!("{head}{peers}")));
+    fn start(contender: Contender, bench: &Bench, savnet_keys: &str) -> Self {
+        sh(Some(&bench.near), &for_each_peer("ip address replace 192.0.2.#/24 dev eth0\n"));
+        let other = match contender {
+            Contender::Savnet | Contender::SavnetWithRules => {
+                let config = savnet_config(contender, savnet_keys);
+                return Self::Savnet(daemon(Some(&bench.router), &config));
             }
-            Some(SpeakerKind::Bird) => "router id 192.0.2.1; protocol device {}\n".to_owned()
-                + &each("protocol bgp p# { local 192.0.2.1 as 64500; neighbor 192.0.2.# as 64500; rr client; passive; direct;
-                         ipv4 { import all; export all; gateway direct; }; ipv6 { import all; export all; gateway direct; }; }\n"),
-            Some(_) => "router bgp 64500\nbgp router-id 192.0.2.1\n".to_owned()
-                + &each("neighbor 192.0.2.# remote-as internal\nneighbor 192.0.2.# passive\n")
-                + "address-family ipv4 unicast\n" + &each("neighbor 192.0.2.# route-reflector-client\n")
-                + "exit-address-family\naddress-family ipv6 unicast\nneighbor 192.0.2.2 activate\n",
+            Contender::Other(kind) => {
+                let file = tempfile::NamedTempFile::new().unwrap();
+                std::fs::write(&file, speaker_config(kind)).unwrap();
+                Self::Other(kind, Speaker::start(kind, file.path(), &bench.router).unwrap())
+            }
+            Contender::OpenBgpd => {
+                Self::OpenBgpd(OpenBgpd::start(&openbgpd_config(), &bench.router))
+            }
         };
-        let (kind, file) = (kind.unwrap(), tempfile::NamedTempFile::new().unwrap());
-        std::fs::write(&file, config).unwrap();
-        let speaker = Speaker::start(kind, file.path(), &bench.router).unwrap();
-        // They answer a moment before they let peers in.
-        std::thread::sleep(Duration::from_secs(2));
-        Self::Other(kind, speaker)
+        // They answer a moment before they let peers in. OpenBGPD takes five seconds.
+        std::thread::sleep(Duration::from_secs(if contender == Contender::OpenBgpd {
+            6
+        } else {
+            2
+        }));
+        other
     }
 
     fn cost(mut self, started: Instant) -> Cost {
         let time = started.elapsed();
-        let process = match &mut self {
-            Self::Savnet(router) => router.process().unwrap(),
-            Self::Other(_, speaker) => speaker.process(),
+        let bytes = match &mut self {
+            Self::Savnet(router) => router.process().unwrap().memory("VmHWM").unwrap(),
+            Self::Other(_, speaker) => speaker.process().memory("VmHWM").unwrap(),
+            Self::OpenBgpd(daemon) => daemon.memory(),
         };
-        Cost { time, bytes: Some(process.memory("VmHWM").unwrap()) }
+        Cost { time, bytes: Some(bytes) }
     }
 
     fn routes_received(&self) -> u64 {
@@ -68,6 +142,7 @@ impl Daemon {
                     .as_u64()
                     .unwrap()
             }
+            Self::OpenBgpd(daemon) => daemon.routes_from("192.0.2.2"),
             Self::Other(SpeakerKind::Bird, bird) => {
                 let report = bird.ask("show protocols all p2").unwrap();
                 report
@@ -139,19 +214,30 @@ fn await_routes(peer: &ScriptedPeer, mut missing: usize) {
     }
 }
 
+/// Prints the header too.
+fn contenders() -> Vec<Contender> {
+    let (names, contenders): (Vec<_>, _) =
+        CONTENDERS.into_iter().filter(|it| is_wanted(it.0)).unzip();
+    header(&[&["Routes"], &names[..]].concat());
+    contenders
+}
+
 pub(crate) fn reflect() {
-    header(&["Routes", "savnet", "BIRD", "FRR"]);
+    let contenders = contenders();
     for count in [100_000, 1_000_000] {
         let mut prefixes = prefixes::random(Afi::Ipv4, count);
         prefixes.sort_unstable();
         let spas = spa_updates(&prefixes);
         let routes: Vec<_> =
             prefixes.chunks(900).flat_map(|chunk| unicast_update(chunk, &[64501])).collect();
-        let runs = in_turn(3, &CONTENDERS, |&kind| {
+        let runs = in_turn(3, &contenders, |&kind| {
             let bench = Bench::build();
             let daemon = Daemon::start(kind, &bench, "reflector_client = true");
-            let (capabilities, updates) =
-                if kind.is_none() { (ScriptedPeer::SAVNET, &spas) } else { (UNICAST, &routes) };
+            let (capabilities, updates) = if matches!(daemon, Daemon::Savnet(_)) {
+                (ScriptedPeer::SAVNET, &spas)
+            } else {
+                (UNICAST, &routes)
+            };
             let [mut sender, clients @ ..] = PEERS.map(|host| connect(&bench, host, capabilities));
             std::thread::sleep(Duration::from_secs(2));
             let started = Instant::now();
@@ -168,7 +254,7 @@ pub(crate) fn reflect() {
 }
 
 pub(crate) fn receive() {
-    header(&["Routes", "savnet", "BIRD", "FRR"]);
+    let contenders = contenders();
     for step in [10, 1] {
         let table: Vec<_> = full_table().into_iter().step_by(step).collect();
         let mut rng = fastrand::Rng::with_seed(3);
@@ -181,7 +267,7 @@ pub(crate) fn receive() {
         };
         let updates: Vec<_> =
             families.flat_map(|family| family.chunks(7)).flat_map(update).collect();
-        let runs = in_turn(3, &CONTENDERS, |&kind| {
+        let runs = in_turn(3, &contenders, |&kind| {
             let bench = Bench::build();
             let daemon = Daemon::start(
                 kind,

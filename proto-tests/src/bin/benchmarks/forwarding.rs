@@ -1,4 +1,4 @@
-//! Packets forwarded over veth, beside no filter and `rp_filter`.
+//! Packets forwarded over veth, beside no filter, `rp_filter` and ipset.
 
 use std::time::Instant;
 
@@ -7,14 +7,14 @@ use proto_tests::{Backend, Bench, Injector, ip_batch, sh, udp};
 use savnet_codec::Afi;
 
 use crate::install::install;
-use crate::measure::{header, in_turn, median, row};
+use crate::measure::{header, in_turn, is_wanted, median, row};
 use crate::prefixes;
 
 /// Frames from all over some IPv4 prefixes, to a host beyond the router that is not there.
-pub(crate) struct Load(Vec<Vec<u8>>);
+struct Load(Vec<Vec<u8>>);
 
 impl Load {
-    pub(crate) fn new(prefixes: &[IpNet]) -> Self {
+    fn new(prefixes: &[IpNet]) -> Self {
         let (mut rng, to) = (fastrand::Rng::with_seed(5), "198.51.100.9:9".parse().unwrap());
         Self(
             (0..100_000)
@@ -24,7 +24,7 @@ impl Load {
     }
 
     /// Packets a second. The kernel forwards each one within the call that sends it.
-    pub(crate) fn rate(&self, bench: &Bench) -> f64 {
+    fn rate(&self, bench: &Bench) -> f64 {
         sh(
             Some(&bench.router),
             "ip neighbor replace 198.51.100.9 lladdr 02:00:00:00:00:09 dev out",
@@ -43,36 +43,72 @@ impl Load {
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Contender {
+    NoFilter,
+    RpFilter,
+    Ipset,
+    Savnet(Backend),
+}
+
+/// Makes the set `allowed`.
+fn load_ipset(bench: &Bench, prefixes: &[IpNet]) {
+    let entries = prefixes.iter().map(|prefix| format!("add allowed {prefix}\n"));
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let head = format!("create allowed hash:net maxelem {}\n", prefixes.len());
+    std::fs::write(&file, head + &String::from_iter(entries)).unwrap();
+    sh(Some(&bench.router), &format!("ipset restore -file {}", file.path().display()));
+}
+
+fn measure(contender: Contender, bench: &Bench, prefixes: &[IpNet], load: &Load) -> f64 {
+    let between = |before: &str, after: &str| {
+        sh(Some(&bench.router), before);
+        let rate = load.rate(bench);
+        sh(Some(&bench.router), after);
+        rate
+    };
+    let rp_filter = |mode| format!("echo {mode} > /proc/sys/net/ipv4/conf/in/rp_filter");
+    match contender {
+        Contender::NoFilter => load.rate(bench),
+        Contender::RpFilter => between(&rp_filter(1), &rp_filter(0)),
+        Contender::Ipset => between(
+            "iptables-nft -t raw -A PREROUTING -i in -m set ! --match-set allowed src -j DROP",
+            "nft flush ruleset",
+        ),
+        Contender::Savnet(backend) => {
+            let mut dataplane = install(backend, &bench.router, "in", prefixes);
+            let rate = load.rate(bench);
+            dataplane.flush().unwrap();
+            rate
+        }
+    }
+}
+
 pub(crate) fn run() {
-    header(&["Prefixes", "No filter", "`rp_filter`", "nftables", "eBPF on tc", "eBPF on XDP"]);
-    for count in [10_000, 100_000] {
+    use Contender::*;
+    header(&[
+        "Prefixes",
+        "No filter",
+        "`rp_filter`",
+        "ipset",
+        "nftables",
+        "eBPF on tc",
+        "eBPF on XDP",
+    ]);
+    let contenders = [&[NoFilter, RpFilter, Ipset][..], &Backend::ALL.map(Savnet)].concat();
+    for count in [10, 1000, 100_000].into_iter().filter(|count| is_wanted(count)) {
         let mut prefixes = prefixes::real(Afi::Ipv4, count);
         prefixes.sort_unstable();
-        let filters = [
-            (0, None),
-            (1, None),
-            (0, Some(Backend::Nftables)),
-            (0, Some(Backend::Tc)),
-            (0, Some(Backend::Xdp)),
-        ];
         let (bench, load) = (Bench::build(), Load::new(&prefixes));
-        ip_batch(
-            &bench.router,
-            prefixes.iter().map(|prefix| format!("route add {prefix} via 192.0.2.2")),
-        );
-        let runs = in_turn(7, &filters, |&(rp_filter, backend)| {
-            sh(
-                Some(&bench.router),
-                &format!("echo {rp_filter} > /proc/sys/net/ipv4/conf/in/rp_filter"),
-            );
-            let dataplane = backend.map(|backend| install(backend, &bench.router, "in", &prefixes));
-            let rate = load.rate(&bench);
-            dataplane.into_iter().for_each(|mut dataplane| dataplane.flush().unwrap());
-            rate
-        });
-        let rates: Vec<_> = runs.into_iter().map(median).collect();
-        row([count.to_string()].into_iter().chain(
-            rates.iter().map(|rate| format!("{:.0}k, {:.0}%", rate / 1e3, 100.0 * rate / rates[0])),
-        ));
+        ip_batch(&bench.router, prefixes.iter().map(|it| format!("route add {it} via 192.0.2.2")));
+        load_ipset(&bench, &prefixes);
+        let runs = in_turn(11, &contenders, |&it| measure(it, &bench, &prefixes, &load));
+        // Each share is of the unfiltered rate in the same round.
+        let cell = |rates: &Vec<f64>| {
+            let share =
+                median(rates.iter().zip(&runs[0]).map(|(rate, unfiltered)| rate / unfiltered));
+            format!("{:.0}k, {:.0}%", median(rates.clone()) / 1e3, 100.0 * share)
+        };
+        row([count.to_string()].into_iter().chain(runs.iter().map(cell)));
     }
 }

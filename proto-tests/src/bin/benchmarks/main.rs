@@ -7,6 +7,7 @@ mod forwarding;
 mod install;
 mod internet;
 mod measure;
+mod openbgpd;
 mod plan;
 mod prefixes;
 mod propagation;

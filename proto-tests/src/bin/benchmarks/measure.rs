@@ -30,6 +30,12 @@ pub(crate) fn in_turn<C, T>(
     results
 }
 
+/// Whether to measure a row or a contender. `SAVNET_ONLY` can name some, between commas.
+pub(crate) fn is_wanted(label: impl std::fmt::Display) -> bool {
+    let wanted = std::env::var("SAVNET_ONLY");
+    wanted.map_or(true, |wanted| wanted.split(',').any(|it| it == label.to_string()))
+}
+
 pub(crate) fn header(columns: &[&str]) {
     println!("| {} |\n|{}", columns.join(" | "), "---|".repeat(columns.len()));
 }

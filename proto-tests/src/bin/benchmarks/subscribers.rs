@@ -9,7 +9,9 @@ use std::time::{Duration, Instant};
 use proto_tests::{Backend, Bench, ip_batch, sh, unstarted};
 use savnet_lab::{Namespace, Router};
 
-use crate::measure::{cpu_time, header, megabytes, milliseconds, poll, row, time_to_permit};
+use crate::measure::{
+    cpu_time, header, is_wanted, megabytes, milliseconds, poll, row, time_to_permit,
+};
 
 /// Ten links go and ten come each second.
 const CHURN_PAUSE: Duration = Duration::from_millis(100);
@@ -160,7 +162,7 @@ pub(crate) fn run() {
         "Memory",
     ]);
     let mut server = Server::new();
-    for count in [100, 1000, 10_000] {
+    for count in [100, 1000, 10_000].into_iter().filter(|count| is_wanted(count)) {
         server.grow_to(count);
         for (name, backend) in [("nftables", Backend::Nftables), ("eBPF", Backend::Tc)] {
             row([name.into(), count.to_string()].into_iter().chain(server.measure(backend)));

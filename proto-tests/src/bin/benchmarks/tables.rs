@@ -15,7 +15,9 @@ use savnet_rules::{Authorization, Method, Rpki};
 
 use crate::bgp::connect;
 use crate::internet::{Cache, Internet};
-use crate::measure::{cpu_time, header, megabytes, milliseconds, poll, row, time_to_permit};
+use crate::measure::{
+    cpu_time, header, is_wanted, megabytes, milliseconds, poll, row, time_to_permit,
+};
 use crate::wire::*;
 
 const METHODS: [Method; 4] = [Method::BarSav, Method::Bicone, Method::EfpUrpfA, Method::EfpUrpfB];
@@ -233,13 +235,13 @@ pub(crate) fn run() {
         "Memory",
     ]);
     for method in METHODS {
-        for tables in [0, 2, 10] {
+        for tables in [0, 2, 10].into_iter().filter(|it| is_wanted(format!("{method} {it}"))) {
             let cells =
                 Site::start(method, tables, &internet).measure(method, tables > 0, &internet);
             row([format!("`{method}`"), tables.to_string()].into_iter().chain(cells));
         }
     }
-    for tables in [2, 10] {
+    for tables in [2, 10].into_iter().filter(|it| is_wanted(format!("BIRD {it}"))) {
         println!("| BIRD | {tables} | | | | | | | {} |", megabytes(bird_memory(tables, &internet)));
     }
 }

@@ -10,7 +10,7 @@ use savnet_codec::Afi;
 use savnet_lab::Namespace;
 
 use crate::install::install;
-use crate::measure::{header, in_turn, median};
+use crate::measure::{header, in_turn, is_wanted, median};
 use crate::prefixes;
 
 const PACKETS: usize = 200_000;
@@ -105,6 +105,9 @@ pub(crate) fn run() {
     for (afi, (kind, list, count)) in
         Afi::ALL.into_iter().flat_map(|afi| lists.map(|list| (afi, list)))
     {
+        if !is_wanted(format!("{count} {kind} {afi}")) {
+            continue;
+        }
         let [ours, lpm, empty] = compare(&list(afi, count))[..] else { unreachable!() };
         println!(
             "| {count} {kind} {afi} | {ours:.0} ns | {lpm:.0} ns | {empty:.0} ns | {:.1} | {:.1} |",

@@ -4,6 +4,7 @@ mod differential;
 mod ebpf;
 mod links;
 mod nftables;
+mod pool;
 mod reverse_path;
 mod shared;
 
@@ -100,6 +101,7 @@ macro_rules! shared_tests {
     ($backend:expr) => {
         crate::filters::shared_tests!($backend;
             verdicts_equal_a_model_after_every_change,
+            a_long_list_of_mixed_lengths_equals_a_model,
             no_permitted_packet_is_lost_while_the_list_changes,
             each_action_counts_and_drops_as_it_says,
             link_scope_traffic_passes_an_empty_allowlist,

@@ -55,6 +55,40 @@ pub(super) fn verdicts_equal_a_model_after_every_change(mut it: Filtered) {
     }
 }
 
+/// Such a list has hash sets with nftables, and shortcuts with eBPF.
+pub(super) fn a_long_list_of_mixed_lengths_equals_a_model(mut it: Filtered) {
+    let mut rng = fastrand::Rng::with_seed(2);
+    let mut prefix = || {
+        let (address, lengths): (IpAddr, &[u8]) = if rng.bool() {
+            (tooth(rng.u32(..1 << 26)), &[24, 24, 24, 23, 22, 20, 19, 16, 27, 32])
+        } else {
+            let bits = 0x3FFF << 112 | rng.u128(..1 << 102);
+            (std::net::Ipv6Addr::from_bits(bits).into(), &[48, 48, 48, 47, 44, 42, 40, 37, 56, 128])
+        };
+        ipnet::IpNet::new(address, *rng.choice(lengths).unwrap()).unwrap().trunc()
+    };
+    let first: Vec<_> = std::iter::repeat_with(&mut prefix).take(6000).collect();
+    let mut filter = allow(first.iter().copied().collect());
+    for (step, old) in first.chunks(30).take(12).enumerate() {
+        let changed: Vec<_> =
+            old.iter().flat_map(|&old| [old, old.supernet().unwrap(), prefix()]).collect();
+        for (&prefix, n) in changed.iter().zip(step..) {
+            match n % 5 {
+                0 | 1 => filter.permitted.remove(prefix),
+                2 | 3 => filter.permitted.insert(prefix),
+                _ => {}
+            }
+        }
+        filter.settings.list = if step < 8 { ListKind::Allow } else { ListKind::Block };
+        it.install("in", filter.clone());
+        let around = changed.iter().map(|prefix| prefix.supernet().unwrap());
+        let sources: Vec<_> = around.flat_map(|it| [it.network(), it.broadcast()]).collect();
+        let model: Vec<_> = sources.iter().map(|&it| filter.permitted.contains(it)).collect();
+        assert_eq!(it.verdicts(&sources), model, "step {step}");
+    }
+    assert_eq!(it.restart(), it.filters);
+}
+
 pub(super) fn no_permitted_packet_is_lost_while_the_list_changes(mut it: Filtered) {
     let steady = comb(1500);
     it.install("in", allow(steady.clone()));

@@ -1,0 +1,93 @@
+//! A hash table that leads into a long IPv6 trie at the nodes that decide /48s.
+//!
+//! The trie takes six reads to get there, each of which depends on the last. This takes one. It is
+//! only a cache: an address whose first bits it lacks goes through the trie.
+//!
+//! A bucket is one cache line with four pairs of a key and an entry, which has the form of one in a
+//! trie's table. The buckets follow that table, and the cell before the table says where they start
+//! and how many there are.
+
+use std::collections::BTreeMap;
+
+use savnet_codec::Afi;
+use savnet_rules::{AddrSet, Span};
+
+use super::trie::{Cells, Root};
+
+/// How many bits of an address the trie has decided at those nodes.
+pub(super) const DEPTH: u32 = 42;
+const BUCKET_CELLS: usize = 8;
+/// With more, fewer keys find room. With fewer, less of the table stays in the processor's caches.
+const KEYS_PER_BUCKET: usize = 2;
+
+/// The first [`DEPTH`] bits of an address, followed by ones.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Key(u64);
+
+impl Key {
+    fn of(address: u128) -> Self {
+        Self((address >> 64) as u64 | u64::MAX >> DEPTH)
+    }
+
+    /// The nodes in which a span begins or ends, unless it does so at their edge.
+    fn at_ends(span: Span) -> impl Iterator<Item = Self> {
+        let inner = u128::MAX >> DEPTH;
+        let first = (span.first() & inner != 0).then(|| Self::of(span.first()));
+        first.into_iter().chain((span.last() & inner != inner).then(|| Self::of(span.last())))
+    }
+
+    fn bucket(self, buckets: usize) -> usize {
+        let hash = (self.0 >> (64 - DEPTH)).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32;
+        ((hash * buckets as u64) >> 32) as usize
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Shortcuts {
+    first_cell: usize,
+    buckets: usize,
+    /// The cell of each key. A key never leaves, so no packet sees it with another's entry.
+    places: BTreeMap<Key, u32>,
+}
+
+impl Shortcuts {
+    /// Gives a new trie its shortcuts, if it is long enough to gain from them.
+    pub(super) fn build(cells: &mut Cells, root: &mut Root, set: &AddrSet) -> Option<Self> {
+        let mut keys: Vec<_> = set.within(Span::all(Afi::Ipv6)).flat_map(Key::at_ends).collect();
+        keys.dedup();
+        if !root.has_header() || keys.is_empty() {
+            return None;
+        }
+        let buckets = keys.len().div_ceil(KEYS_PER_BUCKET);
+        let first_cell = cells.reserve_aligned(buckets * BUCKET_CELLS, BUCKET_CELLS);
+        let mut shortcuts = Self { first_cell, buckets, places: BTreeMap::new() };
+        let placed = |key| Some((key, shortcuts.insert(key, cells, *root)?));
+        shortcuts.places = keys.into_iter().filter_map(placed).collect();
+        root.set_shortcuts(cells, (buckets as u64) << 32 | first_cell as u64);
+        Some(shortcuts)
+    }
+
+    /// Call this after the trie has changed within `touched`.
+    pub(super) fn update(&mut self, cells: &mut Cells, root: Root, touched: &AddrSet) {
+        for span in touched.within(Span::all(Afi::Ipv6)) {
+            for (key, &place) in self.places.range(Key::of(span.first())..=Key::of(span.last())) {
+                cells.store(place as usize + 1, cells.entry_at(root, key.0, DEPTH));
+            }
+            for key in Key::at_ends(span) {
+                if !self.places.contains_key(&key) {
+                    let place = self.insert(key, cells, root);
+                    self.places.extend(place.map(|place| (key, place)));
+                }
+            }
+        }
+    }
+
+    /// Returns its cell, unless its bucket is full.
+    fn insert(&self, key: Key, cells: &mut Cells, root: Root) -> Option<u32> {
+        let bucket = self.first_cell + key.bucket(self.buckets) * BUCKET_CELLS;
+        let place = (bucket..bucket + BUCKET_CELLS).step_by(2).find(|&it| cells.get(it) == 0)?;
+        cells.store(place + 1, cells.entry_at(root, key.0, DEPTH));
+        cells.store(place, key.0);
+        Some(place as u32)
+    }
+}

@@ -1,0 +1,52 @@
+//! How the addresses of a list are put into sets.
+//!
+//! A lookup in an interval set walks a tree, and misses the cache at each of its levels. One in a
+//! hash set misses it once or twice. So many prefixes of similar length are widened into blocks of
+//! one length, and a packet's source is masked to that length and looked up in a hash set.
+
+use std::collections::BTreeMap;
+
+use ipnet::IpNet;
+use savnet_rules::{AddrSet, Span};
+
+/// Fewer prefixes of similar length are found as fast in a tree.
+const LEAST_HASHED: usize = 24;
+/// A source that is not listed meets every set.
+const MOST_HASH_SETS: usize = 3;
+
+/// The length of the blocks into which a prefix is cut. They are at most 8, or 16 for a default route.
+fn block_length(prefix: IpNet) -> u8 {
+    prefix.prefix_len().max(1).next_multiple_of(4)
+}
+
+pub(super) fn blocks(prefix: IpNet) -> impl Iterator<Item = IpNet> {
+    prefix.subnets(block_length(prefix)).into_iter().flatten()
+}
+
+/// What one set has.
+#[derive(Debug)]
+pub(super) enum Content {
+    Ranges(Vec<Span>),
+    /// They have this one length.
+    Blocks(u8, Vec<IpNet>),
+    /// A verdict map, from each range to a chain.
+    Chains(Vec<(Span, String)>),
+}
+
+/// Sets that add up to the spans, the one with the most prefixes first. There is at least one.
+pub(super) fn divide(spans: &[Span]) -> Vec<Content> {
+    let mut by_length = BTreeMap::<u8, Vec<IpNet>>::new();
+    for prefix in spans.iter().flat_map(|span| span.prefixes()) {
+        by_length.entry(block_length(prefix)).or_default().push(prefix);
+    }
+    let mut groups: Vec<_> = by_length.into_iter().collect();
+    groups.sort_by_key(|(_, prefixes)| std::cmp::Reverse(prefixes.len()));
+    let hashed = groups.iter().take(MOST_HASH_SETS).filter(|it| it.1.len() >= LEAST_HASHED).count();
+    let rest: AddrSet = groups.drain(hashed..).flat_map(|(_, prefixes)| prefixes).collect();
+
+    let as_blocks = |(length, prefixes): (u8, Vec<IpNet>)| {
+        Content::Blocks(length, prefixes.into_iter().flat_map(blocks).collect())
+    };
+    let ranges = (hashed == 0 || !rest.is_empty()).then(|| Content::Ranges(rest.spans().collect()));
+    groups.into_iter().map(as_blocks).chain(ranges).collect()
+}

@@ -1,0 +1,157 @@
+//! The sets that many interfaces share with nftables, and many links through the daemon.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::links::settled;
+use super::*;
+
+/// With this many other interfaces, `in` joins the pool.
+fn crowded() -> Filtered {
+    let mut it = Filtered::new(Backend::Nftables);
+    it.filters.extend((0..40).map(|n| (name(&format!("ppp{n}")), allow(set("10.9.9.9/32")))));
+    it.dataplane.apply(&it.filters, &Touched::new()).unwrap();
+    it
+}
+
+fn table(it: &Filtered) -> String {
+    sh(Some(&it.bench.router), "nft list table inet savnet")
+}
+
+fn is_pooled(it: &Filtered) -> bool {
+    !table(it).contains("chain check4.in")
+}
+
+#[test]
+fn each_action_counts_and_drops_as_it_says() {
+    isolated(|| shared::each_action_counts_and_drops_as_it_says(crowded()));
+}
+
+#[test]
+fn link_scope_traffic_passes_an_empty_allowlist() {
+    isolated(|| shared::link_scope_traffic_passes_an_empty_allowlist(crowded()));
+}
+
+#[test]
+fn a_member_keeps_its_verdicts_and_counts_through_changes_restarts_and_moves() {
+    isolated(|| {
+        let (mut it, mut rng) = (crowded(), fastrand::Rng::with_seed(1));
+        let sources: Vec<_> =
+            (0..40).flat_map(|n| [tooth(n), ip(&format!("3fff:0:0:{n:x}::1"))]).collect();
+        let mut checked = 0;
+        for step in 0..60 {
+            let prefix = |source: &IpAddr| {
+                let longest = if source.is_ipv4() { 32 } else { 64 };
+                ipnet::IpNet::new(*source, longest - rng.u8(..5)).unwrap()
+            };
+            let mut filter = allow(sources.iter().skip(step % 9).step_by(19).map(prefix).collect());
+            if step % 20 == 10 {
+                filter.permitted.extend(comb(100).spans());
+            }
+            it.install("in", filter.clone());
+            assert_eq!(is_pooled(&it), !(10..15).contains(&(step % 20)), "step {step}");
+            let model: Vec<_> = sources.iter().map(|&it| filter.permitted.contains(it)).collect();
+            assert_eq!(it.verdicts(&sources), model, "step {step}");
+            checked += 40;
+            assert_eq!(it.tally(Afi::Ipv4).checked, checked, "step {step}");
+            if step % 5 == 4 {
+                assert_eq!(it.restart(), it.filters, "step {step}");
+            }
+        }
+    });
+}
+
+#[test]
+fn no_permitted_packet_is_lost_while_it_moves_between_sets() {
+    isolated(|| {
+        let mut it = crowded();
+        it.install("in", allow(set("10.0.0.1/32")));
+        let (done, injector) = (AtomicBool::new(false), Injector::new(&it.bench.near, "eth0"));
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                let packet = udp(tooth(1), Bench::destination(tooth(1)), 0);
+                let rounds = (0..20_000_000).take_while(|_| !done.load(Ordering::Relaxed));
+                rounds.for_each(|_| injector.send(&packet));
+            });
+            for length in [32, 28, 24, 28, 20, 32].repeat(50) {
+                it.install("in", allow(set(&format!("10.0.0.1/{length}"))));
+            }
+            done.store(true, Ordering::Relaxed);
+        });
+        let tally = it.tally(Afi::Ipv4);
+        assert!(tally.checked > 1000 && tally.denied == 0, "{tally:?}");
+    });
+}
+
+#[test]
+fn outside_changes_are_mended_and_a_member_that_goes_leaves_nothing_behind() {
+    isolated(|| {
+        let mut it = crowded();
+        let before = table(&it).lines().count();
+        let mut filter = allow(set("10.0.0.1/32"));
+        for rate in [5, 9] {
+            filter.settings.action = Action::RateLimit(rate.try_into().unwrap());
+            it.install("in", filter.clone());
+        }
+        assert!(table(&it).contains("limit rate.9.in") && !table(&it).contains("rate.5.in"));
+        it.install("in", allow(set("10.0.0.1/32")));
+        for damage in [
+            "nft flush set inet savnet pool4_32",
+            "nft add element inet savnet pool4_32 '{ in . 10.0.0.0 }'",
+            "nft delete element inet savnet pool_dropped4 '{ in }'",
+            "nft delete element inet savnet pool_checked4 '{ in }'",
+            "nft add element inet savnet pool_dropped4 '{ out : \"dropped4.in\" }'",
+            "nft flush chain inet savnet pool4",
+            "nft flush table inet savnet",
+            "rules=$(nft list ruleset); nft flush ruleset; echo \"$rules\" | nft -f -",
+        ] {
+            sh(Some(&it.bench.router), damage);
+            assert!(it.dataplane.was_disturbed().unwrap(), "{damage}");
+            it.dataplane.apply(&it.filters, &Touched::new()).unwrap();
+            sh(Some(&it.bench.router), "nft add table inet other; nft delete table inet other");
+            assert!(!it.dataplane.was_disturbed().unwrap(), "{damage}");
+            it.bench.injector.send(&udp(tooth(1), Bench::destination(tooth(1)), 7));
+            eventually(Some(7), || it.bench.receiver.drain().last());
+            assert_eq!(it.verdicts(&[tooth(0)]), [false], "{damage}");
+        }
+        it.filters.remove(&name("in"));
+        it.dataplane.apply(&it.filters, &[(name("in"), AddrSet::everything())].into()).unwrap();
+        sh(Some(&it.bench.router), "nft flush set inet savnet samples4");
+        assert_eq!(table(&it).lines().count(), before);
+    });
+}
+
+#[test]
+fn a_new_subscriber_is_enforced_from_its_first_address_and_starts_with_no_counts() {
+    Backend::Tc.test(|| {
+        for backend in [Backend::Nftables, Backend::Tc] {
+            let bench = Bench::build();
+            ip_batch(&bench.router, (0..40).map(|n| format!("link add ppp{n} up type ifb")));
+            let subscribers =
+                "[[interface]]\nname = \"ppp*\"\naction = \"drop\"\nnew_link_delay = 0";
+            let router = settled(&bench, backend, subscribers);
+            reload(&router, "tighten_delay = \"0s\"", "tighten_delay = \"1h\"");
+            for round in 0..3 {
+                let link = format!("ppp{}", 100 + round);
+                let run = |script: &str| sh(Some(&bench.router), &format!("link={link}; {script}"));
+                let status = || {
+                    let status = router.ask(&["show", "status"]).unwrap();
+                    let mut all = status["interfaces"].as_array().unwrap().iter();
+                    all.find(|it| it["name"] == *link).cloned().unwrap_or_default()
+                };
+                run("ip link set in down; ip address flush dev in; ip link set in name $link up");
+                eventually(false, || status()["enforced"].clone());
+                assert_eq!(status()["ipv4"]["dropped"], 0, "{backend:?}");
+                run("ip address add 192.0.2.1 peer 192.0.2.2 dev $link");
+                eventually(true, || status()["enforced"].clone());
+                let sources = [ip("192.0.2.2"), ip("192.0.2.3")];
+                assert_eq!(bench.verdicts(&sources, || dropped_by(&router)), [true, false]);
+                run("ip link set $link down; ip link set $link name in");
+                eventually(true, || status().is_null());
+                // By then eBPF gives the next link the same port.
+                outlast_the_delay(&router);
+            }
+            let status = router.ask(&["show", "status"]).unwrap();
+            assert_eq!(status["dataplane"]["failures"], 0, "{backend:?}");
+        }
+    });
+}
