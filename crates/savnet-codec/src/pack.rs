@@ -14,7 +14,7 @@ use crate::{Afi, Attributes, Dialect, Family, Nlri, RouterId, Safi};
 pub struct AttributesTooLong;
 
 /// The longest NLRI that we write: an IPv6 SPA for one address.
-const LONGEST_ROUTE: usize = 29;
+const LONGEST_ROUTE: usize = crate::spa::LONGEST_TLV;
 /// The two length fields, and the header of the attribute that holds the routes.
 const OVERHEAD: usize = HEADER_LEN + 2 + 2 + 4;
 

@@ -14,6 +14,8 @@ use crate::wire::{self, Parsed};
 use crate::{Afi, RouterId};
 
 const ROUTE_TYPE: u8 = 1;
+/// For one IPv6 address.
+pub(crate) const LONGEST_TLV: usize = 2 + FIXED_FIELDS + 16;
 const SOURCE_FLAG: u8 = 0x01;
 /// Origin router-id, MaskLen, MIIG-Type, Flags and MIIG-Tag.
 const FIXED_FIELDS: usize = 4 + 1 + 1 + 1 + 4;
@@ -89,18 +91,23 @@ pub struct SpaKey {
 
 impl SpaKey {
     /// Whether this is the key of a [presence SPA](Spa::presence).
+    #[inline]
     pub fn is_presence(&self) -> bool {
-        self.prefix == presence_prefix(Afi::of(self.prefix))
+        match &self.prefix {
+            IpNet::V4(prefix) => *prefix == IPV4_PRESENCE,
+            IpNet::V6(prefix) => *prefix == IPV6_PRESENCE,
+        }
     }
 }
 
 /// IANA's dummy addresses (RFC 7600, RFC 9780), from which no packet is forwarded.
+const IPV4_PRESENCE: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(192, 0, 0, 8), 32);
+const IPV6_PRESENCE: Ipv6Net = Ipv6Net::new_assert(Ipv6Addr::new(0x100, 0, 0, 1, 0, 0, 0, 0), 64);
+
 fn presence_prefix(afi: Afi) -> IpNet {
-    const IPV4: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(192, 0, 0, 8), 32);
-    const IPV6: Ipv6Net = Ipv6Net::new_assert(Ipv6Addr::new(0x100, 0, 0, 1, 0, 0, 0, 0), 64);
     match afi {
-        Afi::Ipv4 => IPV4.into(),
-        Afi::Ipv6 => IPV6.into(),
+        Afi::Ipv4 => IPV4_PRESENCE.into(),
+        Afi::Ipv6 => IPV6_PRESENCE.into(),
     }
 }
 
@@ -233,13 +240,17 @@ impl Spa {
     }
 
     pub fn encode(&self, out: &mut impl BufMut) {
-        out.put_u8(ROUTE_TYPE);
-        out.put_u8((self.encoded_len() - 2) as u8);
-        out.put_u32(self.key.origin.0.into());
-        out.put_u8(self.key.prefix.prefix_len());
-        wire::put_prefix(out, self.key.prefix);
-        out.put_u8(self.miig.miig_type());
-        out.put_u8(self.flags());
-        out.put_u32(self.miig.tag());
+        // A reflector writes millions, and one write costs about as much as one of a single field.
+        let (mut bytes, len) = ([0; LONGEST_TLV], self.encoded_len());
+        bytes[..2].copy_from_slice(&[ROUTE_TYPE, (len - 2) as u8]);
+        bytes[2..6].copy_from_slice(&self.key.origin.0.octets());
+        bytes[6] = self.key.prefix.prefix_len();
+        match self.key.prefix {
+            IpNet::V4(net) => bytes[7..11].copy_from_slice(&net.network().octets()),
+            IpNet::V6(net) => bytes[7..23].copy_from_slice(&net.network().octets()),
+        }
+        let [a, b, c, d] = self.miig.tag().to_be_bytes();
+        bytes[len - 6..len].copy_from_slice(&[self.miig.miig_type(), self.flags(), a, b, c, d]);
+        out.put_slice(&bytes[..len]);
     }
 }

@@ -361,9 +361,11 @@ impl AdjRibOut {
                 self.presences_advertised = self.presences_advertised + usize::from(announced)
                     - usize::from(was_advertised);
             }
-            table[slot].holders =
-                table[slot].holders + u32::from(announced) - u32::from(was_advertised);
-            table.release(slot);
+            let holders = &mut table[slot].holders;
+            *holders = *holders + u32::from(announced) - u32::from(was_advertised);
+            if !announced {
+                table.release(slot);
+            }
         }
     }
 }

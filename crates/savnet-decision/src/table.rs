@@ -4,10 +4,15 @@ use std::hash::BuildHasher;
 use std::ops::{Index, IndexMut};
 
 use hashbrown::{DefaultHashBuilder, HashTable};
+use ipnet::IpNet;
 use savnet_codec::SpaKey;
 use smallvec::SmallVec;
 
 use crate::path::{Fields, Path};
+
+/// The index is a small part of the table, and to grow it takes as long as to fill it. It rounds its
+/// size up to a power of two, so it grows fourfold.
+const GROWTH: usize = 3;
 
 /// An entry's place in the table. Peers keep one bit per slot instead of a copy of what they were sent.
 pub(crate) type Slot = u32;
@@ -33,9 +38,18 @@ pub(crate) struct Table {
     hasher: DefaultHashBuilder,
 }
 
+/// Hashing the key as whole numbers takes a fraction of the time that its own `Hash` does.
+fn hash(hasher: &DefaultHashBuilder, key: &SpaKey) -> u64 {
+    let head = u64::from(key.origin.0.to_bits()) << 8 | u64::from(key.prefix.prefix_len());
+    match &key.prefix {
+        IpNet::V4(prefix) => hasher.hash_one((head, prefix.addr().to_bits())),
+        IpNet::V6(prefix) => hasher.hash_one((head, prefix.addr().to_bits())),
+    }
+}
+
 impl Table {
     pub(crate) fn find(&self, key: SpaKey) -> Option<Slot> {
-        self.index.find(self.hasher.hash_one(key), |&slot| self[slot].key == key).copied()
+        self.index.find(hash(&self.hasher, &key), |&slot| self[slot].key == key).copied()
     }
 
     pub(crate) fn find_or_insert(&mut self, key: SpaKey, last_fields: Fields) -> Slot {
@@ -45,9 +59,9 @@ impl Table {
         let Self { entries, free, index, hasher } = self;
         let key_of = |&slot: &Slot| entries[slot as usize].key;
         let found = index.entry(
-            hasher.hash_one(key),
+            hash(hasher, &key),
             |slot| key_of(slot) == key,
-            |slot| hasher.hash_one(key_of(slot)),
+            |slot| hash(hasher, &key_of(slot)),
         );
         let insert = || {
             let entry = Entry { key, paths: Paths::new(), last_fields, holders: 0 };
@@ -64,8 +78,8 @@ impl Table {
     /// Left to itself, the index would read the entries in the order of their hashes, and miss the
     /// cache on each. No slot may be free.
     fn grow(&mut self) {
-        let hash = |&slot: &Slot| self.hasher.hash_one(self.entries[slot as usize].key);
-        self.index = HashTable::with_capacity(2 * self.entries.len());
+        let hash = |&slot: &Slot| hash(&self.hasher, &self.entries[slot as usize].key);
+        self.index = HashTable::with_capacity(GROWTH * self.entries.len());
         for slot in self.slots() {
             self.index.insert_unique(hash(&slot), slot, hash);
         }
@@ -77,7 +91,7 @@ impl Table {
         if entry.paths.is_empty()
             && entry.holders == 0
             && let Ok(found) =
-                self.index.find_entry(self.hasher.hash_one(entry.key), |&other| other == slot)
+                self.index.find_entry(hash(&self.hasher, &entry.key), |&other| other == slot)
         {
             found.remove();
             self.free.push(slot);

@@ -14,6 +14,10 @@ use crate::study::{News, Outcome, SharedStudy};
 /// table is cheaper in a few large steps.
 const LONGEST_REST: Duration = Duration::from_millis(250);
 
+/// A provider's routes change all the time, and hardly ever change a list. They add up for this long,
+/// unless something else starts an analysis sooner.
+const PATIENCE_WITH_PROVIDERS: Duration = Duration::from_millis(100);
+
 /// One step of the inter-domain methods, on a copy of the feeds.
 #[derive(Debug)]
 pub struct AnalysisJob {
@@ -68,6 +72,8 @@ pub(crate) struct Analyst {
     /// By AFI: whether the last analysis that caught up had some data from every source.
     loaded: [bool; 2],
     next_check: Option<Instant>,
+    /// When the changes to providers' routes have added up for long enough.
+    providers_due: Option<Instant>,
     begun: u64,
     /// The last analysis that caught up.
     ended: u64,
@@ -76,6 +82,10 @@ pub(crate) struct Analyst {
 impl Analyst {
     pub(crate) fn handle_input_changed(&mut self) {
         self.outdated = true;
+    }
+
+    pub(crate) fn handle_provider_routes_changed(&mut self, now: Instant) {
+        self.providers_due.get_or_insert(now + PATIENCE_WITH_PROVIDERS);
     }
 
     /// Starts from nothing, and disowns any analysis that is under way. Returns the number of the next.
@@ -110,13 +120,13 @@ impl Analyst {
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
         match self.state {
             State::Resting { until } if self.outdated => Some(until),
-            _ => self.next_check,
+            _ => self.next_check.into_iter().chain(self.providers_due).min(),
         }
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Instant) {
-        if self.next_check.take_if(|at| *at <= now).is_some() {
-            self.outdated = true;
+        for due in [&mut self.next_check, &mut self.providers_due] {
+            self.outdated |= due.take_if(|at| *at <= now).is_some();
         }
     }
 
@@ -127,6 +137,7 @@ impl Analyst {
         now: Instant,
     ) -> Option<AnalysisJob> {
         self.outdated = false;
+        self.providers_due = None;
         self.begun += 1;
         let Some(study) = self.study.clone() else {
             self.loaded = [true; 2];

@@ -2,21 +2,22 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::BytesMut;
 use savnet_codec::{Afi, RouterId, Spa};
 use savnet_decision::{Learned, LearnedChange, Standing};
 use savnet_feeds::kernel::{Change, Health};
-use savnet_rules::{Edit, FactKind, Inputs, LearnedSpa, Rules, Safety};
+use savnet_rules::{Edit, FactKind, Inputs, LearnedSpa, Relation, Rules, Safety};
 
 use crate::analyst::Analyst;
-use crate::feeds::{Feeds, Findings, KernelRoutes, Snapshot};
+use crate::feeds::{Feeds, Findings, KernelRoutes, LinkFamilies, Snapshot};
 use crate::journal::Journal;
 use crate::knowledge::Knowledge;
 use crate::peers::Peers;
 use crate::study::News;
-use crate::{Action, Command, Config, Event, Inheritance, Memory, Refusal, Setup, Ticket};
+use crate::{Action, BmpNews, Command, Config, Event, Inheritance, Memory, Refusal, Setup, Ticket};
 
 /// One router's decisions.
 ///
@@ -85,6 +86,7 @@ impl Engine {
         let mut safety = Safety::new(config.safety, inheritance.filters, now);
         safety.resume_holding_back_growth(memory.holds_back_growth);
         let mut feeds = Feeds::default();
+        feeds.link_families = LinkFamilies::of(&rules);
         actions.extend(feeds.configure(&config, now));
         for cache in &memory.aspa_caches {
             feeds.expect_aspas(cache);
@@ -121,14 +123,18 @@ impl Engine {
                 }
             }
             Event::Kernel(changes, health) => {
+                let subnets_changed = changes.iter().any(|it| self.changes_external_subnet(it));
                 for change in changes {
                     if matches!(change, Change::Link(..)) {
                         self.knowledge.handle_links_changed();
                     }
-                    if self.kernel_routes.handle(&change) || self.changes_external_subnet(&change) {
+                    if self.kernel_routes.handle(&change) || subnets_changed {
                         self.analyst.handle_input_changed();
                     }
                     change.apply(&mut self.rules);
+                }
+                if subnets_changed {
+                    self.feeds.link_families = LinkFamilies::of(&self.rules);
                 }
                 self.kernel = health;
             }
@@ -137,8 +143,12 @@ impl Engine {
                 self.analyst.handle_input_changed();
             }
             Event::Bmp(address, news) => {
+                if self.has_only_providers_routes(&news) {
+                    self.analyst.handle_provider_routes_changed(now);
+                } else {
+                    self.analyst.handle_input_changed();
+                }
                 self.actions.extend(self.feeds.handle_bmp(address, news, now));
-                self.analyst.handle_input_changed();
             }
             Event::Analysed(result) => {
                 if let Some((lists, findings)) = self.analyst.finish(result, now) {
@@ -231,6 +241,12 @@ impl Engine {
         self.peers.speaker.known_origins().collect()
     }
 
+    fn has_only_providers_routes(&self, news: &BmpNews) -> bool {
+        let BmpNews::Reports(reports) = news else { return false };
+        let providers = Vec::from_iter(self.config.policy.neighbors(Relation::Provider));
+        reports.iter().all(|it| it.sender_of_routes().is_some_and(|asn| providers.contains(&asn)))
+    }
+
     /// The subnets of an external link say which families its neighbours should have.
     fn changes_external_subnet(&self, change: &Change) -> bool {
         let policy = &self.config.policy;
@@ -240,14 +256,14 @@ impl Engine {
     }
 
     pub(crate) fn handle_findings(&mut self, findings: Findings) {
-        self.feeds.neighbors_seen.extend(&findings.seen);
+        Arc::make_mut(&mut self.feeds.neighbors_seen).extend(&findings.seen);
         self.knowledge.handle_findings(findings, &self.config.policy);
         self.safety.set_completeness(self.knowledge.completeness());
         self.journal.handle_gaps_changed();
     }
 
     pub(crate) fn snapshot(&self) -> Snapshot {
-        self.feeds.snapshot(self.peers.unicast_peers(), &self.peers.routes, &self.rules)
+        self.feeds.snapshot(self.peers.unicast_peers(), &self.peers.routes)
     }
 
     fn reconfigure(&mut self, setup: Setup, now: Instant) {
@@ -263,6 +279,7 @@ impl Engine {
             speaker.retract(prefix);
         }
 
+        self.feeds.link_families = LinkFamilies::of(&rules);
         self.rules = rules;
         self.knowledge.reconfigure(&config.policy);
         drop(speaker.drain_learned());
@@ -404,8 +421,8 @@ impl Engine {
         }
         self.feeds.observe(self.peers.unicast_tables(), now);
         let kernel_routes = std::mem::take(&mut self.kernel_routes);
-        let Self { feeds, peers, rules, analyst, .. } = self;
-        let snapshot = || feeds.snapshot(peers.unicast_peers(), &peers.routes, rules);
+        let Self { feeds, peers, analyst, .. } = self;
+        let snapshot = || feeds.snapshot(peers.unicast_peers(), &peers.routes);
         let job = analyst.begin(|| News { snapshot: snapshot(), kernel_routes, now }, now);
         self.actions.extend(job.map(|job| Action::Analyse(Box::new(job))));
     }

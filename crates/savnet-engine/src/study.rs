@@ -18,7 +18,9 @@ pub(crate) struct Study {
     pub(crate) tracker: Tracker,
     merger: Merger,
     kernel_check: Option<KernelCheck>,
-    /// What the engine was last told.
+    /// The last snapshot that was reviewed, and what that found.
+    review: Option<(Snapshot, Findings)>,
+    /// What the engine was last told, which is that and what the kernel's routes show.
     findings: Option<Findings>,
 }
 
@@ -29,7 +31,14 @@ pub(crate) struct SharedStudy(Arc<Mutex<Study>>);
 impl SharedStudy {
     pub(crate) fn new(policy: &Policy, kernel_check: Option<KernelCheck>) -> Self {
         let (tracker, merger) = (Tracker::new(policy), Merger::default());
-        let study = Study { policy: policy.clone(), tracker, merger, kernel_check, findings: None };
+        let study = Study {
+            policy: policy.clone(),
+            tracker,
+            merger,
+            kernel_check,
+            review: None,
+            findings: None,
+        };
         Self(Arc::new(study.into()))
     }
 
@@ -66,7 +75,11 @@ impl Study {
         }
         let (mut findings, mut next_check) = (None, None);
         if progress == Progress::CaughtUp {
-            let mut found = snapshot.review(&self.policy, &self.tracker);
+            let is_outdated = self.tracker.take_sightings_changed();
+            self.review.take_if(|(last, _)| is_outdated || !last.lacks_the_same_as(&snapshot));
+            let reviewed = self.review.take().map(|(_, found)| found);
+            let reviewed = reviewed.unwrap_or_else(|| snapshot.review(&self.policy, &self.tracker));
+            let mut found = reviewed.clone();
             if let Some((check, fed)) = self.kernel_check.as_mut().zip(snapshot.route_feeds()) {
                 next_check = check.review(&self.policy, fed, &mut found, now);
             }
@@ -75,6 +88,7 @@ impl Study {
                 self.tracker.set_routed_to_customers(routed.collect());
                 findings = Some(self.findings.insert(found).clone());
             }
+            self.review = Some((snapshot, reviewed));
         }
         Outcome { progress, lists: self.tracker.take_lists(), findings, next_check }
     }

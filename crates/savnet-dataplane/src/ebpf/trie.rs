@@ -440,9 +440,8 @@ mod tests {
                 cells.publish(|_, _| {});
                 let mut before = cells.cells.clone();
                 cells.update(root, &set, &[span].into_iter().collect(), afi);
-                for place in root.table()..root.table() + (1 << root.bits()) {
-                    before[place] = cells.cells[place];
-                }
+                let table = root.table()..root.table() + (1 << root.bits());
+                before[table.clone()].copy_from_slice(&cells.cells[table]);
                 assert!(cells.cells.starts_with(&before));
                 assert_eq!(
                     read(root, afi, &|index| cells.cells[index]).into_iter().collect::<AddrSet>(),

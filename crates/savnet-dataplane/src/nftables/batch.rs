@@ -218,14 +218,15 @@ impl Batch {
         let key = address_type(*afi);
         match content {
             Content::Blocks(_, blocks) => {
-                // With a size, the kernel takes its quickest kind of hash table.
-                self.declare_set(name, set::CONSTANT, key, |new| {
-                    new.nest(set::DESCRIPTION, |limits| {
-                        limits.be32(set::DESCRIPTION_SIZE, blocks.len() as u32);
-                    });
-                })?;
+                self.declare_hash_set(name, 0, key, blocks.len())?;
                 self.fill(name, blocks, |list, block| {
                     put_element(list, &address_key(block.addr()), |_| {});
+                })
+            }
+            Content::BlockChains(chains) => {
+                self.declare_hash_set(name, set::MAP, key, chains.len())?;
+                self.fill(name, chains, |list, (block, chain)| {
+                    put_element(list, &address_key(block.addr()), |new| put_goto(new, chain));
                 })
             }
             Content::Ranges(spans) => {
@@ -239,6 +240,21 @@ impl Batch {
                 })
             }
         }
+    }
+
+    /// With a size, the kernel takes its quickest kind of hash table.
+    fn declare_hash_set(
+        &mut self,
+        name: &str,
+        flags: u32,
+        key: (u32, u32),
+        size: usize,
+    ) -> io::Result<()> {
+        self.declare_set(name, set::CONSTANT | flags, key, |new| {
+            new.nest(set::DESCRIPTION, |limits| {
+                _ = limits.be32(set::DESCRIPTION_SIZE, size as u32)
+            });
+        })
     }
 
     fn fill<T>(&mut self, set: &str, all: &[T], put: impl Fn(&mut Writer, &T)) -> io::Result<()> {

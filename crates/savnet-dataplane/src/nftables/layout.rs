@@ -7,6 +7,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use ipnet::IpNet;
 use savnet_codec::Afi;
 use savnet_rules::{
     Action, AddrSet, Filter, InterfaceName, ListKind, Sample, Settings, Span, Urpf,
@@ -20,6 +21,8 @@ use crate::reverse_path;
 
 /// A part is cut into parts of this many ranges once it has twice as many.
 const PART: usize = 1024;
+/// Where it can, an IPv4 list is cut between blocks of this length. A hash map then finds the part.
+const QUICK_LENGTH: u8 = 8;
 
 /// What must be in the table, by name.
 #[derive(Debug, Default)]
@@ -61,7 +64,7 @@ pub(super) struct NewSet {
 
 impl NewSet {
     pub(super) fn is_map(&self) -> bool {
-        matches!(self.content, Content::Chains(_))
+        matches!(self.content, Content::Chains(_) | Content::BlockChains(_))
     }
 }
 
@@ -100,6 +103,8 @@ struct Half {
     parts: Vec<Part>,
     /// The map from windows to chains, if there are several parts.
     index: Option<String>,
+    /// The same for those blocks that lie within one window.
+    quick_index: Option<String>,
     urpf_exempt: Option<String>,
 }
 
@@ -166,9 +171,13 @@ impl Layout {
                 }
                 program.sets.extend(part.sets.iter().map(|(set, _)| set.clone()));
             }
+            let quick = |index: &String| Rule::source_block(afi, QUICK_LENGTH).dispatch(index);
+            check.extend(half.quick_index.iter().map(quick));
             check.extend(half.index.iter().map(|index| Rule::source(afi).dispatch(index)));
             program.chains.insert(self.names.check_chain(afi), check);
-            program.sets.extend(half.index.iter().chain(&half.urpf_exempt).cloned());
+            program.sets.extend(
+                [&half.index, &half.quick_index, &half.urpf_exempt].into_iter().flatten().cloned(),
+            );
         }
         program.add_objects(self.interface, Object::COUNTERS);
         program
@@ -291,7 +300,18 @@ impl Half {
             let windows = Content::Chains(windows.collect());
             self.index =
                 (self.parts.len() > 1).then(|| staging.set(names, names::INDEX, afi, windows));
+            let blocks = if afi == Afi::Ipv4 { self.blocks_of_parts() } else { Vec::new() };
+            self.quick_index = (self.parts.len() > 1 && !blocks.is_empty())
+                .then(|| staging.set(names, names::QUICK_INDEX, afi, Content::BlockChains(blocks)));
         }
+    }
+
+    fn blocks_of_parts(&self) -> Vec<(IpNet, String)> {
+        let of_part = |part: &Part| {
+            let blocks = part.window.prefixes().filter_map(|it| it.subnets(QUICK_LENGTH).ok());
+            Vec::from_iter(blocks.flatten().map(|block| (block, part.chain.clone())))
+        };
+        self.parts.iter().flat_map(of_part).collect()
     }
 
     /// Appends the parts for `window`. It keeps its `chain` unless it must be cut.
@@ -308,21 +328,34 @@ impl Half {
             ListKind::Allow => filter.permitted.within(window).collect(),
             ListKind::Block => filter.permitted.gaps(window).collect(),
         };
-        let pieces: Vec<_> =
-            if spans.len() < 2 * PART { vec![&spans[..]] } else { spans.chunks(PART).collect() };
+        let pieces = cut(window, &spans);
         let mut chain = chain.filter(|_| pieces.len() == 1);
-        for (index, piece) in pieces.iter().enumerate() {
-            let first = if index == 0 { window.first() } else { piece[0].first() };
-            let last = pieces.get(index + 1).map_or(window.last(), |next| next[0].first() - 1);
+        for (window, piece) in pieces {
             let chain = chain.take().unwrap_or_else(|| staging.name(names, names::PART, afi));
             let stage = |content| {
                 let length =
                     if let Content::Blocks(length, _) = content { Some(length) } else { None };
                 (staging.set(names, &list.to_string(), afi, content), length)
             };
-            let sets = lists::divide(piece).into_iter().map(stage).collect();
-            let window = Span::new(afi, first, last).expect("the pieces are in order");
+            let sets = lists::divide(piece, list).into_iter().map(stage).collect();
             self.parts.push(Part { window, chain, sets });
         }
     }
+}
+
+/// The windows and the spans of the parts that a window's spans take.
+fn cut(window: Span, mut spans: &[Span]) -> Vec<(Span, &[Span])> {
+    let (afi, mut first, mut pieces) = (window.afi(), window.first(), Vec::new());
+    let block_start = |span: Span| span.first() & !(Span::all(afi).last() >> QUICK_LENGTH);
+    let window_of = |first, last| Span::new(afi, first, last).expect("the spans are in order");
+    while spans.len() >= 2 * PART {
+        let starts_block = |&at: &usize| block_start(spans[at]) > spans[at - 1].last();
+        let between_blocks = (PART / 2..PART * 3 / 2).find(starts_block);
+        let (piece, rest) = spans.split_at(between_blocks.unwrap_or(PART));
+        let next = if between_blocks.is_some() { block_start(rest[0]) } else { rest[0].first() };
+        pieces.push((window_of(first, next - 1), piece));
+        (first, spans) = (next, rest);
+    }
+    pieces.push((window_of(first, window.last()), spans));
+    pieces
 }

@@ -7,10 +7,11 @@
 use std::collections::BTreeMap;
 
 use ipnet::IpNet;
-use savnet_rules::{AddrSet, Span};
+use savnet_rules::{AddrSet, ListKind, Span};
 
-/// Fewer prefixes of similar length are found as fast in a tree.
-const LEAST_HASHED: usize = 24;
+/// In a blocklist, fewer prefixes of similar length are ruled out as fast by the tree. A permitted
+/// packet meets all sets of a blocklist, but mostly only the first of an allowlist.
+const LEAST_HASHED_IN_BLOCKLIST: usize = 24;
 /// A source that is not listed meets every set.
 const MOST_HASH_SETS: usize = 3;
 
@@ -31,17 +32,20 @@ pub(super) enum Content {
     Blocks(u8, Vec<IpNet>),
     /// A verdict map, from each range to a chain.
     Chains(Vec<(Span, String)>),
+    /// The same, from blocks of one length.
+    BlockChains(Vec<(IpNet, String)>),
 }
 
 /// Sets that add up to the spans, the one with the most prefixes first. There is at least one.
-pub(super) fn divide(spans: &[Span]) -> Vec<Content> {
+pub(super) fn divide(spans: &[Span], list: ListKind) -> Vec<Content> {
     let mut by_length = BTreeMap::<u8, Vec<IpNet>>::new();
     for prefix in spans.iter().flat_map(|span| span.prefixes()) {
         by_length.entry(block_length(prefix)).or_default().push(prefix);
     }
     let mut groups: Vec<_> = by_length.into_iter().collect();
     groups.sort_by_key(|(_, prefixes)| std::cmp::Reverse(prefixes.len()));
-    let hashed = groups.iter().take(MOST_HASH_SETS).filter(|it| it.1.len() >= LEAST_HASHED).count();
+    let least = if list == ListKind::Block { LEAST_HASHED_IN_BLOCKLIST } else { 1 };
+    let hashed = groups.iter().take(MOST_HASH_SETS).filter(|it| it.1.len() >= least).count();
     let rest: AddrSet = groups.drain(hashed..).flat_map(|(_, prefixes)| prefixes).collect();
 
     let as_blocks = |(length, prefixes): (u8, Vec<IpNet>)| {

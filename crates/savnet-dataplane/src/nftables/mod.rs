@@ -98,6 +98,7 @@ impl Nftables {
             self.add_skeleton()?;
         }
         let mut found = Snapshot::take(&mut self.batch.socket)?;
+        let objects = snapshot::objects(&mut self.batch.socket)?;
         let wanted: BTreeMap<_, _> = filters
             .iter()
             .flat_map(|(&name, filter)| links_of(name, &filter.settings).map(move |it| (it, name)))
@@ -128,7 +129,7 @@ impl Nftables {
         let (serial, handle) = (serial.unwrap_or(0), found.handle);
         let mut installed = Installed { serial, handle, pool, ..Installed::default() };
         // A member that was found may lack a counter that none of its elements leads to.
-        for (counter, _) in installed.pool.objects().objects.difference(&found.objects) {
+        for (counter, _) in installed.pool.objects().objects.difference(&objects) {
             self.batch.add_counter(counter)?;
         }
         let obsolete = self.update(&mut installed, filters, &everything)?;
@@ -140,7 +141,7 @@ impl Nftables {
             }
         }
         let chains = found.chains.into_keys().map(|name| (name, Vec::new())).collect();
-        let mut leftovers = Program { chains, sets: found.sets, objects: found.objects };
+        let mut leftovers = Program { chains, sets: found.sets, objects };
         leftovers.objects.extend(obsolete.into_iter().flat_map(|program| program.objects));
         installed.programs().for_each(|program| leftovers.subtract(program));
         leftovers.subtract(&installed.pool.objects());

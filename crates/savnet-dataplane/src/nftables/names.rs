@@ -14,6 +14,7 @@ pub(super) const BASE_CHAIN: &str = "prerouting";
 pub(super) const LATE_CHAIN: &str = "prerouting_late";
 pub(super) const LINK_SCOPE_CHAIN: &str = "link_scope";
 pub(super) const INDEX: &str = "index";
+pub(super) const QUICK_INDEX: &str = "quick";
 pub(super) const PART: &str = "part";
 
 fn role(role: &str, afi: Afi) -> String {

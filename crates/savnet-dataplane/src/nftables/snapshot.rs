@@ -71,6 +71,12 @@ pub(super) fn generation(socket: &mut Socket) -> io::Result<u32> {
     Ok(id)
 }
 
+/// The counters and limits, as a [`Program`] has them.
+pub(super) fn objects(socket: &mut Socket) -> io::Result<BTreeSet<(String, u32)>> {
+    let read = |it: Attributes<'_>| Ok((it.text(object::NAME).to_owned(), it.be32(object::TYPE)?));
+    Ok(list(socket, Messages::OBJECT, read)?.into_iter().collect())
+}
+
 #[derive(Debug)]
 pub(super) struct Element {
     pub(super) key: Vec<u8>,
@@ -156,15 +162,13 @@ fn ranges(socket: &mut Socket, set: &str, afi: Afi) -> io::Result<Vec<Span>> {
     Ok(starts.filter_map(span).collect())
 }
 
-/// All of our table but the contents of its address sets.
+/// All of our table but its objects and the contents of its sets.
 #[derive(Debug, Default)]
 pub(super) struct Snapshot {
     /// Its handle, which a restored copy does not keep. `None` if it is absent or filters nothing.
     pub(super) handle: Option<u64>,
     pub(super) chains: BTreeMap<String, Vec<Vec<Step>>>,
     pub(super) sets: BTreeSet<String>,
-    /// As in a [`Program`].
-    pub(super) objects: BTreeSet<(String, u32)>,
     /// By AFI.
     pub(super) attachments: [Vec<Element>; 2],
 }
@@ -191,9 +195,6 @@ impl Snapshot {
         let sets = list(socket, Messages::SET, |s| {
             Ok((s.text(set::NAME).to_owned(), s.be32(set::FLAGS)?))
         })?;
-        let objects = list(socket, Messages::OBJECT, |it| {
-            Ok((it.text(object::NAME).to_owned(), it.be32(object::TYPE)?))
-        })?;
         Ok(Self {
             handle: sound.then_some(handle),
             chains,
@@ -203,7 +204,6 @@ impl Snapshot {
                 .filter(|(_, flags)| flags & set::ANONYMOUS == 0)
                 .map(|(name, _)| name)
                 .collect(),
-            objects: objects.into_iter().collect(),
             attachments: [attachments(socket, Afi::Ipv4)?, attachments(socket, Afi::Ipv6)?],
         })
     }

@@ -1,7 +1,7 @@
 //! Holds the kernel's BGP routes against the route feeds. A route that the router uses, and that no
 //! feed has, shows that the feeds are incomplete.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
@@ -11,7 +11,7 @@ use savnet_feeds::kernel::Change;
 use savnet_rules::{Fact, FactKind, InterfaceName, InterfacePolicy, Policy, SafetyConfig, Tracker};
 
 use super::gaps::{FeedGap, Party, entry_of, must_be_fed};
-use super::neighbors::Findings;
+use super::neighbors::{FamiliesInUse, Findings};
 
 /// How long the route feeds may lack a route of the kernel's, unless `tighten_delay` is short. The
 /// kernel and a feed hear of a change at different moments.
@@ -51,8 +51,7 @@ pub(crate) struct KernelCheck {
 /// What the route feeds are.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Fed<'a> {
-    /// Each neighbour and family that should have routes in them.
-    pub(super) known: &'a BTreeSet<(Asn, Afi)>,
+    pub(super) in_use: &'a FamiliesInUse,
     pub(super) has_files: bool,
 }
 
@@ -156,7 +155,7 @@ fn is_explained(prefix: IpNet, link: Option<&InterfacePolicy>, senders: &[Asn]) 
 /// The feeds may leave out a provider or a peer on purpose, and a file is always behind a full table.
 fn is_compared(entry: &InterfacePolicy, is_unseen: bool, fed: Fed<'_>) -> bool {
     let Some(external) = entry.external() else { return false };
-    let is_known = |&asn: &Asn| Afi::ALL.into_iter().any(|afi| fed.known.contains(&(asn, afi)));
+    let is_known = |&asn: &Asn| Afi::ALL.into_iter().any(|afi| fed.in_use.is_known(asn, afi));
     must_be_fed(external)
         || (!fed.has_files && (!is_unseen || external.neighbors.iter().any(is_known)))
 }

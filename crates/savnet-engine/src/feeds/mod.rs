@@ -10,6 +10,7 @@ mod source;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use savnet_codec::{Afi, Asn};
@@ -19,7 +20,7 @@ pub(crate) use self::gaps::{FeedGap, Party, entry_of};
 pub(crate) use self::kernel_check::{KernelCheck, KernelRoutes};
 pub(crate) use self::live::LiveTable;
 use self::live::LiveTables;
-pub(crate) use self::neighbors::Findings;
+pub(crate) use self::neighbors::{Findings, LinkFamilies};
 pub(crate) use self::snapshot::Snapshot;
 use self::source::Source;
 pub use self::source::{Data, Delivery, SourceId};
@@ -32,7 +33,8 @@ pub(crate) struct Feeds {
     bmp_routers: BTreeMap<IpAddr, bmp::Router>,
     bmp_vrf: Vrf,
     /// Each neighbour and family that has had routes since the start.
-    pub(crate) neighbors_seen: BTreeSet<(Asn, Afi)>,
+    pub(crate) neighbors_seen: Arc<BTreeSet<(Asn, Afi)>>,
+    pub(crate) link_families: LinkFamilies,
     pub(crate) live: LiveTables,
     stale_time: Duration,
     hold_back: Duration,

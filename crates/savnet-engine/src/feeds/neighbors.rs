@@ -4,6 +4,7 @@
 //! that they use it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use ipnet::IpNet;
 use savnet_codec::{Afi, Asn};
@@ -12,25 +13,39 @@ use savnet_rules::{InterfaceName, InterfacePolicy, ListKind, Policy, Rules, Trac
 use super::gaps::{FeedGap, Party, blocks_family};
 
 /// What tells us which families are in use, apart from the routes themselves.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct FamiliesInUse {
-    /// Each neighbour and family that a router has a session with, or that has had routes before.
-    pub(super) known: BTreeSet<(Asn, Afi)>,
+    /// Each neighbour and family that has had routes before.
+    pub(super) seen: Arc<BTreeSet<(Asn, Afi)>>,
+    /// Each that a router has a session with, in order.
+    pub(super) sessions: Vec<(Asn, Afi)>,
     /// By AFI: whether the session with some `unicast` peer lacks the family.
     pub(super) not_carried: [bool; 2],
     /// By AFI: whether some feed's routes are kept from before a loss.
     pub(super) stale: [bool; 2],
-    /// By the name or pattern of an external interface: the families of its subnets.
-    links: BTreeMap<InterfaceName, BTreeSet<Afi>>,
+    pub(super) links: LinkFamilies,
 }
 
 impl FamiliesInUse {
-    pub(super) fn add_links(&mut self, rules: &Rules) {
+    /// Whether a neighbour should have routes of a family in the feeds.
+    pub(super) fn is_known(&self, asn: Asn, afi: Afi) -> bool {
+        self.seen.contains(&(asn, afi)) || self.sessions.binary_search(&(asn, afi)).is_ok()
+    }
+}
+
+/// By the name or pattern of an external interface: the families of its subnets.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) struct LinkFamilies(Arc<BTreeMap<InterfaceName, BTreeSet<Afi>>>);
+
+impl LinkFamilies {
+    pub(crate) fn of(rules: &Rules) -> Self {
+        let mut links = BTreeMap::<_, BTreeSet<_>>::new();
         for (name, entry) in rules.external_interfaces() {
             for subnet in rules.subnets(name).filter(|subnet| !is_local(*subnet)) {
-                self.links.entry(entry.name.text()).or_default().insert(Afi::of(subnet));
+                links.entry(entry.name.text()).or_default().insert(Afi::of(subnet));
             }
         }
+        Self(links.into())
     }
 }
 
@@ -72,7 +87,7 @@ pub(super) fn review(policy: &Policy, tracker: &Tracker, in_use: &FamiliesInUse)
             let is_configured = entry.sources.prefixes.iter().any(|&it| Afi::of(it) == afi);
             // On an exchange, the link's subnet says nothing about any one member.
             let is_silent = !is_configured && !external.neighbors.iter().any(has_family);
-            let subnets = in_use.links.get(&entry.name.text());
+            let subnets = in_use.links.0.get(&entry.name.text());
             let is_unknown = is_silent && subnets.is_none() && no_feed_has_family;
             let link_needs_family = (is_silent && subnets.is_some_and(|it| it.contains(&afi)))
                 || (is_unknown && in_use.not_carried[afi as usize]);
@@ -81,8 +96,7 @@ pub(super) fn review(policy: &Policy, tracker: &Tracker, in_use: &FamiliesInUse)
                 // Old routes of the other family do not show that a new table has the neighbour.
                 let is_absent = seen[*asn] == [false; 2]
                     || (in_use.stale.contains(&true) && !in_use.stale[afi as usize]);
-                !has_family(asn)
-                    && (is_absent || link_needs_family || in_use.known.contains(&(**asn, afi)))
+                !has_family(asn) && (is_absent || link_needs_family || in_use.is_known(**asn, afi))
             };
             let missing: Vec<_> = external.neighbors.iter().filter(is_missing).collect();
             let is_allowlist = external.method.uses_routes() && entry.list() == ListKind::Allow;

@@ -7,7 +7,7 @@ use savnet_codec::Afi;
 use savnet_decision::TableState;
 use savnet_feeds::routes::UnicastTable;
 use savnet_feeds::rpki::Merger;
-use savnet_rules::{Evidence, FeedState, Policy, Routes, Rpki, Rules, Tracker};
+use savnet_rules::{Evidence, FeedState, Policy, Routes, Rpki, Tracker};
 
 use super::gaps::{FeedGap, Party, SourceLoss};
 use super::kernel_check::Fed;
@@ -68,8 +68,15 @@ impl Snapshot {
         findings
     }
 
+    /// Whether [`review`](Self::review) finds the same in both, given the same routes.
+    pub(crate) fn lacks_the_same_as(&self, other: &Self) -> bool {
+        self.has_route_feed == other.has_route_feed
+            && self.source_gaps == other.source_gaps
+            && self.in_use == other.in_use
+    }
+
     pub(crate) fn route_feeds(&self) -> Option<Fed<'_>> {
-        let fed = Fed { known: &self.in_use.known, has_files: self.has_route_files };
+        let fed = Fed { in_use: &self.in_use, has_files: self.has_route_files };
         self.has_route_feed.then_some(fed)
     }
 
@@ -91,11 +98,10 @@ impl Feeds {
         &self,
         peers: impl Iterator<Item = (IpAddr, &'a UnicastTable)>,
         routes: &Routes,
-        rules: &Rules,
     ) -> Snapshot {
         let mut snapshot = Snapshot::default();
-        snapshot.in_use.add_links(rules);
-        snapshot.in_use.known.clone_from(&self.neighbors_seen);
+        snapshot.in_use.links = self.link_families.clone();
+        snapshot.in_use.seen = self.neighbors_seen.clone();
         for (address, table) in peers {
             let (kind, is_old) = (SourceKind::Unicast, table.state() == TableState::Stale);
             snapshot.add_table(kind, address.to_string(), is_old, routes.only(table.rib()));
@@ -106,6 +112,7 @@ impl Feeds {
             }
         }
         self.add_bmp_routers(&mut snapshot);
+        snapshot.in_use.sessions.sort_unstable();
         self.add_files(&mut snapshot);
         self.add_caches(&mut snapshot);
 
@@ -154,7 +161,7 @@ impl Feeds {
                 let is_old = tables.peek().is_some();
                 snapshot.add_table(kind, address.to_string(), is_old, routes.clone());
             }
-            snapshot.in_use.known.extend(station.sessions());
+            snapshot.in_use.sessions.extend(station.sessions());
             for afi in Afi::ALL {
                 let (state, losses) = (station.family_state(afi), station.losses());
                 self.add_live_gaps(snapshot, (kind, address), afi, state, losses);

@@ -39,6 +39,13 @@ pub struct BmpEvent {
     pub(super) report: Report,
 }
 
+impl BmpEvent {
+    /// The AS of the peer, if this only announces or withdraws routes.
+    pub fn sender_of_routes(&self) -> Option<Asn> {
+        matches!(self.report, Report::Routes { .. }).then_some(self.asn)
+    }
+}
+
 /// Where in the router a table was taken. A Loc-RIB is after policy.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Stage {

@@ -15,7 +15,7 @@ use crate::BiconeSettings;
 
 /// With the guards, a path vouches for an AS only if such paths carry one in this many of a
 /// provider's prefixes. A leak shows on a handful.
-const SHARE: u64 = 1000;
+const SHARE: u32 = 1000;
 
 /// What one provider's routes show.
 #[derive(Debug, Default)]
@@ -23,6 +23,13 @@ struct Support {
     prefixes: u32,
     /// For each AS on the way up in some path: for how many of the prefixes it is.
     ases: HashMap<Asn, u32>,
+}
+
+impl Support {
+    /// The count at which guard 1 admits an AS.
+    fn least(&self) -> u32 {
+        self.prefixes.div_ceil(SHARE)
+    }
 }
 
 #[derive(Debug)]
@@ -78,10 +85,14 @@ impl Cone {
         ases.dedup();
         let Some(support) = self.providers.get_mut(&provider) else { return };
         step.apply(&mut support.prefixes);
+        let least = support.least();
         for asn in ases {
-            step.apply_in(&mut support.ases, asn);
+            let came_or_went = step.apply_in(&mut support.ases, asn);
+            // Only a count that is next to the bar can have crossed it.
+            let count = support.ases.get(&asn).copied().unwrap_or(0);
+            self.roots_outdated |= came_or_went || count.abs_diff(least) <= 1;
         }
-        self.roots_outdated = true;
+        self.roots_outdated |= support.prefixes % SHARE <= 1;
     }
 
     /// The providers whose paths admit an AS.
@@ -91,7 +102,7 @@ impl Cone {
     }
 
     fn admitted(&self, support: &Support, guards: bool) -> impl Iterator<Item = Asn> {
-        let is_common = |count: u32| u64::from(count) * SHARE >= support.prefixes.into();
+        let is_common = |count: u32| count >= support.least();
         let ases = support.ases.iter().map(|(&asn, &count)| (asn, count));
         ases.filter(move |&(asn, count)| !guards || is_common(count) || self.is_tier1(asn))
             .map(|(asn, _)| asn)

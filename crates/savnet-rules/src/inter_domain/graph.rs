@@ -96,6 +96,10 @@ impl Reach {
         std::iter::successors(step(asn), move |&(_, by)| step(by?))
     }
 
+    pub(super) fn has_doubts(&self) -> bool {
+        !self.doubted.is_empty()
+    }
+
     /// Brings the members up to date, and returns the ASes that came or went.
     pub(super) fn settle(&mut self, graph: &Graph) -> Vec<Asn> {
         let mut doubted = std::mem::take(&mut self.doubted);

@@ -1,18 +1,17 @@
 //! The lists that the methods yield, and the changes that bring a copy of them up to date.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
 
 use super::FeedState;
 use crate::{AddrSet, InterfaceName};
 
-/// What a method yields for one `[[interface]]`.
+/// What a method yields, for one `[[interface]]` or several.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct MethodList {
     /// Allowed or blocked, as the method has it.
     pub(crate) addresses: AddrSet,
     /// What a blocklist leaves out for a positive reason.
     pub(crate) spared: AddrSet,
-    pub(crate) state: FeedState,
 }
 
 /// New content for a part of a list.
@@ -24,11 +23,29 @@ pub(crate) struct Patch {
     pub(crate) spared: AddrSet,
 }
 
-impl MethodList {
+/// The lists of one policy, by the names or patterns of its entries.
+#[derive(Debug, Default)]
+pub(crate) struct MethodLists {
+    /// For each entry, the first of those that have the same list.
+    owners: BTreeMap<InterfaceName, InterfaceName>,
+    lists: BTreeMap<InterfaceName, MethodList>,
+    pub(crate) states: BTreeMap<InterfaceName, FeedState>,
+}
+
+impl MethodLists {
+    pub(crate) fn get(&self, entry: InterfaceName) -> Option<&MethodList> {
+        self.lists.get(self.owners.get(&entry)?)
+    }
+
     /// Returns the addresses whose verdict, or the reason for it, may have changed.
-    pub(crate) fn apply(&mut self, patch: &Patch) -> AddrSet {
-        let mut changed = self.addresses.replace_within(&patch.windows, &patch.addresses);
-        changed.extend(self.spared.replace_within(&patch.windows, &patch.spared).spans());
+    pub(crate) fn apply(&mut self, entries: &[InterfaceName], patch: &Patch) -> AddrSet {
+        let Some(&owner) = entries.first() else { return AddrSet::default() };
+        let list = self.lists.entry(owner).or_insert_with(|| {
+            self.owners.extend(entries.iter().map(|&entry| (entry, owner)));
+            MethodList::default()
+        });
+        let mut changed = list.addresses.replace_within(&patch.windows, &patch.addresses);
+        changed.extend(list.spared.replace_within(&patch.windows, &patch.spared).spans());
         changed
     }
 }
@@ -37,9 +54,9 @@ impl MethodList {
 /// [`Rules::handle_lists`](crate::Rules::handle_lists).
 #[derive(Debug, Clone, Default)]
 pub struct Lists {
-    /// Each with the name or pattern of an external interface.
-    pub(crate) patches: Vec<(InterfaceName, Arc<Patch>)>,
-    /// Likewise. A tracker gives none, since its caller knows more of the feeds.
+    /// Each with the names or patterns of the external interfaces that have the list, in order.
+    pub(crate) patches: Vec<(Vec<InterfaceName>, Patch)>,
+    /// By name or pattern. A tracker gives none, since its caller knows more of the feeds.
     pub(crate) states: Vec<(InterfaceName, FeedState)>,
     /// What our BGP customers announce, which Set C leaves out.
     pub(crate) customers: Patch,

@@ -94,12 +94,6 @@ impl Methods {
         })
     }
 
-    /// Whether a change to another table may need this one's routes with the same prefix.
-    pub(super) fn reads_beside(&self, table: &Table) -> bool {
-        let providers = &self.neighbors.providers;
-        self.bicone.is_some() && providers.iter().any(|&asn| table.has_routes_from(asn))
-    }
-
     /// All routes have one prefix, and are [heeded](Neighbors::heed). `others` are the tables whose
     /// routes with that prefix stay as they are.
     pub(super) fn replace_routes(

@@ -31,7 +31,7 @@ use hashbrown::HashSet;
 use savnet_codec::Asn;
 
 pub use self::lists::Lists;
-pub(crate) use self::lists::MethodList;
+pub(crate) use self::lists::{MethodList, MethodLists};
 use self::methods::Methods;
 pub use self::paths::Path;
 pub use self::routes::{RibId, Routes};

@@ -239,6 +239,9 @@ impl Selections {
         }
         let no_edges = Graph::default();
         for (number, selection) in self.all.iter_mut().enumerate() {
+            if !selection.ases.has_doubts() {
+                continue;
+            }
             let graph =
                 graphs.iter().find(|it| it.0 == selection.kind).map_or(&no_edges, |it| it.1);
             for asn in selection.ases.settle(graph) {

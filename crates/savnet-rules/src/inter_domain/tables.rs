@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use ipnet::IpNet;
 use savnet_codec::{Afi, Asn};
 
@@ -28,6 +28,8 @@ pub(super) struct Table {
     peer: Asn,
     routes: RouteMap,
     goal: Option<Goal>,
+    /// Whether the latest evidence has it.
+    is_wanted: bool,
     /// How many routes it has from each of our neighbours.
     senders: HashMap<Asn, u32>,
 }
@@ -53,6 +55,21 @@ fn routes_at(peer: Asn, routes: &RouteMap, prefix: IpNet) -> impl Iterator<Item 
 }
 
 impl Table {
+    fn new(peer: Asn) -> Self {
+        let (routes, senders) = Default::default();
+        Self { peer, routes, goal: None, is_wanted: false, senders }
+    }
+
+    /// Makes one family of `routes` the goal. Returns whether that has to wait.
+    fn aim_at(&mut self, routes: &RouteMap, afi: Afi) -> bool {
+        match &self.goal {
+            Some(goal) if goal.resume_at.is_some() => return !goal.routes.has_copy_of(routes, afi),
+            _ if self.routes.has_copy_of(routes, afi) => self.goal = None,
+            _ => self.goal = Some(Goal { routes: routes.only(afi), resume_at: None }),
+        }
+        false
+    }
+
     pub(super) fn at(&self, prefix: IpNet) -> impl Iterator<Item = Route<'_>> {
         routes_at(self.peer, &self.routes, prefix)
     }
@@ -60,6 +77,10 @@ impl Table {
     /// The routes that it is to have.
     pub(super) fn goal_at(&self, prefix: IpNet) -> impl Iterator<Item = Route<'_>> {
         routes_at(self.peer, self.goal.as_ref().map_or(&self.routes, |it| &it.routes), prefix)
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.routes.len() == 0
     }
 
     pub(super) fn has_routes_from(&self, neighbor: Asn) -> bool {
@@ -101,11 +122,11 @@ impl Table {
         self.goal = Some(goal);
     }
 
-    /// `changes` are the routes of a slice that came and went.
-    pub(super) fn count_senders(&mut self, changes: impl IntoIterator<Item = (Asn, Step)>) {
-        for (sender, step) in changes {
-            step.apply_in(&mut self.senders, sender);
-        }
+    /// `changes` are the routes of a slice that came and went. Returns whether any sender came or went.
+    pub(super) fn count_senders(&mut self, changes: Vec<(Asn, Step)>) -> bool {
+        let count =
+            |any, (sender, step): (Asn, Step)| step.apply_in(&mut self.senders, sender) | any;
+        changes.into_iter().fold(false, count)
     }
 }
 
@@ -116,27 +137,23 @@ impl Tables {
     /// Makes `feeds` the goal. A table that is midway first goes on to its earlier goal, and the
     /// result says whether that leaves any behind.
     pub(super) fn aim_at(&mut self, feeds: &[Routes]) -> bool {
-        let mut wanted = BTreeMap::new();
+        self.0.values_mut().for_each(|table| table.is_wanted = false);
+        let mut any_behind = false;
         for (&id, rib) in feeds.iter().flat_map(|feed| &feed.ribs) {
             for afi in Afi::ALL.into_iter().filter(|&afi| rib.routes.family_len(afi) > 0) {
-                let mut key = TableKey { peer: rib.peer, rib: id, afi, number: 0 };
-                while wanted.contains_key(&key) {
-                    key.number += 1;
+                for number in 0.. {
+                    let key = TableKey { peer: rib.peer, rib: id, afi, number };
+                    let table = self.0.entry(key).or_insert_with(|| Table::new(rib.peer));
+                    if !std::mem::replace(&mut table.is_wanted, true) {
+                        any_behind |= table.aim_at(&rib.routes, afi);
+                        break;
+                    }
                 }
-                wanted.insert(key, rib.routes.only(afi));
-                let (routes, senders) = Default::default();
-                self.0.entry(key).or_insert(Table { peer: rib.peer, routes, goal: None, senders });
             }
         }
-        let mut any_behind = false;
         self.0.retain(|key, table| {
-            let routes = wanted.remove(key).unwrap_or_default();
-            match &table.goal {
-                Some(goal) if goal.resume_at.is_some() => {
-                    any_behind |= !goal.routes.is_copy_of(&routes);
-                }
-                _ if table.routes.is_copy_of(&routes) => table.goal = None,
-                _ => table.goal = Some(Goal { routes, resume_at: None }),
+            if !table.is_wanted {
+                any_behind |= table.aim_at(&RouteMap::default(), key.afi);
             }
             table.goal.is_some() || table.routes.len() > 0
         });
@@ -161,10 +178,16 @@ impl Tables {
         self.0.get_mut(&key)
     }
 
-    /// The other tables of the same family.
-    pub(super) fn beside(&self, key: TableKey) -> impl Iterator<Item = &Table> {
-        let others = self.0.iter().filter(move |(other, _)| **other != key && other.afi == key.afi);
-        others.map(|(_, table)| table)
+    /// The tables that have routes from any of these neighbours.
+    pub(super) fn with_any_of(&self, neighbors: &HashSet<Asn>) -> Vec<TableKey> {
+        let has_any = |table: &Table| table.senders.keys().any(|asn| neighbors.contains(asn));
+        self.0.iter().filter(|(_, table)| has_any(table)).map(|(&key, _)| key).collect()
+    }
+
+    /// Those of `keys` that are other tables of the same family.
+    pub(super) fn beside(&self, key: TableKey, keys: &[TableKey]) -> Vec<&Table> {
+        let others = keys.iter().filter(|other| **other != key && other.afi == key.afi);
+        others.filter_map(|other| self.0.get(other)).collect()
     }
 
     fn of_family(&self, afi: Afi) -> impl Iterator<Item = &Table> {

@@ -1,7 +1,6 @@
 //! Keeps the methods' lists equal to routes and RPKI data that change, at a cost that follows the change.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use ipnet::IpNet;
 use savnet_codec::{Afi, Asn};
@@ -12,7 +11,7 @@ use super::marks::Marks;
 use super::methods::Methods;
 use super::neighbors::Route;
 use super::selection::SelectionId;
-use super::tables::{Table, TableKey, Tables};
+use super::tables::{TableKey, Tables};
 use super::{Authorization, Evidence, Path, Rpki};
 use crate::{AddrSet, InterfaceName, Method, Policy};
 
@@ -59,6 +58,9 @@ pub struct Tracker {
     deferred_customers: Marks,
     routed_to_customers: AddrSet,
     changed_prefixes: Vec<IpNet>,
+    sightings_changed: bool,
+    /// Bicone counts a provider's prefix once, however many of these have it.
+    provider_tables: Vec<TableKey>,
 }
 
 impl Tracker {
@@ -84,6 +86,8 @@ impl Tracker {
             deferred_customers: Marks::default(),
             routed_to_customers: AddrSet::default(),
             changed_prefixes: Vec::new(),
+            sightings_changed: true,
+            provider_tables: Vec::new(),
         }
     }
 
@@ -124,8 +128,7 @@ impl Tracker {
     fn follow_table(&mut self, key: TableKey, limit: usize) -> usize {
         let table = self.tables.get(key);
         let (slice, mut senders) = (table.slice(limit), Vec::new());
-        let others: Vec<&Table> =
-            self.tables.beside(key).filter(|other| self.methods.reads_beside(other)).collect();
+        let others = self.tables.beside(key, &self.provider_tables);
         let (mut before, mut after) = (Vec::new(), Vec::new());
         for &prefix in &slice.prefixes {
             before.clear();
@@ -140,8 +143,12 @@ impl Tracker {
             self.methods.replace_routes(&before, &after, &others);
         }
         if let Some(table) = self.tables.get_mut(key) {
-            table.count_senders(senders);
+            let (senders_changed, was_empty) = (table.count_senders(senders), table.is_empty());
             table.take_in(&slice);
+            self.sightings_changed |= senders_changed || was_empty != table.is_empty();
+            if senders_changed && self.methods.bicone.is_some() {
+                self.provider_tables = self.tables.with_any_of(&self.methods.neighbors.providers);
+            }
         }
         self.changed_prefixes.extend(&slice.prefixes);
         slice.prefixes.len()
@@ -206,13 +213,13 @@ impl Tracker {
             let Some(marks) = methods.take_marks(id, &mut output.deferred, is_partial) else {
                 continue;
             };
-            let patch = Arc::new(match (output.is_bicone, is_partial) {
+            let patch = match (output.is_bicone, is_partial) {
                 (false, false) => methods.allowlist(id, &marks),
                 (false, true) => only_additions(methods.allowlist(id, &marks)),
                 (true, false) => methods.blocklist(id, &marks),
                 (true, true) => only_removals(methods.blocklist(id, &marks)),
-            });
-            lists.patches.extend(output.entries.iter().map(|&entry| (entry, patch.clone())));
+            };
+            lists.patches.push((output.entries.clone(), patch));
         }
         lists
     }
@@ -220,6 +227,12 @@ impl Tracker {
     /// The prefixes whose routes changed in the last [`advance`](Self::advance).
     pub fn changed_prefixes(&self) -> &[IpNet] {
         &self.changed_prefixes
+    }
+
+    /// Whether [`sighted`](Self::sighted) or [`has_family`](Self::has_family) may have changed since
+    /// the last call.
+    pub fn take_sightings_changed(&mut self) -> bool {
+        std::mem::take(&mut self.sightings_changed)
     }
 
     /// Each neighbour of the policy with each family in which it has a route, perhaps more than

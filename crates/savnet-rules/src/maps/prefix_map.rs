@@ -1,17 +1,18 @@
 //! Entries by prefix, in the order of their addresses, and wider prefixes first.
 
-use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use ipnet::IpNet;
 use savnet_codec::Afi;
 
 use super::SharedMap;
+use super::keys::{Ipv4Key, Ipv6Key, Key};
 use crate::Span;
 
 /// A prefix has one entry for each `S`. Prefixes must have no host bits set. The families are kept
 /// apart, since an IPv4 key then takes a third of the room.
 #[derive(Debug, Clone)]
 pub(crate) struct PrefixMap<S, V> {
-    ipv4: SharedMap<(Ipv4Net, S), V>,
-    ipv6: SharedMap<(Ipv6Net, S), V>,
+    ipv4: SharedMap<Ipv4Key<S>, V>,
+    ipv6: SharedMap<Ipv6Key<S>, V>,
 }
 
 impl<S, V> Default for PrefixMap<S, V> {
@@ -21,7 +22,7 @@ impl<S, V> Default for PrefixMap<S, V> {
 }
 
 /// An iterator over the map of one family.
-enum OfFamily<A, B> {
+pub(crate) enum OfFamily<A, B> {
     Ipv4(A),
     Ipv6(B),
 }
@@ -37,10 +38,8 @@ impl<A: Iterator, B: Iterator<Item = A::Item>> Iterator for OfFamily<A, B> {
     }
 }
 
-fn widen<P: Into<IpNet> + Copy, S: Copy, V>(
-    ((prefix, key), value): &((P, S), V),
-) -> (IpNet, S, &V) {
-    ((*prefix).into(), *key, value)
+fn widen<K: Key, V>((key, value): &(K, V)) -> (IpNet, K::Second, &V) {
+    (key.prefix(), key.second(), value)
 }
 
 /// The longest prefix that covers two prefixes which do not overlap.
@@ -67,6 +66,14 @@ impl<S: Ord + Copy, V: Clone> PrefixMap<S, V> {
         self.ipv4.is_copy_of(&other.ipv4) && self.ipv6.is_copy_of(&other.ipv6)
     }
 
+    /// The same, for one family.
+    pub(crate) fn has_copy_of(&self, other: &Self, afi: Afi) -> bool {
+        match afi {
+            Afi::Ipv4 => self.ipv4.is_copy_of(&other.ipv4),
+            Afi::Ipv6 => self.ipv6.is_copy_of(&other.ipv6),
+        }
+    }
+
     /// Takes the place of one family's entries from another map.
     pub(crate) fn copy_family(&mut self, from: &Self, afi: Afi) {
         match afi {
@@ -83,8 +90,8 @@ impl<S: Ord + Copy, V: Clone> PrefixMap<S, V> {
 
     pub(crate) fn get(&self, prefix: IpNet, key: S) -> Option<&V> {
         match prefix {
-            IpNet::V4(prefix) => self.ipv4.get((prefix, key)),
-            IpNet::V6(prefix) => self.ipv6.get((prefix, key)),
+            IpNet::V4(prefix) => self.ipv4.get(Ipv4Key::new(prefix, key)),
+            IpNet::V6(prefix) => self.ipv6.get(Ipv6Key::new(prefix, key)),
         }
     }
 
@@ -96,8 +103,8 @@ impl<S: Ord + Copy, V: Clone> PrefixMap<S, V> {
         change: impl FnOnce(Option<&V>) -> Option<V>,
     ) -> bool {
         match prefix {
-            IpNet::V4(prefix) => self.ipv4.update((prefix, key), change),
-            IpNet::V6(prefix) => self.ipv6.update((prefix, key), change),
+            IpNet::V4(prefix) => self.ipv4.update(Ipv4Key::new(prefix, key), change),
+            IpNet::V6(prefix) => self.ipv6.update(Ipv6Key::new(prefix, key), change),
         }
     }
 
@@ -108,8 +115,14 @@ impl<S: Ord + Copy, V: Clone> PrefixMap<S, V> {
     /// The entries of one family, from `first` on.
     fn starting_at(&self, first: IpNet) -> impl Iterator<Item = (IpNet, S, &V)> {
         match first {
-            IpNet::V4(first) => OfFamily::Ipv4(self.ipv4.after(|key| key.0 < first).map(widen)),
-            IpNet::V6(first) => OfFamily::Ipv6(self.ipv6.after(|key| key.0 < first).map(widen)),
+            IpNet::V4(first) => {
+                let first = Ipv4Key::new(first, ()).place();
+                OfFamily::Ipv4(self.ipv4.after(|key| key.place() < first).map(widen))
+            }
+            IpNet::V6(first) => {
+                let first = Ipv6Key::new(first, ()).place();
+                OfFamily::Ipv6(self.ipv6.after(|key| key.place() < first).map(widen))
+            }
         }
     }
 
@@ -139,8 +152,14 @@ impl<S: Ord + Copy, V: Clone> PrefixMap<S, V> {
     fn longest_match(&self, mut prefix: IpNet) -> Option<IpNet> {
         loop {
             let before: IpNet = match prefix {
-                IpNet::V4(prefix) => self.ipv4.last(|key| key.0 <= prefix)?.0.0.into(),
-                IpNet::V6(prefix) => self.ipv6.last(|key| key.0 <= prefix)?.0.0.into(),
+                IpNet::V4(prefix) => {
+                    let last = Ipv4Key::new(prefix, ()).place();
+                    self.ipv4.last(|key| key.place() <= last)?.0.prefix()
+                }
+                IpNet::V6(prefix) => {
+                    let last = Ipv6Key::new(prefix, ()).place();
+                    self.ipv6.last(|key| key.place() <= last)?.0.prefix()
+                }
             };
             if before.contains(&prefix) {
                 return Some(before);
@@ -160,9 +179,9 @@ impl<S: Ord + Copy, V: Clone> PrefixMap<S, V> {
         V: PartialEq,
     {
         let is_before = move |prefix: IpNet| Some(prefix) < first;
-        let ipv4 = self.ipv4.differences(&other.ipv4, move |key| is_before(key.0.into()));
-        let ipv6 = self.ipv6.differences(&other.ipv6, move |key| is_before(key.0.into()));
-        let ipv4 = ipv4.map(|(prefix, key)| (prefix.into(), key));
-        ipv4.chain(ipv6.map(|(prefix, key)| (prefix.into(), key)))
+        let ipv4 = self.ipv4.differences(&other.ipv4, move |key| is_before(key.prefix()));
+        let ipv6 = self.ipv6.differences(&other.ipv6, move |key| is_before(key.prefix()));
+        let ipv4 = ipv4.map(|key| (key.prefix(), key.second()));
+        ipv4.chain(ipv6.map(|key| (key.prefix(), key.second())))
     }
 }

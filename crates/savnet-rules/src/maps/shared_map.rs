@@ -91,12 +91,12 @@ impl<K: Ord + Copy, V: Clone> SharedMap<K, V> {
         loop {
             match node {
                 Node::Branch(children) => {
-                    let at = children.partition_point(|(key, _)| is_before(key)).saturating_sub(1);
+                    let at = count_before(children, &is_before).saturating_sub(1);
                     unvisited.push(&children[at + 1..]);
                     node = &children[at].1;
                 }
                 Node::Leaf(entries) => {
-                    let at = entries.partition_point(|(key, _)| is_before(key));
+                    let at = count_before(entries, &is_before);
                     return Iter { entries: &entries[at..], unvisited };
                 }
             }
@@ -134,6 +134,15 @@ impl<K: Ord + Copy, V: Clone> SharedMap<K, V> {
             }
         })
     }
+}
+
+/// How many items pass the test. A binary search would wait for one cache miss after another, while
+/// the reads of each of these two passes overlap.
+fn count_before<K, T>(items: &[(K, T)], is_before: impl Fn(&K) -> bool) -> usize {
+    const STRIDE: usize = 8;
+    let (strides, _) = items.as_chunks::<STRIDE>();
+    let passed = STRIDE * strides.iter().filter(|it| is_before(&it[STRIDE - 1].0)).count();
+    passed + items[passed..].iter().take(STRIDE - 1).filter(|it| is_before(&it.0)).count()
 }
 
 /// Returns the upper part of a node that had to be split. The last node of a tree stays full, so
@@ -191,11 +200,9 @@ impl<K: Ord + Copy, V: Clone> Node<K, V> {
 
     fn last(&self, is_before: &impl Fn(&K) -> bool) -> Option<&(K, V)> {
         match self {
-            Self::Leaf(entries) => {
-                entries[..entries.partition_point(|(key, _)| is_before(key))].last()
-            }
+            Self::Leaf(entries) => entries[..count_before(entries, is_before)].last(),
             Self::Branch(children) => {
-                let candidates = &children[..children.partition_point(|(key, _)| is_before(key))];
+                let candidates = &children[..count_before(children, is_before)];
                 candidates.iter().rev().find_map(|(_, child)| child.last(is_before))
             }
         }
@@ -210,7 +217,8 @@ impl<K: Ord + Copy, V: Clone> Node<K, V> {
     ) -> Option<Self> {
         match self {
             Self::Leaf(entries) => {
-                let found = entries.binary_search_by(|(other, _)| other.cmp(&key));
+                let at = count_before(entries, |other| *other < key);
+                let found = entries.get(at).filter(|it| it.0 == key).map(|_| at).ok_or(at);
                 match (found, change(found.ok().map(|at| &entries[at].1))) {
                     (Ok(at), Some(value)) => Arc::make_mut(entries)[at].1 = value,
                     (Ok(at), None) => _ = Arc::make_mut(entries).remove(at),
@@ -224,7 +232,7 @@ impl<K: Ord + Copy, V: Clone> Node<K, V> {
             }
             Self::Branch(children) => {
                 let children = Arc::make_mut(children);
-                let at = children.partition_point(|(bound, _)| *bound <= key).saturating_sub(1);
+                let at = count_before(children, |bound| *bound <= key).saturating_sub(1);
                 let is_last_child = is_last && at + 1 == children.len();
                 let (bound, child) = &mut children[at];
                 *bound = key.min(*bound);

@@ -22,7 +22,7 @@ use self::port::{Grounds, Port};
 use self::routed::Routed;
 use self::set_c::SetC;
 use crate::addresses::{PrefixCounts, covered};
-use crate::inter_domain::MethodList;
+use crate::inter_domain::{MethodList, MethodLists};
 use crate::{
     AddrSet, Fact, FactKind, FeedState, Filter, Filters, InterfaceName, InterfacePolicy, Link,
     ListKind, Lists, Method, Policy, Settings, Touched,
@@ -55,8 +55,7 @@ pub struct Rules {
     external: Vec<InterfaceName>,
     /// The kernel's routes other than default routes, if some interface ignores those.
     routed: Routed,
-    /// By the name or pattern of each entry whose method uses routes.
-    method_lists: BTreeMap<InterfaceName, MethodList>,
+    method_lists: MethodLists,
     /// Whether the policy needs an analysis, and none has been whole yet.
     awaits_analysis: bool,
     origination: Origination,
@@ -90,7 +89,7 @@ impl Rules {
             set_c: has_border.then(|| SetC::new(&policy.own_prefixes)),
             external: Vec::new(),
             routed: Routed::default(),
-            method_lists: BTreeMap::new(),
+            method_lists: MethodLists::default(),
             awaits_analysis: policy.needs_analysis(),
             origination: Origination::new(&policy),
             readvertise: Vec::new(),
@@ -160,27 +159,30 @@ impl Rules {
     /// Takes the outcome of an analysis under the same policy.
     pub fn handle_lists(&mut self, Lists { patches, states, customers, is_partial }: Lists) {
         let Some(set_c) = &mut self.set_c else { return };
-        // Each is the addresses to look at again, and the entry that they concern, if only one.
-        let mut changes = Vec::new();
-        let moved = set_c.customers.replace_within(&customers.windows, &customers.addresses);
-        changes.push((moved, None));
+        let mut moved = set_c.customers.replace_within(&customers.windows, &customers.addresses);
         if !is_partial && std::mem::take(&mut self.awaits_analysis) {
-            changes.push((AddrSet::everything(), None));
+            moved = AddrSet::everything();
         }
-        for (entry, patch) in patches {
-            changes.push((self.method_lists.entry(entry).or_default().apply(&patch), Some(entry)));
+        self.mark_external(&moved, |_| true);
+        for (entries, patch) in patches {
+            let changed = self.method_lists.apply(&entries, &patch);
+            self.mark_external(&changed, |entry| entries.binary_search(&entry).is_ok());
         }
         for (entry, state) in states {
-            let list = self.method_lists.entry(entry).or_default();
-            if std::mem::replace(&mut list.state, state) != state {
-                changes.push((AddrSet::everything(), Some(entry)));
+            if self.method_lists.states.insert(entry, state).unwrap_or_default() != state {
+                self.mark_external(&AddrSet::everything(), |other| other == entry);
             }
         }
-        for (addresses, entry) in changes.iter().filter(|(addresses, _)| !addresses.is_empty()) {
-            for &name in &self.external {
-                if entry.is_none_or(|entry| entry == self.ports[&name].policy.name.text()) {
-                    self.marked.entry(name).or_default().extend(addresses.prefixes());
-                }
+    }
+
+    /// `is_concerned` is given the name or pattern of an entry.
+    fn mark_external(&mut self, addresses: &AddrSet, is_concerned: impl Fn(InterfaceName) -> bool) {
+        if addresses.is_empty() {
+            return;
+        }
+        for &name in &self.external {
+            if is_concerned(self.ports[&name].policy.name.text()) {
+                self.marked.entry(name).or_default().extend(addresses.prefixes());
             }
         }
     }
@@ -295,12 +297,14 @@ impl Rules {
         } else if is_allowlist && list.is_none_or(|list| list.addresses.is_empty()) {
             Some(FeedState::Absent)
         } else {
-            Some(list.map_or(FeedState::Whole, |list| list.state))
+            Some(
+                self.method_lists.states.get(&port.policy.name.text()).copied().unwrap_or_default(),
+            )
         }
     }
 
     fn method_list(&self, port: &Port) -> Option<&MethodList> {
-        self.method_lists.get(&port.policy.name.text())
+        self.method_lists.get(port.policy.name.text())
     }
 
     /// What has been marked since the last call.

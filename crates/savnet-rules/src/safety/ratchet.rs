@@ -1,6 +1,6 @@
 //! Loosen at once, tighten late.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
 use savnet_codec::Afi;
@@ -16,7 +16,9 @@ pub(super) struct Ratchet {
     /// The part of `permitted` that the rules deny, with when they began to.
     waiting: SpanMap<Instant>,
     /// The same by AFI, oldest first. An entry counts only where `waiting` still agrees with it.
-    queues: [VecDeque<(Instant, Span)>; 2],
+    queues: [VecDeque<(Instant, AddrSet)>; 2],
+    /// By AFI: how many spans its queue has.
+    queued: [usize; 2],
     /// Where `permitted` changed since the data plane was last told.
     pub(super) touched: AddrSet,
 }
@@ -44,11 +46,13 @@ impl Ratchet {
         self.loosen(permitted);
         // A route that flaps while nothing is released would grow a queue without end.
         for afi in Afi::ALL {
-            let queue = &mut self.queues[afi as usize];
-            if queue.len() > 2 * self.waiting.span_count(afi) + 64 {
-                let waiting = self.waiting.within(Span::all(afi));
-                *queue = waiting.map(|(span, since)| (since, span)).collect();
-                queue.make_contiguous().sort_unstable();
+            if self.queued[afi as usize] > 2 * self.waiting.span_count(afi) + 64 {
+                let mut by_time = BTreeMap::<_, AddrSet>::new();
+                for (span, since) in self.waiting.within(Span::all(afi)) {
+                    by_time.entry(since).or_default().insert(span);
+                }
+                self.queues[afi as usize] = by_time.into_iter().collect();
+                self.queued[afi as usize] = self.waiting.span_count(afi);
             }
         }
     }
@@ -56,7 +60,10 @@ impl Ratchet {
     fn start_waiting(&mut self, addresses: &AddrSet, now: Instant) {
         for span in addresses.spans() {
             self.waiting.insert(span, now);
-            self.queues[span.afi() as usize].push_back((now, span));
+        }
+        for afi in Afi::ALL.into_iter().filter(|&afi| addresses.span_count(afi) > 0) {
+            self.queues[afi as usize].push_back((now, addresses.within(Span::all(afi)).collect()));
+            self.queued[afi as usize] += addresses.span_count(afi);
         }
     }
 
@@ -70,10 +77,10 @@ impl Ratchet {
     /// Denies what the rules have denied since `cutoff` or earlier.
     pub(super) fn release(&mut self, afi: Afi, cutoff: Instant) {
         let (queue, mut due) = (&mut self.queues[afi as usize], Vec::new());
-        while let Some((since, span)) = queue.pop_front_if(|(since, _)| *since <= cutoff) {
-            due.extend(
-                self.waiting.within(span).filter(|(_, at)| *at == since).map(|(span, _)| span),
-            );
+        while let Some((since, addresses)) = queue.pop_front_if(|(since, _)| *since <= cutoff) {
+            self.queued[afi as usize] -= addresses.span_count(afi);
+            let waiting = addresses.spans().flat_map(|span| self.waiting.within(span));
+            due.extend(waiting.filter(|(_, at)| *at == since).map(|(span, _)| span));
         }
         for &span in &due {
             self.waiting.remove(span);

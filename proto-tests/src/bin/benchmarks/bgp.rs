@@ -210,7 +210,10 @@ fn await_routes(peer: &ScriptedPeer, mut missing: usize) {
         stream.read_exact(&mut message[..19]).unwrap();
         let len = u16::from_be_bytes([message[16], message[17]]).into();
         stream.read_exact(&mut message[19..len]).unwrap();
-        missing -= if message[18] == 2 { announced(&message[19..len]) } else { 0 };
+        if message[18] == 2 {
+            // A router with an edge sends two SPAs of its own too.
+            missing = missing.saturating_sub(announced(&message[19..len]));
+        }
     }
 }
 

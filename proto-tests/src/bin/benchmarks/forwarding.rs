@@ -48,6 +48,8 @@ enum Contender {
     NoFilter,
     RpFilter,
     Ipset,
+    /// The least that any nftables table costs.
+    EmptyChain,
     Savnet(Backend),
 }
 
@@ -75,6 +77,10 @@ fn measure(contender: Contender, bench: &Bench, prefixes: &[IpNet], load: &Load)
             "iptables-nft -t raw -A PREROUTING -i in -m set ! --match-set allowed src -j DROP",
             "nft flush ruleset",
         ),
+        Contender::EmptyChain => between(
+            "nft 'add table inet empty; add chain inet empty c { type filter hook prerouting priority raw; }'",
+            "nft flush ruleset",
+        ),
         Contender::Savnet(backend) => {
             let mut dataplane = install(backend, &bench.router, "in", prefixes);
             let rate = load.rate(bench);
@@ -91,11 +97,13 @@ pub(crate) fn run() {
         "No filter",
         "`rp_filter`",
         "ipset",
+        "Empty chain",
         "nftables",
         "eBPF on tc",
         "eBPF on XDP",
     ]);
-    let contenders = [&[NoFilter, RpFilter, Ipset][..], &Backend::ALL.map(Savnet)].concat();
+    let contenders =
+        [&[NoFilter, RpFilter, Ipset, EmptyChain][..], &Backend::ALL.map(Savnet)].concat();
     for count in [10, 1000, 100_000].into_iter().filter(|count| is_wanted(count)) {
         let mut prefixes = prefixes::real(Afi::Ipv4, count);
         prefixes.sort_unstable();

@@ -30,11 +30,11 @@ const BENCHMARKS: &[Benchmark] = &[
     ("change", change::run),
     ("install", install::run),
     ("plan", plan::run),
-    ("tables", tables::run),
-    ("subscribers", subscribers::run),
 ];
 /// These run only when named.
 const LONG: &[Benchmark] = &[
+    ("tables", tables::run),
+    ("subscribers", subscribers::run),
     ("propagation", propagation::run),
     ("scale", scale::run),
     ("faults", faults::table),

@@ -52,6 +52,8 @@ struct Server {
     /// The numbers of the links that exist.
     links: std::ops::Range<u32>,
     routes_added: u32,
+    /// The backend whose rules are still there.
+    earlier: Option<Backend>,
 }
 
 impl Server {
@@ -59,7 +61,7 @@ impl Server {
         let bench = Bench::build();
         // The kernel's own work on link-local addresses grows with the square of the links.
         sh(Some(&bench.router), "echo 1 > /proc/sys/net/ipv6/conf/default/addr_gen_mode");
-        Self { bench, links: 0..0, routes_added: 0 }
+        Self { bench, links: 0..0, routes_added: 0, earlier: None }
     }
 
     fn grow_to(&mut self, count: u32) {
@@ -125,6 +127,7 @@ impl Server {
     }
 
     fn measure(&mut self, backend: Backend) -> Vec<String> {
+        self.earlier.into_iter().for_each(|it| it.open(&self.bench.router).flush().unwrap());
         let config = format!(
             "[metrics]\nlisten = \"127.0.0.1:9179\"\n[dataplane]\n{}tighten_delay = 1\n\
              [[interface]]\nname = \"in\"\naction = \"drop\"\n\
@@ -144,8 +147,7 @@ impl Server {
         router.wait_until_settled().unwrap();
         cells.extend([false, true].map(|scrapes| self.change(scrapes)));
         cells.push(megabytes(router.process().unwrap().memory("VmHWM").unwrap()));
-        router.stop(nix::sys::signal::SIGTERM).unwrap();
-        backend.open(&self.bench.router).flush().unwrap();
+        self.earlier = Some(backend);
         cells
     }
 }
@@ -162,10 +164,12 @@ pub(crate) fn run() {
         "Memory",
     ]);
     let mut server = Server::new();
-    for count in [100, 1000, 10_000].into_iter().filter(|count| is_wanted(count)) {
-        server.grow_to(count);
+    for count in [100, 1000, 10_000] {
         for (name, backend) in [("nftables", Backend::Nftables), ("eBPF", Backend::Tc)] {
-            row([name.into(), count.to_string()].into_iter().chain(server.measure(backend)));
+            if is_wanted(format!("{name} {count}")) {
+                server.grow_to(count);
+                row([name.into(), count.to_string()].into_iter().chain(server.measure(backend)));
+            }
         }
     }
 }
