@@ -10,10 +10,6 @@ use smallvec::SmallVec;
 
 use crate::path::{Fields, Path};
 
-/// The index is a small part of the table, and to grow it takes as long as to fill it. It rounds its
-/// size up to a power of two, so it grows fourfold.
-const GROWTH: usize = 3;
-
 /// An entry's place in the table. Peers keep one bit per slot instead of a copy of what they were sent.
 pub(crate) type Slot = u32;
 
@@ -79,7 +75,7 @@ impl Table {
     /// cache on each. No slot may be free.
     fn grow(&mut self) {
         let hash = |&slot: &Slot| hash(&self.hasher, &self.entries[slot as usize].key);
-        self.index = HashTable::with_capacity(GROWTH * self.entries.len());
+        self.index = HashTable::with_capacity(2 * self.entries.len());
         for slot in self.slots() {
             self.index.insert_unique(hash(&slot), slot, hash);
         }
