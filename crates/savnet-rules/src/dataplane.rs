@@ -88,6 +88,9 @@ pub struct Settings {
     /// The link that has the name, unless a bridge or a bond takes its packets.
     pub device: Option<Device>,
     pub link: LinkDetails,
+    /// Whether a later link with the same name faces the same hosts. One that a pattern matches may be
+    /// another subscriber's, and must not meet this filter before the daemon has seen it.
+    pub follows_name: bool,
 }
 
 impl Settings {
@@ -102,6 +105,7 @@ impl Settings {
             bridge_addresses,
             device: None,
             link: LinkDetails::default(),
+            follows_name: true,
         }
     }
 

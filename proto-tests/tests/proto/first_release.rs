@@ -95,10 +95,15 @@ fn send_rounds(bench: &Bench, rounds: &AtomicU64, done: &AtomicBool) {
 fn an_upgrade_under_traffic_loses_no_packet_and_no_count_on_any_backend() {
     let Some(old) = first_release() else { return };
     Backend::Tc.test(|| {
-        for backend in Backend::ALL {
+        // With many interfaces, the lists move from chains of their own into the pool.
+        for (backend, others) in
+            Backend::ALL.map(|it| (it, 0)).into_iter().chain([(Backend::Nftables, 40)])
+        {
             let bench = Bench::build();
+            let others: String =
+                (0..others).map(|n| EDGE.replace("\"in\"", &format!("\"ppp{n}\""))).collect();
             let mut new =
-                unstarted(Some(&bench.router), &format!("{FAST}{}{EDGE}", backend.keys()));
+                unstarted(Some(&bench.router), &format!("{FAST}{}{EDGE}{others}", backend.keys()));
             let mut old = Router::new(&old, new.config(), Some(bench.router.clone())).unwrap();
             old.start().unwrap();
             old.wait_until_settled().unwrap();

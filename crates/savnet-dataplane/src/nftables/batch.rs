@@ -199,6 +199,11 @@ impl Batch {
         })
     }
 
+    pub(super) fn add_link_set(&mut self) -> io::Result<()> {
+        let key = set::INTERFACE_NAME << set::TYPE_BITS | set::INTERFACE_INDEX;
+        self.declare_set(names::POOL_LINKS, 0, (key, libc::IFNAMSIZ as u32 + 4), |_| {})
+    }
+
     pub(super) fn add_block_set(&mut self, name: &str, afi: Afi) -> io::Result<()> {
         self.declare_set(name, 0, interface_and_address_type(afi), |_| {})
     }

@@ -249,6 +249,13 @@ impl Layout {
     /// The exemptions are looked at only here, so a permitted packet pays nothing for them.
     fn denial_rules(&self) -> Vec<Rule> {
         let mut rules = vec![Rule::default().then(Verdict::Jump(names::LINK_SCOPE_CHAIN.into()))];
+        let Settings { follows_name, device, link, .. } = &self.settings;
+        let is_one_link = link.aliases.is_empty() && link.bridge.is_none();
+        if let Some(device) = device.filter(|_| is_one_link && !follows_name) {
+            let other =
+                Rule::default().load(Field::InterfaceIndex).differs(&device.index.to_ne_bytes());
+            rules.push(other.then(Verdict::Accept));
+        }
         rules.extend(self.count(Object::Denied));
         rules.extend(Afi::ALL.map(|afi| {
             Rule::only(afi).limit(Sample::RATE, Sample::BURST).sample(afi, &names::samples(afi))

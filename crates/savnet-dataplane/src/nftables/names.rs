@@ -13,6 +13,8 @@ pub(super) const BASE_CHAIN: &str = "prerouting";
 /// It does the base chain's work where the checks must see marks and NAT.
 pub(super) const LATE_CHAIN: &str = "prerouting_late";
 pub(super) const LINK_SCOPE_CHAIN: &str = "link_scope";
+/// The set of the pool's interfaces, each with the index of its link.
+pub(super) const POOL_LINKS: &str = "pool_links";
 pub(super) const INDEX: &str = "index";
 pub(super) const QUICK_INDEX: &str = "quick";
 pub(super) const PART: &str = "part";

@@ -28,6 +28,9 @@ const MOST_BLOCKS: usize = 64;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Entry {
     Block(IpNet),
+    /// The index of its link. A later link with the name may be another subscriber's, so none of that
+    /// one's packets is denied.
+    Link(u32),
     /// An interface's packets are checked if it has a [`Object::Checked`], and the denied ones are
     /// dropped if it has a [`Object::Dropped`].
     Leads(Object),
@@ -39,21 +42,24 @@ impl Entry {
     fn set(self) -> String {
         match self {
             Self::Block(block) => names::pool_blocks(Afi::of(block), block.prefix_len()),
+            Self::Link(_) => names::POOL_LINKS.into(),
             Self::Leads(object) => object.map(),
         }
     }
 
     fn key(self, interface: InterfaceName) -> Vec<u8> {
         let mut key = interface_key(interface);
-        if let Self::Block(block) = self {
-            key.extend(address_key(block.addr()));
+        match self {
+            Self::Block(block) => key.extend(address_key(block.addr())),
+            Self::Link(index) => key.extend(index.to_ne_bytes()),
+            Self::Leads(_) => {}
         }
         key
     }
 
     /// Whether it can only let more packets pass.
     fn loosens(self) -> bool {
-        !matches!(self, Self::Leads(Object::Checked(_) | Object::Dropped(_)))
+        !matches!(self, Self::Link(_) | Self::Leads(Object::Checked(_) | Object::Dropped(_)))
     }
 
     /// The element of a set, if it is one that we could have written.
@@ -61,6 +67,9 @@ impl Entry {
         let interface = element.name()?;
         let entry = match names::pool_level(set) {
             Some((_, length)) => Self::Block(IpNet::new(element.address()?, length).ok()?),
+            None if set == names::POOL_LINKS => {
+                Self::Link(u32::from_ne_bytes(*element.key.last_chunk()?))
+            }
             None => Self::Leads(Names::of(interface).object_named(&element.object)?),
         };
         (entry.set() == set).then_some((interface, entry))
@@ -89,6 +98,7 @@ pub(super) fn entries_of(filter: &Filter) -> Option<Entries> {
         objects.push(Object::RateLimit(rate));
     }
     entries.extend(objects.into_iter().map(Entry::Leads));
+    entries.extend(filter.settings.device.map(|device| Entry::Link(device.index)));
     Some(entries)
 }
 
@@ -96,7 +106,7 @@ pub(super) fn entries_of(filter: &Filter) -> Option<Entries> {
 fn objects_of(entries: &Entries) -> BTreeSet<Object> {
     let led_to = entries.iter().filter_map(|entry| match entry {
         Entry::Leads(object) => Some(*object),
-        Entry::Block(_) => None,
+        Entry::Block(_) | Entry::Link(_) => None,
     });
     led_to.chain(Object::COUNTERS.into_iter().filter(|_| !entries.is_empty())).collect()
 }
@@ -132,7 +142,7 @@ impl Pool {
         sets: &BTreeSet<String>,
     ) -> io::Result<(Self, Vec<Stray>)> {
         let (mut pool, mut strays) = (Self::default(), Vec::new());
-        let maps: Vec<_> = Object::maps().collect();
+        let maps: Vec<_> = lasting_sets().collect();
         for set in sets.iter().filter(|it| maps.contains(it) || names::pool_level(it).is_some()) {
             pool.levels.extend(names::pool_level(set));
             for element in snapshot::elements(socket, set)? {
@@ -166,7 +176,7 @@ impl Pool {
             let action = if has(Object::Dropped(Afi::Ipv4)) { Action::Drop } else { Action::Count };
             let blocks = entries.iter().filter_map(|entry| match entry {
                 Entry::Block(block) => Some(*block),
-                Entry::Leads(_) => None,
+                Entry::Link(_) | Entry::Leads(_) => None,
             });
             let settings = Settings::new(ListKind::Allow, action);
             let is_checked = Afi::ALL.into_iter().all(|afi| has(Object::Checked(afi)));
@@ -183,6 +193,7 @@ impl Pool {
     ) -> io::Result<Change> {
         if !new.is_empty() && !std::mem::replace(&mut self.is_open, true) {
             Object::KINDS.into_iter().try_for_each(|kind| batch.add_object_map(kind))?;
+            batch.add_link_set()?;
         }
         let (old, names) =
             (self.members.remove(&interface).unwrap_or_default(), Names::of(interface));
@@ -254,7 +265,7 @@ impl Pool {
     pub(super) fn program(&self) -> Program {
         let mut program = Program::default();
         for afi in Afi::ALL.into_iter().filter(|_| self.is_open) {
-            program.sets.extend(Object::maps());
+            program.sets.extend(lasting_sets());
             let lengths = self.levels.iter().rev().filter(|it| it.0 == afi).map(|it| it.1);
             let mut rules = Vec::new();
             for length in lengths {
@@ -274,6 +285,11 @@ impl Pool {
     }
 }
 
+/// Those that an open pool always has.
+fn lasting_sets() -> impl Iterator<Item = String> {
+    Object::maps().chain([names::POOL_LINKS.into()])
+}
+
 fn is_rate_limit(entry: &Entry) -> bool {
     matches!(entry, Entry::Leads(Object::RateLimit(_)))
 }
@@ -281,7 +297,7 @@ fn is_rate_limit(entry: &Entry) -> bool {
 fn add(interface: InterfaceName, entry: Entry, batch: &mut Batch) -> io::Result<()> {
     let object = match entry {
         Entry::Leads(object) => Some(Names::of(interface).object(object)),
-        Entry::Block(_) => None,
+        Entry::Block(_) | Entry::Link(_) => None,
     };
     batch.add_element(&entry.set(), &entry.key(interface), object.as_deref())
 }
@@ -291,10 +307,14 @@ fn by_interface(rule: Rule, kind: Object) -> Rule {
     rule.load(Field::InterfaceName).object_in(&kind.map())
 }
 
-fn denial_rules(afi: Afi) -> [Rule; 5] {
+fn denial_rules(afi: Afi) -> [Rule; 6] {
     let rate_limit = Object::RateLimit(std::num::NonZeroU32::MIN);
     [
         Rule::default().then(Verdict::Jump(names::LINK_SCOPE_CHAIN.into())),
+        Rule::default()
+            .interface_and_index()
+            .lookup(names::POOL_LINKS, false)
+            .then(Verdict::Accept),
         by_interface(Rule::default(), Object::Denied(afi)),
         by_interface(Rule::only(afi), Object::Sampling).sample(afi, &names::samples(afi)),
         by_interface(Rule::default(), rate_limit).then(Verdict::Accept),

@@ -55,6 +55,7 @@ impl Verdict {
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Field {
     InterfaceName,
+    InterfaceIndex,
     Protocol,
     /// The first bytes of an address.
     Source(Afi, u32),
@@ -114,7 +115,7 @@ impl Rule {
         self.load_into(REGISTER, field)
     }
 
-    /// Only header fields can go to another register than the first.
+    /// Only header fields and the index can go to another register than the first.
     fn load_into(self, register: u32, field: Field) -> Self {
         // Destination register, header, offset, length.
         let payload = |rule: Self, header: i32, offset, len| {
@@ -136,6 +137,9 @@ impl Rule {
         let network = libc::NFT_PAYLOAD_NETWORK_HEADER;
         match field {
             Field::InterfaceName => self.meta(libc::NFT_META_IIFNAME),
+            Field::InterfaceIndex => {
+                self.push("meta", |e| e.be32(1, register).be32(2, libc::NFT_META_IIF as u32))
+            }
             Field::Protocol => self.meta(libc::NFT_META_L4PROTO),
             Field::Source(Afi::Ipv4, len) => payload(self, network, 12, len),
             Field::Source(Afi::Ipv6, len) => payload(self, network, 8, len),
@@ -204,6 +208,10 @@ impl Rule {
     pub(super) fn interface_and_block(self, afi: Afi, length: u8) -> Self {
         let key = self.interface_and_source(afi);
         if length == afi.bits() { key } else { key.masked_in(REGISTER + 1, &netmask(afi, length)) }
+    }
+
+    pub(super) fn interface_and_index(self) -> Self {
+        self.load(Field::InterfaceName).load_into(REGISTER + 1, Field::InterfaceIndex)
     }
 
     /// A key goes on in the next register.

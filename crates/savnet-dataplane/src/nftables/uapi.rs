@@ -78,6 +78,7 @@ pub(super) mod set {
     // The kernel only stores these. They tell the `nft` command how to print a key.
     pub(crate) const IPV4_ADDRESS: u32 = 7;
     pub(crate) const IPV6_ADDRESS: u32 = 8;
+    pub(crate) const INTERFACE_INDEX: u32 = 20;
     pub(crate) const INTERFACE_NAME: u32 = 41;
     /// Each part of a joined key takes this many bits of its type.
     pub(crate) const TYPE_BITS: u32 = 6;

@@ -2,6 +2,7 @@
 
 mod bmp;
 mod files;
+mod merger;
 mod rtr;
 
 use savnet_rules::{Routes, Rpki};

@@ -8,7 +8,7 @@ use super::graph::Reach;
 use super::selection::Selection;
 use super::{Analysis, Tracker};
 use crate::rules::whole_space;
-use crate::{AddrSet, External, Method};
+use crate::{AddrSet, External, InterfacePolicy, Method, NamePattern, Role};
 
 /// How much address space a set is.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -47,7 +47,7 @@ pub struct Summary {
 }
 
 impl Analysis<'_> {
-    /// One for each of `interfaces`, which must be those of the policy.
+    /// One for each of `interfaces`. One that the policy lacks takes an analysis of its own.
     pub fn summaries<'e>(
         &self,
         interfaces: impl IntoIterator<Item = &'e External>,
@@ -55,7 +55,9 @@ impl Analysis<'_> {
         let bicone = self.tracker.methods.bicone.as_ref().map(|it| BiconeFigures::new(it, self));
         let summary = |external: &External| {
             let mut summary = self.with_cone().adoption(&external.neighbors);
-            let Some(selection) = self.selection(external) else { return summary };
+            let Some(selection) = self.selection(external) else {
+                return self.summary_of_stranger(external).unwrap_or(summary);
+            };
             let index = &self.tracker.methods.index;
             match bicone.as_ref().filter(|_| external.method == Method::Bicone) {
                 Some(bicone) => {
@@ -71,6 +73,19 @@ impl Analysis<'_> {
             summary
         };
         interfaces.into_iter().map(summary).collect()
+    }
+
+    /// `None` if its method makes no list.
+    fn summary_of_stranger(&self, external: &External) -> Option<Summary> {
+        if !external.method.uses_routes() {
+            return None;
+        }
+        let is_taken =
+            |name: &NamePattern| self.policy.interfaces.iter().any(|it| it.name == *name);
+        let name = (0_u32..).filter_map(|n| n.to_string().parse().ok()).find(|it| !is_taken(it))?;
+        let mut policy = self.policy.clone();
+        policy.interfaces.push(InterfacePolicy::new(name, Role::External(external.clone())));
+        Analysis::new(&policy, self.evidence).summaries([external]).pop()
     }
 
     fn selection(&self, external: &External) -> Option<&Selection> {

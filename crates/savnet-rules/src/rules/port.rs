@@ -143,6 +143,7 @@ impl Port {
     pub(super) fn settings(&self) -> Settings {
         let mut settings = Settings::new(self.policy.list(), self.policy.action);
         settings.urpf = self.policy.urpf();
+        settings.follows_name = self.policy.name.exact().is_some();
         if settings.urpf != Urpf::None {
             settings.urpf_exempt =
                 super::whole_space().flat_map(|window| self.trusted(window)).collect();

@@ -122,6 +122,9 @@ fn the_explanation_and_the_summary_give_the_whole_chain() {
         (summary.prefixes_before_aggregation, summary.cone_ases, summary.cone_ases_with_aspas),
         (2, 2, 1)
     );
+    let mut stranger = External::new(Relation::Peer, Method::EfpUrpfA);
+    stranger.neighbors.push(Asn(PEER));
+    assert_eq!(analysis.summaries([&stranger])[0].prefixes_before_aggregation, 1);
 }
 
 #[test]

@@ -106,7 +106,7 @@ fn outside_changes_are_mended_and_a_member_that_goes_leaves_nothing_behind() {
         ] {
             sh(Some(&it.bench.router), damage);
             assert!(it.dataplane.was_disturbed().unwrap(), "{damage}");
-            it.dataplane.apply(&it.filters, &Touched::new()).unwrap();
+            it.install("in", allow(set("10.0.0.1/32")));
             sh(Some(&it.bench.router), "nft add table inet other; nft delete table inet other");
             assert!(!it.dataplane.was_disturbed().unwrap(), "{damage}");
             it.bench.injector.send(&udp(tooth(1), Bench::destination(tooth(1)), 7));
@@ -152,6 +152,30 @@ fn a_new_subscriber_is_enforced_from_its_first_address_and_starts_with_no_counts
             }
             let status = router.ask(&["show", "status"]).unwrap();
             assert_eq!(status["dataplane"]["failures"], 0, "{backend:?}");
+        }
+    });
+}
+
+#[test]
+fn a_link_that_gets_a_subscribers_name_while_the_daemon_is_down_is_not_cut_off() {
+    isolated(|| {
+        for count in [1, 40] {
+            let bench = Bench::build();
+            ip_batch(&bench.router, (0..count).map(|n| format!("link add ppp{n} up type ifb")));
+            let subscribers = "[[interface]]\nname = \"ppp*\"\naction = \"drop\"";
+            let mut router = settled(&bench, Backend::Nftables, subscribers);
+            router.stop(nix::sys::signal::SIGTERM).unwrap();
+            let redial = "ip link delete ppp0; ip link set in down; ip link set in name ppp0 up";
+            sh(Some(&bench.router), redial);
+            let sources = [ip("192.0.2.2"), ip("10.9.0.9")];
+            eventually(Some(7), || {
+                bench.injector.send(&udp(sources[0], Bench::destination(sources[0]), 7));
+                bench.receiver.drain().last()
+            });
+            router.start().unwrap();
+            router.wait_until_settled().unwrap();
+            bench.receiver.drain().for_each(drop);
+            assert_eq!(bench.verdicts(&sources, || dropped_by(&router)), [true, false], "{count}");
         }
     });
 }
