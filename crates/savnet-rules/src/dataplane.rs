@@ -162,6 +162,10 @@ pub struct Edit {
 }
 
 impl Edit {
+    pub fn interface(&self) -> InterfaceName {
+        self.interface
+    }
+
     /// Applies the change to `filters`, and adds it to `touched`.
     pub fn apply(self, filters: &mut Filters, touched: &mut Touched) {
         let old = filters.remove(&self.interface);

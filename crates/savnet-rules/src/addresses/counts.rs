@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 
-use super::Span;
+use super::AddrSet;
 
 #[derive(Debug, Default)]
 pub(crate) struct PrefixCounts(JointPrefixMap<IpNet, u32>);
@@ -21,17 +21,25 @@ impl PrefixCounts {
         false
     }
 
-    pub(crate) fn within(&self, window: IpNet) -> impl Iterator<Item = Span> {
-        covered(&self.0, window)
+    pub(crate) fn within(&self, windows: &AddrSet) -> AddrSet {
+        covered(&self.0, windows)
     }
 }
 
-/// Spans, perhaps nested, that add up to the part of `window` that `map`'s prefixes cover.
-pub(crate) fn covered<T>(
-    map: &JointPrefixMap<IpNet, T>,
-    window: IpNet,
-) -> impl Iterator<Item = Span> {
-    let whole = map.get_spm_prefix(&window).map(|_| window);
-    let parts = whole.is_none().then(|| map.children(&window).map(|(prefix, _)| prefix));
-    whole.into_iter().chain(parts.into_iter().flatten()).map(Span::from)
+/// The part of `windows` that the prefixes of `map` cover.
+pub(crate) fn covered<T>(map: &JointPrefixMap<IpNet, T>, windows: &AddrSet) -> AddrSet {
+    if map.len() <= windows.len() {
+        return map.keys().collect::<AddrSet>().intersection(windows);
+    }
+    let mut covered = AddrSet::default();
+    for window in windows.prefixes() {
+        if map.get_spm_prefix(&window).is_some() {
+            covered.insert(window);
+            continue;
+        }
+        for (prefix, _) in map.children(&window) {
+            covered.insert(prefix);
+        }
+    }
+    covered
 }

@@ -1,6 +1,7 @@
 //! Sets of addresses. Prefixes say where an address came from; these say only which are in.
 
 mod counts;
+mod runs;
 mod set;
 mod span;
 mod span_map;

@@ -18,11 +18,16 @@ impl AddrSet {
     }
 
     pub fn is_empty(&self) -> bool {
-        Afi::ALL.into_iter().all(|afi| self.span_count(afi) == 0)
+        self.len() == 0
     }
 
     pub fn span_count(&self, afi: Afi) -> usize {
         self.0.span_count(afi)
+    }
+
+    /// How many spans both families have.
+    pub(crate) fn len(&self) -> usize {
+        self.span_count(Afi::Ipv4) + self.span_count(Afi::Ipv6)
     }
 
     /// How many addresses of `afi` the set holds; for all of IPv6, one less.
@@ -57,12 +62,17 @@ impl AddrSet {
 
     /// The parts of `window` that are not in the set.
     pub fn gaps(&self, window: Span) -> impl Iterator<Item = Span> {
+        let mut inside = self.within(window);
         let mut next = Some(window.first);
-        self.within(window).map(Some).chain([None]).filter_map(move |span| {
-            let first =
-                std::mem::replace(&mut next, span.and_then(|span| span.last.checked_add(1)))?;
-            let last = span.map_or(Some(window.last), |span| span.first.checked_sub(1))?;
-            Span::new(window.afi, first, last)
+        std::iter::from_fn(move || {
+            loop {
+                let first = next.take()?;
+                let Some(span) = inside.next() else { return Some(Span { first, ..window }) };
+                next = (span.last < window.last).then(|| span.last + 1);
+                if span.first > first {
+                    return Some(Span { first, last: span.first - 1, ..window });
+                }
+            }
         })
     }
 
@@ -75,7 +85,9 @@ impl AddrSet {
     }
 
     pub fn remove_all<S: Into<Span>>(&mut self, spans: impl IntoIterator<Item = S>) {
-        spans.into_iter().for_each(|span| self.remove(span));
+        for span in spans {
+            self.remove(span);
+        }
     }
 
     /// Within `windows`, makes the set equal to `new`, which must lie there. Returns what changed.
@@ -92,13 +104,33 @@ impl AddrSet {
         Afi::ALL.into_iter().flat_map(|afi| self.gaps(Span::all(afi))).collect()
     }
 
-    /// Costs time in proportion to `windows` and the result, however large this set is.
-    pub fn intersection(&self, windows: &Self) -> Self {
-        windows.spans().flat_map(|window| self.within(window)).collect()
+    /// Costs time in proportion to the smaller set and the result, however large the other is.
+    pub fn intersection(&self, other: &Self) -> Self {
+        let (larger, smaller) =
+            if self.len() < other.len() { (other, self) } else { (self, other) };
+        let mut common = Self::default();
+        for window in smaller.spans() {
+            for span in larger.within(window) {
+                common.insert(span);
+            }
+        }
+        common
     }
 
     pub fn difference(&self, other: &Self) -> Self {
-        self.spans().flat_map(|span| other.gaps(span)).collect()
+        // Copying a span costs far less than looking it up.
+        if other.len() <= self.len() / 4 {
+            let mut rest = self.clone();
+            rest.remove_all(other.spans());
+            return rest;
+        }
+        let mut rest = Self::default();
+        for window in self.spans() {
+            for span in other.gaps(window) {
+                rest.insert(span);
+            }
+        }
+        rest
     }
 
     /// The addresses that are in exactly one of the two sets.
@@ -113,23 +145,31 @@ impl<S: Into<Span>> Extend<S> for AddrSet {
         if self.is_empty() {
             *self = spans.into_iter().collect();
         } else {
-            spans.into_iter().for_each(|span| self.insert(span));
+            for span in spans {
+                self.insert(span);
+            }
         }
     }
 }
 
 impl<S: Into<Span>> FromIterator<S> for AddrSet {
     fn from_iter<I: IntoIterator<Item = S>>(spans: I) -> Self {
-        let mut spans: Vec<Span> = spans.into_iter().map(Into::into).collect();
-        spans.sort_unstable();
-        spans.dedup_by(|next, kept| {
-            let joins = next.afi == kept.afi && next.first <= kept.last.saturating_add(1);
-            if joins {
-                kept.last = kept.last.max(next.last);
+        let mut set = Self::default();
+        let mut out_of_order = Vec::new();
+        for span in spans {
+            let span = span.into();
+            if !set.0.try_append(span, ()) {
+                out_of_order.push(span);
             }
-            joins
-        });
-        Self(SpanMap::from_sorted(&spans, ()))
+        }
+        if !out_of_order.is_empty() {
+            out_of_order.extend(std::mem::take(&mut set).spans());
+            out_of_order.sort_unstable();
+            for span in out_of_order {
+                set.insert(span);
+            }
+        }
+        set
     }
 }
 

@@ -86,7 +86,7 @@ impl Rules {
             ));
         }
         if port.policy.ignores_default_routes()
-            && self.routed.within(address.into()).next().is_none()
+            && self.routed.within(&AddrSet::from_iter([address])).is_empty()
         {
             reasons.push(format!(
                 "no route but a default route leads to {address}, and {name} has `urpf_ignore_default`"
@@ -166,7 +166,7 @@ impl Rules {
         }
         if spas.is_empty() {
             reasons.push(format!("no SPA covers {address}, so it is not one of our AS's sources"));
-        } else if self.set_c.as_ref().is_some_and(|set_c| !set_c.bound.contains(address)) {
+        } else if self.set_c.as_ref().is_some_and(|set_c| set_c.foreign.contains(address)) {
             reasons.push(format!("{address} is outside `own_prefixes`, so no SPA blocks it"));
         }
     }

@@ -10,6 +10,7 @@ mod routed;
 mod set_c;
 
 use std::collections::BTreeMap;
+use std::ops::Bound;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
@@ -61,6 +62,8 @@ pub struct Rules {
     origination: Origination,
     readvertise: Vec<IpNet>,
     marked: BTreeMap<InterfaceName, Vec<IpNet>>,
+    /// These count as marked on every external interface.
+    marked_in_set_c: Vec<IpNet>,
 }
 
 pub(crate) fn whole_space() -> impl Iterator<Item = IpNet> {
@@ -94,6 +97,7 @@ impl Rules {
             origination: Origination::new(&policy),
             readvertise: Vec::new(),
             marked: BTreeMap::new(),
+            marked_in_set_c: Vec::new(),
             policy,
         };
         for entry in rules.entries.clone() {
@@ -216,7 +220,17 @@ impl Rules {
     pub fn interfaces(
         &self,
     ) -> impl Iterator<Item = (InterfaceName, &InterfacePolicy, Option<&Link>)> {
-        self.ports.iter().map(|(&name, port)| (name, &*port.policy, port.link.as_ref()))
+        self.interfaces_after(None)
+    }
+
+    /// As [`interfaces`](Self::interfaces), but only those whose names come after `last`.
+    pub fn interfaces_after(
+        &self,
+        last: Option<InterfaceName>,
+    ) -> impl Iterator<Item = (InterfaceName, &InterfacePolicy, Option<&Link>)> {
+        let ports =
+            self.ports.range((last.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded));
+        ports.map(|(&name, port)| (name, &*port.policy, port.link.as_ref()))
     }
 
     /// The filtered interfaces towards other ASes, in no order.
@@ -310,7 +324,16 @@ impl Rules {
     /// What has been marked since the last call.
     pub(crate) fn take_marked(&mut self) -> Touched {
         let marked = std::mem::take(&mut self.marked).into_iter();
-        marked.map(|(name, prefixes)| (name, prefixes.into_iter().collect())).collect()
+        let mut marked: Touched =
+            marked.map(|(name, prefixes)| (name, prefixes.into_iter().collect())).collect();
+        if !self.marked_in_set_c.is_empty() {
+            let in_set_c: AddrSet = std::mem::take(&mut self.marked_in_set_c).into_iter().collect();
+            for &name in &self.external {
+                let own = marked.insert(name, in_set_c.clone()).unwrap_or_default();
+                marked.entry(name).or_default().extend(own.spans());
+            }
+        }
+        marked
     }
 
     /// The part of `windows` that an interface permits.
@@ -330,9 +353,8 @@ impl Rules {
         windows: &AddrSet,
     ) -> AddrSet {
         let Some(port) = self.ports.get(&name) else { return windows.clone() };
-        let each = || windows.prefixes();
-        let mut permitted: AddrSet = match port.policy.list() {
-            ListKind::Allow => each().flat_map(|window| covered(&port.prefixes, window)).collect(),
+        let mut permitted = match port.policy.list() {
+            ListKind::Allow => covered(&port.prefixes, windows),
             ListKind::Block => windows.clone(),
         };
         if let Some(list) = self.method_list(port) {
@@ -343,21 +365,17 @@ impl Rules {
             }
         }
         if let Some(group) = port::group(&port.policy).and_then(|miig| self.groups.get(&miig)) {
-            permitted.extend(each().flat_map(|window| group.prefixes.within(window)));
+            permitted.extend(group.prefixes.within(windows).spans());
         }
         if let Some(set_c) = set_c.filter(|_| port.policy.external().is_some()) {
-            each().for_each(|window| permitted.remove_all(set_c.within(window).spans()));
+            permitted = permitted.difference(&set_c.within(windows));
         }
         if port.policy.ignores_default_routes() {
-            permitted = permitted.intersection(&self.routed_within(windows));
+            permitted = permitted.intersection(&self.routed.within(windows));
         }
-        permitted.remove_all(each().flat_map(|window| port.blocked(window)));
-        permitted.extend(each().flat_map(|window| port.trusted(window)));
+        permitted.remove_all(port.blocked(windows).spans());
+        permitted.extend(port.trusted(windows).spans());
         permitted
-    }
-
-    fn routed_within(&self, windows: &AddrSet) -> AddrSet {
-        windows.prefixes().flat_map(|window| self.routed.within(window)).collect()
     }
 
     /// The part of `windows` that a blocklist permits for something that was learned or configured,
@@ -366,22 +384,19 @@ impl Rules {
         let (Some(port), Some(set_c)) = (self.ports.get(&name), &self.set_c) else {
             return AddrSet::default();
         };
-        let mut reasons: AddrSet =
-            windows.prefixes().flat_map(|window| port.trusted(window)).collect();
+        let mut reasons = port.trusted(windows);
         if port.policy.external().is_some_and(|external| external.method == Method::Bicone) {
-            // To lie outside `own_prefixes` is no reason here: all that Bicone blocks does.
-            reasons.extend(
-                self.method_list(port)
-                    .iter()
-                    .flat_map(|list| windows.spans().flat_map(|window| list.spared.within(window))),
-            );
-            reasons.extend(windows.prefixes().flat_map(|window| set_c.shared_sources(window)));
+            // Bicone blocks only foreign space, so being outside `own_prefixes` justifies no permit.
+            if let Some(list) = self.method_list(port) {
+                reasons.extend(list.spared.intersection(windows).spans());
+            }
+            reasons.extend(set_c.shared_sources(windows).spans());
         } else {
-            reasons.extend(windows.prefixes().flat_map(|window| set_c.spared(window)));
+            reasons.extend(set_c.exempt(windows).spans());
         }
         if port.policy.ignores_default_routes() {
             // A route says nothing about our own addresses, which SPAs yet to come may block.
-            let mut routed = self.routed_within(windows);
+            let mut routed = self.routed.within(windows);
             routed.remove_all(self.policy.own_prefixes.iter().copied());
             reasons.extend(routed.spans());
         }
@@ -459,10 +474,7 @@ impl Rules {
 
     fn adjust_set_c(&mut self, learned: LearnedSpa, held: bool) {
         if self.set_c.as_mut().is_some_and(|set_c| set_c.adjust(learned, held)) {
-            let prefix = learned.spa.key.prefix;
-            self.external
-                .iter()
-                .for_each(|&name| self.marked.entry(name).or_default().push(prefix));
+            self.marked_in_set_c.push(learned.spa.key.prefix);
         }
     }
 }

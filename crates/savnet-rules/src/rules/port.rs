@@ -10,8 +10,7 @@ use super::origination::Claimant;
 use crate::addresses::covered;
 use crate::special_purpose::SPECIAL_PURPOSE;
 use crate::{
-    AddrSet, Device, FactKind, Homing, InterfaceName, InterfacePolicy, Link, Role, Settings, Span,
-    Urpf,
+    AddrSet, Device, FactKind, Homing, InterfaceName, InterfacePolicy, Link, Role, Settings, Urpf,
 };
 
 /// Why a prefix belongs to an interface: a set of reasons.
@@ -131,13 +130,15 @@ impl Port {
         self.connected.keys()
     }
 
-    pub(super) fn blocked(&self, window: IpNet) -> impl Iterator<Item = Span> {
-        self.block.within(window.into())
+    pub(super) fn blocked(&self, windows: &AddrSet) -> AddrSet {
+        self.block.intersection(windows)
     }
 
     /// What wins over every list: `permit`, and the link's own subnets.
-    pub(super) fn trusted(&self, window: IpNet) -> impl Iterator<Item = Span> {
-        self.permit.within(window.into()).chain(covered(&self.connected, window))
+    pub(super) fn trusted(&self, windows: &AddrSet) -> AddrSet {
+        let mut trusted = covered(&self.connected, windows);
+        trusted.extend(self.permit.intersection(windows).spans());
+        trusted
     }
 
     pub(super) fn settings(&self) -> Settings {
@@ -145,8 +146,7 @@ impl Port {
         settings.urpf = self.policy.urpf();
         settings.follows_name = self.policy.name.exact().is_some();
         if settings.urpf != Urpf::None {
-            settings.urpf_exempt =
-                super::whole_space().flat_map(|window| self.trusted(window)).collect();
+            settings.urpf_exempt = self.trusted(&AddrSet::everything());
         }
         if let Some(link) = &self.link {
             settings.bridge_addresses = link.bridge_addresses.clone();

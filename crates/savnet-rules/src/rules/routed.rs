@@ -32,9 +32,7 @@ impl Routed {
             _ => prefix,
         };
         self.global.remove(window);
-        for span in self.prefixes.within(window) {
-            self.global.insert(span);
-        }
+        self.global.extend(self.prefixes.within(&AddrSet::from_iter([window])).spans());
         if self.is_full_table(afi) == was_full {
             Some(prefix)
         } else {
@@ -47,9 +45,11 @@ impl Routed {
     }
 
     /// Without a full table, as before BGP has started, the default route is needed and all counts.
-    pub(super) fn within(&self, window: IpNet) -> impl Iterator<Item = Span> {
-        let is_full = self.is_full_table(Afi::of(window));
-        let routed = is_full.then(|| self.prefixes.within(window)).into_iter().flatten();
-        routed.chain((!is_full).then(|| window.into()))
+    pub(super) fn within(&self, windows: &AddrSet) -> AddrSet {
+        let mut routed = self.prefixes.within(windows);
+        for afi in Afi::ALL.into_iter().filter(|&afi| !self.is_full_table(afi)) {
+            routed.extend(windows.within(Span::all(afi)));
+        }
+        routed
     }
 }

@@ -4,7 +4,7 @@ use ipnet::IpNet;
 use savnet_codec::Afi;
 
 use crate::addresses::PrefixCounts;
-use crate::{AddrSet, LearnedSpa, Span};
+use crate::{AddrSet, LearnedSpa};
 
 /// What an SPA does to Set C.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -36,22 +36,22 @@ impl Effect {
 pub(super) struct SetC {
     source_only: PrefixCounts,
     shared: PrefixCounts,
-    /// The addresses of `own_prefixes`, or all.
-    pub(super) bound: AddrSet,
+    /// What lies outside `own_prefixes`, if that is set.
+    pub(super) foreign: AddrSet,
     /// What our BGP customers announce.
     pub(super) customers: AddrSet,
 }
 
 impl SetC {
     pub(super) fn new(own_prefixes: &[IpNet]) -> Self {
-        let bound = match own_prefixes {
-            [] => AddrSet::everything(),
-            prefixes => prefixes.iter().copied().collect(),
+        let foreign = match own_prefixes {
+            [] => AddrSet::default(),
+            prefixes => prefixes.iter().copied().collect::<AddrSet>().complement(),
         };
         Self {
             source_only: PrefixCounts::default(),
             shared: PrefixCounts::default(),
-            bound,
+            foreign,
             customers: AddrSet::default(),
         }
     }
@@ -66,18 +66,20 @@ impl SetC {
     }
 
     /// What is known to come from other ASes too.
-    pub(super) fn shared_sources(&self, window: IpNet) -> impl Iterator<Item = Span> {
-        self.shared.within(window).chain(self.customers.within(window.into()))
+    pub(super) fn shared_sources(&self, windows: &AddrSet) -> AddrSet {
+        let mut shared = self.shared.within(windows);
+        shared.extend(self.customers.intersection(windows).spans());
+        shared
     }
 
-    /// The same, and what lies outside `own_prefixes`.
-    pub(super) fn spared(&self, window: IpNet) -> impl Iterator<Item = Span> {
-        self.shared_sources(window).chain(self.bound.gaps(window.into()))
+    /// What no SPA may block: the shared sources, and what lies outside `own_prefixes`.
+    pub(super) fn exempt(&self, windows: &AddrSet) -> AddrSet {
+        let mut exempt = self.shared_sources(windows);
+        exempt.extend(self.foreign.intersection(windows).spans());
+        exempt
     }
 
-    pub(super) fn within(&self, window: IpNet) -> AddrSet {
-        let mut set: AddrSet = self.source_only.within(window).collect();
-        set.remove_all(self.spared(window));
-        set
+    pub(super) fn within(&self, windows: &AddrSet) -> AddrSet {
+        self.source_only.within(windows).difference(&self.exempt(windows))
     }
 }

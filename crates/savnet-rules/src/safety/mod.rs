@@ -112,7 +112,7 @@ impl fmt::Display for Hold {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Startup => "not every source has given its full table since the start",
-            Self::NewList => "the list is younger than tighten_delay",
+            Self::NewList => "the list is new, and its delay has not passed",
             Self::KernelTable => "only part of the kernel's routes could be read",
             Self::Analysis => "its list is being computed",
             Self::FeedDoubtful => "its routes or RPKI data may be incomplete",
@@ -308,7 +308,7 @@ impl Safety {
         let mut permitted = rules.permitted(name, &windows);
 
         // While Set C is in doubt, an allowlist does without it, and a blocklist takes no more of it.
-        guard.withheld.remove_all(windows.spans());
+        guard.withheld.remove_all(guard.withheld.intersection(&windows).spans());
         if policy.external().is_some() {
             let doubted = windows.intersection(&self.completeness.doubted_set_c());
             let mut withheld = rules.denied_by_set_c_alone(name, &doubted);

@@ -29,20 +29,24 @@ impl Ratchet {
     }
 
     pub(super) fn loosen(&mut self, permitted: &AddrSet) {
-        let gained: Vec<_> = permitted.spans().flat_map(|span| self.permitted.gaps(span)).collect();
-        self.permitted.extend(gained.iter().copied());
-        self.touched.extend(gained);
-        permitted.spans().for_each(|span| self.waiting.remove(span));
+        let gained = permitted.difference(&self.permitted);
+        self.permitted.extend(gained.spans());
+        self.touched.extend(gained.spans());
+        for span in permitted.spans() {
+            self.waiting.remove(span);
+        }
     }
 
     /// Of `windows`, the rules now permit exactly `permitted`.
     pub(super) fn follow(&mut self, windows: &AddrSet, permitted: &AddrSet, now: Instant) {
-        let denied = windows.spans().flat_map(|window| permitted.gaps(window));
-        let mut lost: AddrSet = denied.flat_map(|span| self.permitted.within(span)).collect();
-        lost.remove_all(
-            windows.spans().flat_map(|window| self.waiting.within(window)).map(|(span, _)| span),
-        );
-        self.start_waiting(&lost, now);
+        let lost = windows.difference(permitted).intersection(&self.permitted);
+        let mut already_waiting = AddrSet::default();
+        for window in lost.spans() {
+            for (span, _) in self.waiting.within(window) {
+                already_waiting.insert(span);
+            }
+        }
+        self.start_waiting(&lost.difference(&already_waiting), now);
         self.loosen(permitted);
         // A route that flaps while nothing is released would grow a queue without end.
         for afi in Afi::ALL {
