@@ -1,14 +1,13 @@
 //! Changes to the table, and all that must follow from each.
 
-use std::cmp::Reverse;
 use std::collections::BTreeSet;
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use savnet_codec::{Afi, Attributes, Spa, SpaKey};
 
 use crate::path::{Age, Path, Shared};
-use crate::table::{Entry, Paths, Slot};
+use crate::paths::Paths;
+use crate::table::{Entry, Slot};
 use crate::{Change, Reporting, Speaker, Step};
 
 impl Speaker {
@@ -25,7 +24,7 @@ impl Speaker {
     /// Returns the path from the same source that `path` replaced.
     pub(crate) fn insert(&mut self, mut path: Path, key: SpaKey) -> Option<Path> {
         let slot = self.table.find_or_insert(key, path.fields);
-        self.edit(slot, |paths| match position(paths, path.shared.from) {
+        self.edit(slot, |paths| match paths.position(path.shared.from) {
             Some(index) => {
                 // A reflector that marks its copy as stale tells us nothing new about the SPA.
                 path.withdrawn_elsewhere = path.is_stale() && paths[index].withdrawn_elsewhere;
@@ -46,7 +45,7 @@ impl Speaker {
 
     pub(crate) fn remove_learned(&mut self, peer: usize, key: SpaKey) {
         let Some(slot) = self.table.find(key) else { return };
-        if let Some(at) = position(&self.table[slot].paths, Some(self.peers[peer].address)) {
+        if let Some(at) = self.table[slot].paths.position(Some(self.peers[peer].address)) {
             self.remove_path(peer, slot, at);
         }
     }
@@ -59,7 +58,7 @@ impl Speaker {
             for path in paths.iter_mut().filter(|_| withdrawn) {
                 path.withdrawn_elsewhere = true;
             }
-            paths.swap_remove(at)
+            paths.remove(at)
         });
         self.peers[peer].count_removed(key, &removed);
         self.renew_gap(key.origin, Afi::of(key.prefix));
@@ -71,12 +70,7 @@ impl Speaker {
         let entry = &mut self.table[slot];
         let old = entry.paths.first().cloned();
         let result = change(&mut entry.paths);
-        if entry.paths.len() > 1 {
-            entry.paths.sort_unstable_by_key(|path| Reverse(path.rank()));
-        }
-        if let Some(new) = entry.paths.first() {
-            entry.last_fields = new.fields;
-        }
+        entry.paths.select();
 
         let Entry { key, ref paths, .. } = *entry;
         let new = paths.first();
@@ -119,7 +113,7 @@ impl Speaker {
                 break;
             }
             let Entry { key, ref paths, .. } = self.table[slot];
-            let Some(at) = position(paths, from).filter(|_| Afi::of(key.prefix) == afi) else {
+            let Some(at) = paths.position(from).filter(|_| Afi::of(key.prefix) == afi) else {
                 continue;
             };
             let was_marked = paths[at].age.is_marked();
@@ -142,7 +136,7 @@ impl Speaker {
                 break;
             }
             let Entry { key, ref paths, .. } = self.table[slot];
-            let marked = position(paths, from).filter(|&at| paths[at].age.is_marked());
+            let marked = paths.position(from).filter(|&at| paths[at].age.is_marked());
             if let Some(at) = marked.filter(|_| !key.is_presence()) {
                 self.remove_path(index, slot, at);
             }
@@ -167,7 +161,7 @@ impl Speaker {
     pub(crate) fn set_age(&mut self, peer: Option<usize>, key: SpaKey, age: Age) {
         let Some(slot) = self.table.find(key) else { return };
         let paths = &self.table[slot].paths;
-        let at = position(paths, peer.map(|index| self.peers[index].address));
+        let at = paths.position(peer.map(|index| self.peers[index].address));
         if let Some(at) = at.filter(|&at| !paths[at].age.is_marked()) {
             self.edit(slot, |paths| paths[at].age = age);
         }
@@ -179,7 +173,7 @@ impl Speaker {
         let from = Some(self.peers[index].address);
         for slot in self.table.slots() {
             let Entry { key, ref paths, .. } = self.table[slot];
-            let Some(at) = position(paths, from) else { continue };
+            let Some(at) = paths.position(from) else { continue };
             let peer = &self.peers[index];
             if !key.is_presence() && !peer.accepts(key.prefix) {
                 self.remove_path(index, slot, at);
@@ -189,8 +183,4 @@ impl Speaker {
             }
         }
     }
-}
-
-pub(crate) fn position(paths: &Paths, from: Option<IpAddr>) -> Option<usize> {
-    paths.iter().position(|path| path.shared.from == from)
 }

@@ -24,7 +24,7 @@ use crate::table::{Entry, Slot, Table};
 use crate::{PeerPolicy, SpeakerConfig};
 
 /// How many queued slots one call takes. Only the last UPDATE of each kind in it is not full.
-const BATCH: usize = 8192;
+const BATCH: usize = 4096;
 
 /// A message that must follow the slots that were queued before it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -324,8 +324,7 @@ impl AdjRibOut {
         config: &SpeakerConfig,
         out: &mut BytesMut,
     ) {
-        let spas: Vec<_> =
-            group.slots.iter().map(|&slot| table[slot].last_fields.with(table[slot].key)).collect();
+        let spas: Vec<_> = group.slots.iter().map(|&slot| table[slot].spa()).collect();
         let (first, afi) = (spas[0], group.family.afi);
         let vpn = config.vpn.filter(|_| group.family.safi == Safi::Vpn);
         let routes = match vpn {
@@ -362,7 +361,7 @@ impl AdjRibOut {
                     - usize::from(was_advertised);
             }
             let holders = &mut table[slot].holders;
-            *holders = *holders + u32::from(announced) - u32::from(was_advertised);
+            *holders = *holders + u16::from(announced) - u16::from(was_advertised);
             if !announced {
                 table.release(slot);
             }

@@ -5,7 +5,6 @@ use std::net::IpAddr;
 
 use savnet_codec::{Afi, RouterId, SpaKey};
 
-use crate::edit::position;
 use crate::peer::Peer;
 use crate::{Ignored, Presence, Speaker, TableState};
 
@@ -117,8 +116,8 @@ impl Speaker {
             self.table.slots().map(|slot| &self.table[slot]).any(|entry| {
                 Some(entry.key.origin) == peer.id
                     && other.carries(Afi::of(entry.key.prefix))
-                    && position(&entry.paths, Some(peer.address)).is_some()
-                    && position(&entry.paths, Some(other.address)).is_none()
+                    && entry.paths.position(Some(peer.address)).is_some()
+                    && entry.paths.position(Some(other.address)).is_none()
             })
         };
         let is_namesake = |other: &&Peer| other.id == peer.id && other.address != peer.address;

@@ -61,7 +61,7 @@ impl Speaker {
             return copies;
         }
         let standing = self.standing(entry);
-        for path in &entry.paths {
+        for path in entry.paths.iter() {
             let copy = Learned { spa: path.fields.with(entry.key), standing };
             if !copies.contains(&copy) {
                 copies.push(copy);

@@ -21,6 +21,9 @@ use crate::{
     TableState, TooManyPrefixes,
 };
 
+/// How many peers a [`Speaker`] can have.
+pub const MAX_PEERS: usize = u16::MAX as usize;
+
 /// Our End-of-RIB stops waiting for a restarting peer that has been silent for this long.
 const RESTARTING_PEER_SILENCE: Duration = Duration::from_secs(2);
 /// One whose routes keep changing is never silent, so the wait ends after this long in any case.
@@ -97,8 +100,11 @@ impl Speaker {
 
     /// Adds a peer, or changes its policy. A new policy applies at once to the SPAs that we hold
     /// from the peer. For all else the caller resets the session, and reads
-    /// [`learned`](Self::learned) anew.
+    /// [`learned`](Self::learned) anew. A peer beyond [`MAX_PEERS`] stays unknown.
     pub fn set_peer(&mut self, address: IpAddr, policy: PeerPolicy) {
+        if self.peers.len() == MAX_PEERS && self.find_peer(address).is_none() {
+            return;
+        }
         let index = self.search(address).unwrap_or_else(|index| {
             self.peers.insert(index, Peer::new(address));
             index

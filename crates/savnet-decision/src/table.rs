@@ -1,36 +1,42 @@
 //! Every copy of every SPA, by key.
 
 use std::hash::BuildHasher;
-use std::ops::{Index, IndexMut};
+use std::ops;
 
-use hashbrown::{DefaultHashBuilder, HashTable};
+use hashbrown::DefaultHashBuilder;
 use ipnet::IpNet;
-use savnet_codec::SpaKey;
-use smallvec::SmallVec;
+use savnet_codec::{Spa, SpaKey};
 
-use crate::path::{Fields, Path};
+use crate::index::Index;
+pub(crate) use crate::index::Slot;
+use crate::path::Fields;
+use crate::paths::Paths;
 
-/// An entry's place in the table. Peers keep one bit per slot instead of a copy of what they were sent.
-pub(crate) type Slot = u32;
-
-pub(crate) type Paths = SmallVec<[Path; 1]>;
+/// How many cells of the index are fetched together while it is filled anew.
+const PREFETCHED: usize = 256;
 
 #[derive(Debug)]
 pub(crate) struct Entry {
     pub(crate) key: SpaKey,
-    /// The selected one comes first.
     pub(crate) paths: Paths,
-    /// Of the path that was selected last. A withdrawal repeats them.
-    pub(crate) last_fields: Fields,
     /// How many peers were sent this SPA. Without paths, it stays until each was told.
-    pub(crate) holders: u32,
+    pub(crate) holders: u16,
+}
+
+const _: () = assert!(size_of::<Entry>() == 40);
+
+impl Entry {
+    /// The SPA that was selected last.
+    pub(crate) fn spa(&self) -> Spa {
+        self.paths.last_fields().with(self.key)
+    }
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Table {
     entries: Vec<Entry>,
     free: Vec<Slot>,
-    index: HashTable<Slot>,
+    index: Index,
     hasher: DefaultHashBuilder,
 }
 
@@ -44,53 +50,59 @@ fn hash(hasher: &DefaultHashBuilder, key: &SpaKey) -> u64 {
 }
 
 impl Table {
+    /// Makes the searches for these keys quicker, if they follow at once.
+    pub(crate) fn prefetch(&self, keys: impl Iterator<Item = SpaKey>) {
+        self.index.prefetch(&Vec::from_iter(keys.map(|key| hash(&self.hasher, &key))));
+    }
+
     pub(crate) fn find(&self, key: SpaKey) -> Option<Slot> {
-        self.index.find(hash(&self.hasher, &key), |&slot| self[slot].key == key).copied()
+        self.index.find(hash(&self.hasher, &key), |slot| self[slot].key == key)
     }
 
-    pub(crate) fn find_or_insert(&mut self, key: SpaKey, last_fields: Fields) -> Slot {
-        if self.free.is_empty() && self.index.len() == self.index.capacity() {
-            self.grow();
+    pub(crate) fn find_or_insert(&mut self, key: SpaKey, fields: Fields) -> Slot {
+        let hash = hash(&self.hasher, &key);
+        if let Some(slot) = self.index.find(hash, |slot| self[slot].key == key) {
+            return slot;
         }
-        let Self { entries, free, index, hasher } = self;
-        let key_of = |&slot: &Slot| entries[slot as usize].key;
-        let found = index.entry(
-            hash(hasher, &key),
-            |slot| key_of(slot) == key,
-            |slot| hash(hasher, &key_of(slot)),
-        );
-        let insert = || {
-            let entry = Entry { key, paths: Paths::new(), last_fields, holders: 0 };
-            if let Some(slot) = free.pop() {
-                entries[slot as usize] = entry;
-                return slot;
+        let entry = Entry { key, paths: Paths::Withdrawn(fields), holders: 0 };
+        let slot = if let Some(slot) = self.free.pop() {
+            self[slot] = entry;
+            slot
+        } else {
+            if self.entries.len() == self.index.capacity() {
+                self.grow();
             }
-            entries.push(entry);
-            (entries.len() - 1) as Slot
+            self.entries.push(entry);
+            (self.entries.len() - 1) as Slot
         };
-        *found.or_insert_with(insert).get()
+        self.index.insert(hash, slot);
+        slot
     }
 
-    /// Left to itself, the index would read the entries in the order of their hashes, and miss the
-    /// cache on each. No slot may be free.
+    /// No slot may be free.
     fn grow(&mut self) {
-        let hash = |&slot: &Slot| hash(&self.hasher, &self.entries[slot as usize].key);
-        self.index = HashTable::with_capacity(2 * self.entries.len());
-        for slot in self.slots() {
-            self.index.insert_unique(hash(&slot), slot, hash);
+        // The old index is freed first, so that the two never take memory together.
+        self.index = Index::default();
+        self.index = Index::with_capacity(self.entries.len() * 3 / 2);
+        let mut slots = self.slots();
+        for entries in self.entries.chunks(PREFETCHED) {
+            let hashes = Vec::from_iter(entries.iter().map(|entry| hash(&self.hasher, &entry.key)));
+            self.index.prefetch(&hashes);
+            for (hash, slot) in hashes.into_iter().zip(&mut slots) {
+                self.index.insert(hash, slot);
+            }
         }
     }
 
     /// Frees the slot if nothing needs it any more.
     pub(crate) fn release(&mut self, slot: Slot) {
-        let entry = &self[slot];
+        let Self { entries, free, index, hasher } = self;
+        let entry = &entries[slot as usize];
         if entry.paths.is_empty()
             && entry.holders == 0
-            && let Ok(found) =
-                self.index.find_entry(hash(&self.hasher, &entry.key), |&other| other == slot)
+            && index.remove(slot, |slot| hash(hasher, &entries[slot as usize].key))
         {
-            found.remove();
-            self.free.push(slot);
+            free.push(slot);
         }
     }
 
@@ -100,7 +112,7 @@ impl Table {
     }
 }
 
-impl Index<Slot> for Table {
+impl ops::Index<Slot> for Table {
     type Output = Entry;
 
     fn index(&self, slot: Slot) -> &Entry {
@@ -108,7 +120,7 @@ impl Index<Slot> for Table {
     }
 }
 
-impl IndexMut<Slot> for Table {
+impl ops::IndexMut<Slot> for Table {
     fn index_mut(&mut self, slot: Slot) -> &mut Entry {
         &mut self.entries[slot as usize]
     }

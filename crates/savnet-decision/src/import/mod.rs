@@ -10,7 +10,6 @@ use std::time::Instant;
 use savnet_codec::{Afi, Attributes, Fault, Negotiated, Nlri, Spa, SpaKey, Update};
 
 use crate::conflicts::Conflict;
-use crate::edit::position;
 use crate::path::{Age, Fields, Path, Shared};
 use crate::peer::{Peer, carrier};
 use crate::{MAX_ORIGINS, Speaker};
@@ -93,6 +92,7 @@ impl Import<'_> {
         for routes in update.withdrawn.iter().filter(carried) {
             match (routes, vpn) {
                 (Nlri::Spa(_, spas), _) => {
+                    self.speaker.table.prefetch(spas.iter().map(|spa| spa.key));
                     for spa in spas {
                         self.withdraw(spa.key);
                     }
@@ -113,6 +113,7 @@ impl Import<'_> {
         for routes in update.announced.iter().filter(carried) {
             match (routes, vpn) {
                 (Nlri::Spa(_, spas), _) => {
+                    self.speaker.table.prefetch(spas.iter().map(|spa| spa.key));
                     self.clear_all_unreadable(routes);
                     let shared = self.share(self.attributes.clone());
                     for spa in spas {
@@ -134,7 +135,7 @@ impl Import<'_> {
     fn held(&self, key: SpaKey) -> Option<&Path> {
         let Speaker { table, peers, .. } = &*self.speaker;
         let paths = &table[table.find(key)?].paths;
-        position(paths, Some(peers[self.peer].address)).map(|at| &paths[at])
+        paths.position(Some(peers[self.peer].address)).map(|at| &paths[at])
     }
 
     fn ignore(&mut self, cause: Ignored) {

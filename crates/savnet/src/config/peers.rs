@@ -8,7 +8,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use savnet_codec::{FamilySet, Safi};
-use savnet_decision::{PeerPolicy, SpeakerConfig};
+use savnet_decision::{MAX_PEERS, PeerPolicy, SpeakerConfig};
 use savnet_engine::PeerConfig;
 use savnet_session::SessionConfig;
 use savnet_session::net::{Password, Transport};
@@ -49,6 +49,12 @@ pub(super) fn check(
     }
     let (listen, mut addresses) = (listen(&file.bgp), BTreeSet::new());
     let check_one = |peer: &schema::Peer| {
+        if addresses.len() == MAX_PEERS {
+            return Err(Mistake::at(
+                &peer.address,
+                format!("there are more than {MAX_PEERS} peers"),
+            ));
+        }
         if !addresses.insert(peer.address.get_ref().0) {
             return Err(Mistake::at(
                 &peer.address,
