@@ -24,7 +24,7 @@ pub use config::{Config, PeerConfig};
 pub use engine::Engine;
 pub use event::{Action, BmpNews, Command, Event, Refusal, Ticket};
 pub use feeds::{Data, Delivery, SourceId};
-pub use reporting::{Inquiry, NotFiltered, RoutesInquiry, Sessions};
+pub use reporting::{Inquiry, InterfaceSurvey, NotFiltered, RoutesInquiry, Sessions};
 // The daemon words its share of the status as the engine does.
 #[doc(hidden)]
 pub use reporting::{family_name, few};

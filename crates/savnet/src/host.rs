@@ -13,6 +13,7 @@ const MOST_LINK_WARNINGS: usize = 50;
 /// and can be done on any thread.
 #[derive(Debug)]
 pub(crate) struct Inspection {
+    backend: Backend,
     general: Vec<String>,
     of_links: Vec<String>,
     links: Vec<InterfaceName>,
@@ -23,29 +24,49 @@ pub(crate) struct Inspection {
 impl Inspection {
     /// `rules` must know the host's links.
     pub(crate) fn new(config: &Config, rules: &Rules) -> Self {
-        let (of_links, links, need_forwarding) = Default::default();
-        let mut found =
-            Self { general: configuration_warnings(config), of_links, links, need_forwarding };
-        for (name, policy, link) in rules.interfaces().filter(|_| config.backend != Backend::None) {
-            let Some(link) = link else {
-                found
-                    .of_links
-                    .push(format!("{name} does not exist; its policy applies once it does"));
-                continue;
-            };
-            found.links.push(name);
-            if let Some(master) = link.master {
-                found.of_links.push(format!(
-                    "{name} is a port of {master}, so its packets are not covered; filter {master} \
-                     instead"
-                ));
-            }
-            found.of_links.extend(urpf_warnings(rules, name, policy, link));
-            if config.backend == Backend::Ebpf && policy.urpf() != Urpf::None {
-                found.need_forwarding.push(name);
-            }
+        let mut inspection = Self::without_links(config);
+        for (name, policy, link) in rules.interfaces() {
+            inspection.add(rules, name, policy, link);
         }
-        found
+        inspection
+    }
+
+    pub(crate) fn without_links(config: &Config) -> Self {
+        Self {
+            backend: config.backend,
+            general: configuration_warnings(config),
+            of_links: Vec::new(),
+            links: Vec::new(),
+            need_forwarding: Vec::new(),
+        }
+    }
+
+    /// Adds one of the interfaces that `rules` list.
+    pub(crate) fn add(
+        &mut self,
+        rules: &Rules,
+        name: InterfaceName,
+        policy: &InterfacePolicy,
+        link: Option<&Link>,
+    ) {
+        if self.backend == Backend::None {
+            return;
+        }
+        let Some(link) = link else {
+            self.of_links.push(format!("{name} does not exist; its policy applies once it does"));
+            return;
+        };
+        self.links.push(name);
+        if let Some(master) = link.master {
+            self.of_links.push(format!(
+                "{name} is a port of {master}, so its packets are not covered; filter {master} \
+                 instead"
+            ));
+        }
+        self.of_links.extend(urpf_warnings(rules, name, policy, link));
+        if self.backend == Backend::Ebpf && policy.urpf() != Urpf::None {
+            self.need_forwarding.push(name);
+        }
     }
 
     pub(crate) fn warnings(mut self) -> Vec<String> {

@@ -72,6 +72,8 @@ pub(super) struct Attachments {
     waiting: Vec<InterfaceName>,
     /// Those with a link that could not be attached to.
     failed: BTreeSet<InterfaceName>,
+    /// Those that may have a shortfall. A status looks at no other.
+    troubled: BTreeSet<InterfaceName>,
     /// The last one of the last look.
     looked_at: Option<InterfaceName>,
 }
@@ -156,6 +158,7 @@ impl Attachments {
         }
         if all.is_empty() {
             self.all.remove(&name);
+            self.troubled.remove(&name);
         }
     }
 
@@ -177,6 +180,7 @@ impl Attachments {
                 self.attach(name, by, |it| it == target);
             } else {
                 self.waiting.push(name);
+                self.troubled.insert(name);
             }
         }
     }
@@ -203,6 +207,11 @@ impl Attachments {
                 }
                 _ => {}
             }
+        }
+        if self.shortfalls_of(name).next().is_some() {
+            self.troubled.insert(name);
+        } else {
+            self.troubled.remove(&name);
         }
     }
 
@@ -237,13 +246,18 @@ impl Attachments {
         let next = self.all.range_mut((after, Bound::Unbounded)).take(INTERFACES_PER_LOOK);
         let next: Vec<_> = next.collect();
         self.looked_at = next.get(INTERFACES_PER_LOOK - 1).map(|(name, _)| **name);
-        for attachment in next.into_iter().flat_map(|(_, all)| all) {
+        let next =
+            next.into_iter().flat_map(|(&name, all)| all.iter_mut().map(move |it| (name, it)));
+        for (name, attachment) in next {
             let (link, &Ok(place)) = (attachment.target.link, &attachment.place) else { continue };
             let is_in_order = match place {
                 Place::Tcx => hooks.tcx.programs(link).contains(&generation.tc.id),
                 Place::Filter(priority) => {
                     let filters = hooks.filters(link)?;
                     attachment.is_preceded = filters.has_other_before(priority);
+                    if attachment.is_preceded {
+                        self.troubled.insert(name);
+                    }
                     filters.ours.contains(&(priority, generation.tc.id))
                         && filters.best_priority(priority) == priority
                         && !(attachment.is_preceded && hooks.tcx.is_available(link))
@@ -262,14 +276,15 @@ impl Attachments {
     }
 
     pub(super) fn shortfalls(&self) -> Vec<Shortfall> {
-        let of = |name, attachment: &Attachment| match &attachment.place {
+        self.troubled.iter().flat_map(|&name| self.shortfalls_of(name)).collect()
+    }
+
+    fn shortfalls_of(&self, name: InterfaceName) -> impl Iterator<Item = Shortfall> {
+        let shortfall = move |attachment: &Attachment| match &attachment.place {
             Err(error) => Some(Shortfall::Unchecked(name, error.clone())),
             Ok(_) if attachment.is_preceded => Some(Shortfall::Preceded(name)),
             Ok(_) => Some(Shortfall::NotInDriver(name, attachment.why_not_xdp.clone()?)),
         };
-        self.all
-            .iter()
-            .flat_map(|(&name, all)| all.iter().filter_map(move |it| of(name, it)))
-            .collect()
+        self.all.get(&name).into_iter().flatten().filter_map(shortfall)
     }
 }

@@ -3,6 +3,7 @@
 mod explain;
 mod feed_gaps;
 mod gaps;
+mod interfaces;
 mod peers;
 mod plan;
 mod routes;
@@ -14,6 +15,7 @@ use std::net::IpAddr;
 pub use self::explain::{Inquiry, NotFiltered};
 pub(crate) use self::feed_gaps::summarize as summarize_feed_gap;
 pub use self::gaps::family_name;
+pub use self::interfaces::InterfaceSurvey;
 pub use self::routes::RoutesInquiry;
 
 /// The state of each peer's session, which the driver has and the engine does not.

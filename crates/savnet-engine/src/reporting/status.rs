@@ -3,16 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
-use savnet_codec::Afi;
 use savnet_decision::{Gap, Presence};
-use savnet_rules::Hold;
 
 use super::gaps::Loss;
-use super::{FEW, Sessions, few};
+use super::{FEW, InterfaceSurvey, Sessions, few};
 use crate::Engine;
-use crate::report::{
-    Clash, DataplaneStatus, InterfaceStatus, Packets, Source, SourceKind, SourceState, Status,
-};
+use crate::report::{Clash, DataplaneStatus, Source, SourceKind, SourceState, Status};
 
 /// When a reflector is lost, so is every router behind it. The status counts all, and names this many.
 const ORIGINS_SHOWN: usize = 20;
@@ -21,6 +17,20 @@ impl Engine {
     /// All but what only the driver knows: the data plane's state, the counters, and whether the
     /// last reload was refused. The driver adds those, and sets `healthy` anew.
     pub fn status(&self, sessions: &Sessions, now: Instant) -> Status {
+        let mut survey = InterfaceSurvey::default();
+        for (name, policy, link) in self.rules.interfaces() {
+            survey.add(self, name, policy, link);
+        }
+        self.status_with(survey, sessions, now)
+    }
+
+    /// As [`status`](Self::status), with interfaces that the caller has just surveyed.
+    pub fn status_with(
+        &self,
+        survey: InterfaceSurvey,
+        sessions: &Sessions,
+        now: Instant,
+    ) -> Status {
         let losses = self.losses();
         let mut sources = vec![self.kernel_source()];
         sources.extend(self.peer_sources(sessions, &losses, now));
@@ -60,7 +70,7 @@ impl Engine {
         warnings.extend(self.feed_blind_spots());
         warnings.extend(shared_router_ids(sessions));
         warnings.extend(self.blind_spots());
-        let interfaces = self.interfaces(&mut problems, &mut warnings);
+        let interfaces = survey.finish(&mut problems, &mut warnings);
         let clashes = self.clashes(&mut warnings);
 
         Status {
@@ -121,50 +131,6 @@ impl Engine {
             sources.push(Source::lost(kind, origin, state, loss.describe(), loss.accepted));
         }
         sources
-    }
-
-    fn interfaces(
-        &self,
-        problems: &mut Vec<String>,
-        warnings: &mut Vec<String>,
-    ) -> Vec<InterfaceStatus> {
-        // Most interfaces are held for the same reason, which is put into words once.
-        let mut descriptions = BTreeMap::new();
-        let mut held = BTreeMap::<_, Vec<String>>::new();
-        let mut interfaces = Vec::new();
-        for (name, policy, link) in self.rules.interfaces() {
-            let holds = Afi::ALL.map(|afi| self.safety.family_hold(name, afi));
-            let external = policy.external().map(|_| policy.name.text());
-            let words = descriptions
-                .entry((holds, external))
-                .or_insert_with(|| self.describe_holds(holds, policy));
-            if let Some(words) = words {
-                held.entry((holds, words.clone())).or_default().push(name.to_string());
-            }
-            interfaces.push(InterfaceStatus {
-                name: name.to_string(),
-                present: link.is_some(),
-                list: policy.list().to_string(),
-                action: policy.action.to_string(),
-                enforced: false,
-                ranges: 0,
-                held_back: words.clone(),
-                held_families: holds.map(|hold| hold.is_some()).into(),
-                ranges_waiting: self.safety.waiting(name),
-                ipv4: Packets::default(),
-                ipv6: Packets::default(),
-            });
-        }
-        for ((holds, words), names) in held {
-            // A new list is in order, and ends its wait by itself.
-            let in_order = holds.iter().flatten().all(|&hold| hold == Hold::NewList);
-            let list = if in_order { &mut *warnings } else { &mut *problems };
-            let names = few(&names, ", ");
-            list.push(format!(
-                "not tightening on {names}: {words} (`savnet accept` overrides this)"
-            ));
-        }
-        interfaces
     }
 
     fn clashes(&self, warnings: &mut Vec<String>) -> Vec<Clash> {

@@ -1,10 +1,13 @@
 //! The loop that drives the engine: it hands over what happens, and carries out what follows.
 
+use std::collections::VecDeque;
 use std::time::Instant;
 
 use anyhow::{Context, ensure};
 use savnet_engine::report::Status;
-use savnet_engine::{Action, AnalysisResult, Command, Engine, Event, Refusal, Ticket};
+use savnet_engine::{
+    Action, AnalysisResult, Command, Engine, Event, InterfaceSurvey, Refusal, Ticket,
+};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 
@@ -16,6 +19,7 @@ use super::kernel::{self, Loaded};
 use super::query::Query;
 use super::readers::Readers;
 use super::state_file;
+use super::survey::Survey;
 use crate::config::Config;
 use crate::host::Inspection;
 
@@ -42,6 +46,8 @@ pub(super) struct Core {
     installing: Option<oneshot::Receiver<()>>,
     /// The clients whose commands have yet to take effect.
     waiting: Vec<(Ticket, Reply<anyhow::Result<()>>)>,
+    /// The clients that wait for a status. The first one's is being collected.
+    surveys: VecDeque<(Survey, Reply<(Status, Inspection)>)>,
     reload_error: Option<String>,
     /// Why the listeners could not take the last reload's peers, such as for an MD5 key.
     listen_error: Option<String>,
@@ -56,6 +62,7 @@ impl Core {
             analyses: JoinSet::new(),
             installing: None,
             waiting: Vec::new(),
+            surveys: VecDeque::new(),
             reload_error: None,
             listen_error: None,
         };
@@ -106,6 +113,10 @@ impl Core {
                 self.answer(query);
                 None
             }
+            () = std::future::ready(()), if !self.surveys.is_empty() => {
+                self.continue_survey();
+                None
+            }
             () = sleep_until(timeout) => Some(Event::Timeout),
         })
     }
@@ -139,10 +150,7 @@ impl Core {
     fn answer(&mut self, query: Query) {
         let now = Instant::now();
         match query {
-            Query::Status(reply) => {
-                _ = reply
-                    .send((self.status(now), Inspection::new(&self.config, self.engine.rules())));
-            }
+            Query::Status(reply) => self.surveys.push_back((Survey::new(&self.config), reply)),
             Query::Peers(reply) => {
                 _ = reply.send(self.engine.peers(&self.parts.bgp.statuses(), now));
             }
@@ -181,8 +189,16 @@ impl Core {
         self.parts.installer.send(request);
     }
 
-    fn status(&self, now: Instant) -> Status {
-        let mut status = self.engine.status(&self.parts.bgp.statuses(), now);
+    fn continue_survey(&mut self) {
+        let ended = self.surveys.pop_front_if(|(survey, _)| survey.advance(&self.engine));
+        if let Some((Survey { interfaces, inspection, .. }, reply)) = ended {
+            _ = reply.send((self.status(interfaces), inspection));
+        }
+    }
+
+    fn status(&self, interfaces: InterfaceSurvey) -> Status {
+        let sessions = self.parts.bgp.statuses();
+        let mut status = self.engine.status_with(interfaces, &sessions, Instant::now());
         status.problems.extend(
             self.reload_error.iter().map(|it| format!("the last reload was refused: {it}")),
         );

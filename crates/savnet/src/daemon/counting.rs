@@ -1,13 +1,15 @@
 //! The thread that reads the counters. With many interfaces that takes long, and no change may wait
 //! for it.
 
-use std::sync::mpsc;
+use std::collections::BTreeMap;
+use std::sync::mpsc::{self, TrySendError};
 
 use anyhow::Context;
-use savnet_rules::{CounterReader, Counters, Dataplane, DataplaneError};
+use savnet_engine::report::DataplaneStatus;
+use savnet_rules::{CounterReader, Counters, Dataplane, DataplaneError, InterfaceName, Shortfall};
 
 use super::bypass::Bypasses;
-use super::installed::{self, State};
+use super::installed::{self, FilterState, State};
 use super::installer::Reply;
 use crate::report::Drops;
 
@@ -32,12 +34,27 @@ impl Source {
 pub(super) enum Purpose {
     /// Only to notice links whose packets are not checked.
     Watch,
-    State(Reply<State>),
+    State(Vec<Shortfall>, Reply<State>),
     Drops(Result<Vec<savnet_rules::Sample>, DataplaneError>, Reply<Result<Drops, DataplaneError>>),
 }
 
+/// The filters that have come, changed or gone.
+type Changes = BTreeMap<InterfaceName, Option<FilterState>>;
+
 #[derive(Debug)]
-pub(super) struct Counting(mpsc::SyncSender<(State, Source, Purpose)>);
+struct Job {
+    changes: Changes,
+    status: DataplaneStatus,
+    source: Source,
+    purpose: Purpose,
+}
+
+/// The thread keeps its own summary of the filters, so a job costs the sender only what has changed.
+#[derive(Debug)]
+pub(super) struct Counting {
+    jobs: mpsc::SyncSender<Job>,
+    unsent: Changes,
+}
 
 impl Counting {
     /// The thread ends when this is dropped.
@@ -45,18 +62,34 @@ impl Counting {
         let (jobs, queue) = mpsc::sync_channel(QUEUE);
         let work = move || {
             let mut bypasses = Bypasses::default();
-            for (state, source, purpose) in queue {
+            let mut filters = BTreeMap::new();
+            for Job { changes, status, source, purpose } in queue {
+                for (name, filter) in changes {
+                    match filter {
+                        Some(filter) => filters.insert(name, filter),
+                        None => filters.remove(&name),
+                    };
+                }
+                let state = State::new(status, filters.values().copied().collect());
                 count(state, source, purpose, &mut bypasses);
             }
         };
         let thread = std::thread::Builder::new().name("counters".into());
         thread.spawn(work).context("cannot start a thread")?;
-        Ok(Self(jobs))
+        Ok(Self { jobs, unsent: Changes::new() })
+    }
+
+    pub(super) fn set_filter(&mut self, name: InterfaceName, filter: Option<FilterState>) {
+        self.unsent.insert(name, filter);
     }
 
     /// If the thread has died or is swamped, the job is dropped and its reply fails.
-    pub(super) fn send(&self, state: State, source: Source, purpose: Purpose) {
-        _ = self.0.try_send((state, source, purpose));
+    pub(super) fn send(&mut self, status: DataplaneStatus, source: Source, purpose: Purpose) {
+        let changes = std::mem::take(&mut self.unsent);
+        let job = Job { changes, status, source, purpose };
+        if let Err(TrySendError::Full(job)) = self.jobs.try_send(job) {
+            self.unsent = job.changes;
+        }
     }
 }
 
@@ -66,12 +99,13 @@ fn count(mut state: State, source: Source, purpose: Purpose, bypasses: &mut Bypa
         Source::Reader(reader) => reader.read(&Vec::from_iter(state.filters().map(|it| it.name))),
         Source::Read(counters) => counters,
     };
-    if let (Ok(counters), Purpose::Watch | Purpose::State(_)) = (&counters, &purpose) {
+    if let (Ok(counters), Purpose::Watch | Purpose::State(..)) = (&counters, &purpose) {
         bypasses.observe(state.filters(), counters);
     }
     match purpose {
         Purpose::Watch => {}
-        Purpose::State(reply) => {
+        Purpose::State(shortfalls, reply) => {
+            state.note_shortfalls(shortfalls);
             state.note_counters(counters, bypasses.interfaces());
             _ = reply.send(state);
         }

@@ -7,8 +7,8 @@ use savnet_codec::Afi;
 use savnet_engine::report::{DataplaneStatus, Status};
 use savnet_engine::{family_name, few};
 use savnet_rules::{
-    Action, Counters, Dataplane, DataplaneError, Filter, Filters, InterfaceName, Sample, Settings,
-    Shortfall,
+    Action, Counters, Dataplane, DataplaneError, Filter, InterfaceName, Sample, Settings,
+    Shortfall, Urpf, UrpfLimit,
 };
 
 use crate::report::{DeniedSource, Drops, InterfaceDrops};
@@ -23,6 +23,25 @@ pub(super) struct FilterState {
     action: Action,
     enforced: bool,
     ranges: usize,
+    urpf: Urpf,
+    /// By AFI.
+    urpf_limits: [Option<UrpfLimit>; 2],
+}
+
+impl FilterState {
+    pub(super) fn new(name: InterfaceName, filter: &Filter, dataplane: &dyn Dataplane) -> Self {
+        let Settings { device, link, enforced, urpf, .. } = &filter.settings;
+        let device = device.filter(|it| !it.shared || !link.aliases.is_empty());
+        Self {
+            name,
+            comparable_link: device.map(|device| device.index),
+            action: filter.settings.effective_action(),
+            enforced: *enforced,
+            ranges: Afi::ALL.into_iter().map(|afi| filter.range_count(afi)).sum(),
+            urpf: *urpf,
+            urpf_limits: Afi::ALL.map(|afi| dataplane.urpf_limit(&filter.settings, afi)),
+        }
+    }
 }
 
 /// The installer's share of the status.
@@ -55,20 +74,11 @@ impl Remarks {
 
 impl State {
     /// It has no counts yet.
-    pub(super) fn new(status: DataplaneStatus, filters: &Filters) -> Self {
-        let state = |(&name, filter): (&InterfaceName, &Filter)| {
-            let Settings { device, link, enforced, .. } = &filter.settings;
-            let device = device.filter(|it| !it.shared || !link.aliases.is_empty());
-            FilterState {
-                name,
-                comparable_link: device.map(|device| device.index),
-                action: filter.settings.effective_action(),
-                enforced: *enforced && !status.flushed,
-                ranges: Afi::ALL.into_iter().map(|afi| filter.range_count(afi)).sum(),
-            }
-        };
-        let (filters, (problems, warnings)) =
-            (filters.iter().map(state).collect(), Default::default());
+    pub(super) fn new(status: DataplaneStatus, mut filters: Vec<FilterState>) -> Self {
+        for filter in &mut filters {
+            filter.enforced &= !status.flushed;
+        }
+        let (problems, warnings) = Default::default();
         Self { status, filters, counters: Ok(Counters::new()), problems, warnings }
     }
 
@@ -81,8 +91,8 @@ impl State {
         self.filters.get_mut(index)
     }
 
-    pub(super) fn note_shortfalls(&mut self, dataplane: &dyn Dataplane, filters: &Filters) {
-        for shortfall in dataplane.shortfalls() {
+    pub(super) fn note_shortfalls(&mut self, shortfalls: Vec<Shortfall>) {
+        for shortfall in shortfalls {
             match shortfall {
                 Shortfall::Unchecked(name, cause) => {
                     self.problems.add("packets pass unchecked on", name, format!(": {cause}"));
@@ -101,11 +111,10 @@ impl State {
                 }
             }
         }
-        for (&name, Filter { settings, .. }) in filters {
+        for &FilterState { name, urpf, urpf_limits, .. } in &self.filters {
             for afi in Afi::ALL {
-                let Some(limit) = dataplane.urpf_limit(settings, afi) else { continue };
-                let check =
-                    format!("the {} reverse-path check for {} on", settings.urpf, family_name(afi));
+                let Some(limit) = urpf_limits[afi as usize] else { continue };
+                let check = format!("the {urpf} reverse-path check for {} on", family_name(afi));
                 self.warnings.add(check, name, format!(" {}", limit.words));
             }
         }

@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 
 use super::bypass;
 use super::counting::{Counting, Purpose, Source};
-use super::installed::State;
+use super::installed::{FilterState, State};
 use super::reverse_path::Check;
 use crate::config::Backend;
 use crate::report::Drops;
@@ -120,7 +120,7 @@ impl Installation {
                 self.edit(edits);
                 _ = reply.send(());
             }
-            Request::State(reply) => self.count(Purpose::State(reply)),
+            Request::State(reply) => self.count(Purpose::State(self.dataplane.shortfalls(), reply)),
             Request::ReversePathCheck(name, afi, reply) => _ = reply.send(self.check(name, afi)),
             Request::Lists(reply) => _ = reply.send(self.lists()),
             Request::Drops(reply) => {
@@ -137,14 +137,10 @@ impl Installation {
     }
 
     fn count(&mut self, purpose: Purpose) {
-        let mut state = State::new(self.status.clone(), &self.filters);
-        if let Purpose::State(_) = purpose {
-            state.note_shortfalls(&*self.dataplane, &self.filters);
-        }
         if !matches!(purpose, Purpose::Drops(..)) {
             self.next_count = Instant::now() + bypass::pause(self.filters.len());
         }
-        self.counting.send(state, Source::of(&mut *self.dataplane), purpose);
+        self.counting.send(self.status.clone(), Source::of(&mut *self.dataplane), purpose);
     }
 
     fn check(&self, name: InterfaceName, afi: Afi) -> Option<Check> {
@@ -163,7 +159,10 @@ impl Installation {
 
     fn edit(&mut self, edits: Vec<Edit>) {
         for edit in edits {
+            let name = edit.interface();
             edit.apply(&mut self.filters, &mut self.touched);
+            let summary = |filter| FilterState::new(name, filter, &*self.dataplane);
+            self.counting.set_filter(name, self.filters.get(&name).map(summary));
         }
         self.behind = true;
         // After a failure the patrol retries, so that churn cannot turn it into a busy loop.

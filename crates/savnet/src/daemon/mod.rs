@@ -20,6 +20,7 @@ mod query;
 mod readers;
 mod reverse_path;
 mod state_file;
+mod survey;
 
 use std::path::PathBuf;
 use std::time::Instant;
