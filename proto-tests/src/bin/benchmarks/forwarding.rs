@@ -10,37 +10,31 @@ use crate::install::install;
 use crate::measure::{header, in_turn, is_wanted, median, row};
 use crate::prefixes;
 
+/// A machine's speed drifts within seconds. So each contender has a router of its own, and they take
+/// turns with short bursts.
+const ROUNDS: usize = 201;
+const BURST: usize = 4096;
+/// These are sent first and not timed, since the other routers have had the caches.
+const WARM_UP: usize = 4096;
+
 /// Frames from all over some IPv4 prefixes, to a host beyond the router that is not there.
-struct Load(Vec<Vec<u8>>);
+fn frames(prefixes: &[IpNet]) -> Vec<Vec<u8>> {
+    let (mut rng, to) = (fastrand::Rng::with_seed(5), "198.51.100.9:9".parse().unwrap());
+    let frame = |_| Injector::frame(1, &udp(prefixes::source(prefixes, &mut rng), to, 0));
+    (0..16 * (WARM_UP + BURST)).map(frame).collect()
+}
 
-impl Load {
-    fn new(prefixes: &[IpNet]) -> Self {
-        let (mut rng, to) = (fastrand::Rng::with_seed(5), "198.51.100.9:9".parse().unwrap());
-        Self(
-            (0..100_000)
-                .map(|_| Injector::frame(1, &udp(prefixes::source(prefixes, &mut rng), to, 0)))
-                .collect(),
-        )
+/// Packets a second. The kernel forwards each one within the call that sends it.
+fn rate(bench: &Bench, frames: &[Vec<u8>]) -> f64 {
+    let started = Instant::now();
+    for frames in frames.chunks(64) {
+        bench.injector.send_frames(frames);
     }
+    frames.len() as f64 / started.elapsed().as_secs_f64()
+}
 
-    /// Packets a second. The kernel forwards each one within the call that sends it.
-    fn rate(&self, bench: &Bench) -> f64 {
-        sh(
-            Some(&bench.router),
-            "ip neighbor replace 198.51.100.9 lladdr 02:00:00:00:00:09 dev out",
-        );
-        let arrived = || {
-            sh(Some(&bench.far), "awk '/eth0/ { print $3 }' /proc/net/dev")
-                .trim()
-                .parse::<usize>()
-                .unwrap()
-        };
-        let (before, started) = (arrived(), Instant::now());
-        self.0.chunks(64).for_each(|frames| bench.injector.send_frames(frames));
-        let rate = self.0.len() as f64 / started.elapsed().as_secs_f64();
-        assert!(arrived() - before >= self.0.len(), "packets were lost");
-        rate
-    }
+fn arrived(bench: &Bench) -> usize {
+    sh(Some(&bench.far), "awk '/eth0/ { print $3 }' /proc/net/dev").trim().parse().unwrap()
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -48,8 +42,8 @@ enum Contender {
     NoFilter,
     RpFilter,
     Ipset,
-    /// The least that any nftables table costs.
-    EmptyChain,
+    /// The least that an nftables filter costs: it picks its link's packets, and counts them.
+    CountingChain,
     Savnet(Backend),
 }
 
@@ -62,32 +56,24 @@ fn load_ipset(bench: &Bench, prefixes: &[IpNet]) {
     sh(Some(&bench.router), &format!("ipset restore -file {}", file.path().display()));
 }
 
-fn measure(contender: Contender, bench: &Bench, prefixes: &[IpNet], load: &Load) -> f64 {
-    let between = |before: &str, after: &str| {
-        sh(Some(&bench.router), before);
-        let rate = load.rate(bench);
-        sh(Some(&bench.router), after);
-        rate
-    };
-    let rp_filter = |mode| format!("echo {mode} > /proc/sys/net/ipv4/conf/in/rp_filter");
+fn router(contender: Contender, prefixes: &[IpNet]) -> Bench {
+    let bench = Bench::build();
+    ip_batch(&bench.router, prefixes.iter().map(|it| format!("route add {it} via 192.0.2.2")));
+    let run = |command: &str| _ = sh(Some(&bench.router), command);
+    run("ip neighbor replace 198.51.100.9 lladdr 02:00:00:00:00:09 dev out");
     match contender {
-        Contender::NoFilter => load.rate(bench),
-        Contender::RpFilter => between(&rp_filter(1), &rp_filter(0)),
-        Contender::Ipset => between(
-            "iptables-nft -t raw -A PREROUTING -i in -m set ! --match-set allowed src -j DROP",
-            "nft flush ruleset",
-        ),
-        Contender::EmptyChain => between(
-            "nft 'add table inet empty; add chain inet empty c { type filter hook prerouting priority raw; }'",
-            "nft flush ruleset",
-        ),
-        Contender::Savnet(backend) => {
-            let mut dataplane = install(backend, &bench.router, "in", prefixes);
-            let rate = load.rate(bench);
-            dataplane.flush().unwrap();
-            rate
+        Contender::NoFilter => {}
+        Contender::RpFilter => run("echo 1 > /proc/sys/net/ipv4/conf/in/rp_filter"),
+        Contender::Ipset => {
+            load_ipset(&bench, prefixes);
+            run("iptables-nft -t raw -A PREROUTING -i in -m set ! --match-set allowed src -j DROP");
         }
+        Contender::CountingChain => run("nft 'add table inet t; \
+            add chain inet t c { type filter hook prerouting priority raw; }; \
+            add rule inet t c iifname \"in\" counter'"),
+        Contender::Savnet(backend) => drop(install(backend, &bench.router, "in", prefixes)),
     }
+    bench
 }
 
 pub(crate) fn run() {
@@ -97,25 +83,32 @@ pub(crate) fn run() {
         "No filter",
         "`rp_filter`",
         "ipset",
-        "Empty chain",
+        "A chain that only counts",
         "nftables",
         "eBPF on tc",
         "eBPF on XDP",
     ]);
     let contenders =
-        [&[NoFilter, RpFilter, Ipset, EmptyChain][..], &Backend::ALL.map(Savnet)].concat();
+        [&[NoFilter, RpFilter, Ipset, CountingChain][..], &Backend::ALL.map(Savnet)].concat();
     for count in [10, 1000, 100_000].into_iter().filter(|count| is_wanted(count)) {
         let mut prefixes = prefixes::real(Afi::Ipv4, count);
         prefixes.sort_unstable();
-        let (bench, load) = (Bench::build(), Load::new(&prefixes));
-        ip_batch(&bench.router, prefixes.iter().map(|it| format!("route add {it} via 192.0.2.2")));
-        load_ipset(&bench, &prefixes);
-        let runs = in_turn(11, &contenders, |&it| measure(it, &bench, &prefixes, &load));
+        let routers: Vec<_> = contenders.iter().map(|&it| router(it, &prefixes)).collect();
+        let frames = frames(&prefixes);
+        let mut bursts = frames.chunks(WARM_UP + BURST).cycle();
+        let runs = in_turn(ROUNDS, &routers, |bench| {
+            let (warm_up, burst) = bursts.next().unwrap().split_at(WARM_UP);
+            rate(bench, warm_up);
+            rate(bench, burst)
+        });
+        for bench in &routers {
+            assert!(arrived(bench) >= ROUNDS * (WARM_UP + BURST), "packets were lost");
+        }
         // Each share is of the unfiltered rate in the same round.
         let cell = |rates: &Vec<f64>| {
             let share =
                 median(rates.iter().zip(&runs[0]).map(|(rate, unfiltered)| rate / unfiltered));
-            format!("{:.0}k, {:.0}%", median(rates.clone()) / 1e3, 100.0 * share)
+            format!("{:.0}k, {:.1}%", median(rates.clone()) / 1e3, 100.0 * share)
         };
         row([count.to_string()].into_iter().chain(runs.iter().map(cell)));
     }

@@ -1,4 +1,4 @@
-/* The baselines of the verdict benchmark: a filter on the kernel's LPM trie, and an empty program. */
+/* The baselines of the verdict benchmark: a filter on the kernel's LPM trie, and two floors. */
 
 #include <linux/bpf.h>
 
@@ -10,6 +10,7 @@ char licence[] SECTION("license") = "Dual MIT/GPL";
 struct map { __u32 type, key_size, value_size, max_entries, flags; };
 struct map ipv4 SECTION("maps") = {BPF_MAP_TYPE_LPM_TRIE, 8, 1, 1 << 20, BPF_F_NO_PREALLOC};
 struct map ipv6 SECTION("maps") = {BPF_MAP_TYPE_LPM_TRIE, 20, 1, 1 << 20, BPF_F_NO_PREALLOC};
+struct map bitmap SECTION("maps") = {BPF_MAP_TYPE_ARRAY, 4, 8, 1 << 18, 0};
 
 SECTION("classifier")
 int lpm(struct __sk_buff *skb)
@@ -26,4 +27,16 @@ SECTION("classifier")
 int empty(struct __sk_buff *skb)
 {
     return -1;
+}
+
+/* The least that a lookup among a million /24s can cost: one read in a bitmap of 2 MB. */
+SECTION("classifier")
+int one_read(struct __sk_buff *skb)
+{
+    __u32 *header = (void *)(long)skb->data + 14, *end = (void *)(long)skb->data_end;
+    if (header + 5 > end)
+        return -1;
+    __u32 source = skb->protocol == __builtin_bswap16(0x0800) ? header[3] : header[2] ^ header[3];
+    __u64 *bits = lookup(&bitmap, (__u32[]){source * 0x9E3779B1 >> 14});
+    return bits && *bits ? 2 : -1;
 }

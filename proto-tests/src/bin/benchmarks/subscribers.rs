@@ -16,7 +16,7 @@ use crate::measure::{
 /// Ten links go and ten come each second.
 const CHURN_PAUSE: Duration = Duration::from_millis(100);
 const CHURN_ROUNDS: u32 = 100;
-const CHANGES: u32 = 21;
+const CHANGES: u32 = 41;
 
 /// As PPP makes one: with a peer's address, and with a delegated prefix.
 fn add_link(n: u32) -> [String; 3] {
@@ -102,12 +102,13 @@ impl Server {
         (cpu_time(daemon) - before) / (2 * CHURN_ROUNDS)
     }
 
-    /// From a new route until its first packet is forwarded, perhaps while metrics are read without pause.
+    /// From a new route until its first packet is forwarded, perhaps while metrics are read without
+    /// pause: the median, and the slowest.
     fn change(&mut self, scrapes: bool) -> String {
         let (mut ip, stop) = (Ip::start(&self.bench.router), AtomicBool::new(!scrapes));
         let numbers = self.routes_added..self.routes_added + CHANGES;
         self.routes_added = numbers.end;
-        let times = std::thread::scope(|scope| {
+        let times: Vec<_> = std::thread::scope(|scope| {
             scope.spawn(|| {
                 while !stop.load(Ordering::Relaxed) {
                     assert!(self.get("/metrics").ends_with("# EOF\n"));
@@ -123,7 +124,8 @@ impl Server {
             times
         });
         ip.finish();
-        milliseconds(times)
+        let slowest = times.iter().max().copied();
+        format!("{}, {}", milliseconds(times), milliseconds(slowest.into_iter().collect()))
     }
 
     fn measure(&mut self, backend: Backend) -> Vec<String> {

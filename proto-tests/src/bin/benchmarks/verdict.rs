@@ -14,6 +14,7 @@ use crate::measure::{header, in_turn, is_wanted, median};
 use crate::prefixes;
 
 const PACKETS: usize = 200_000;
+const ROUNDS: usize = 51;
 const CONTINUE: u32 = u32::MAX;
 
 fn baselines(prefixes: &[IpNet]) -> aya::Ebpf {
@@ -70,8 +71,8 @@ fn compare(prefixes: &[IpNet]) -> Vec<f64> {
     let info = loaded_programs().flatten().find(|info| info.id() == id).unwrap();
     let ours = SchedClassifier::from_program_info(info, "savnet_tc".into()).unwrap();
     let object = baselines(prefixes);
-    let [lpm, empty] =
-        ["lpm", "empty"].map(|name| object.program(name).unwrap().try_into().unwrap());
+    let [lpm, one_read, empty] =
+        ["lpm", "one_read", "empty"].map(|name| object.program(name).unwrap().try_into().unwrap());
 
     let mut rng = fastrand::Rng::with_seed(4);
     let frame = |source| {
@@ -79,24 +80,21 @@ fn compare(prefixes: &[IpNet]) -> Vec<f64> {
     };
     let frames: Vec<_> =
         (0..PACKETS).map(|_| frame(prefixes::source(prefixes, &mut rng))).collect();
-    let runs = in_turn(5, &[&ours, lpm, empty], |program| time(program, &frames));
+    // A machine's speed drifts within seconds, so the programs take short turns.
+    let programs = [&ours, lpm, one_read, empty];
+    let mut turns = frames.chunks(PACKETS / 10).cycle().flat_map(|it| [it; 4]);
+    let runs = in_turn(ROUNDS, &programs, |program| time(program, turns.next().unwrap()));
     let checked: u64 =
         dataplane.counters().unwrap().values().flatten().map(|tally| tally.checked).sum();
-    assert_eq!(checked, 5 * PACKETS as u64);
+    assert_eq!(checked, (ROUNDS * PACKETS / 10) as u64);
     runs.into_iter().map(median).collect()
 }
 
 pub(crate) fn run() {
-    header(&[
-        "Prefixes",
-        "savnet",
-        "LPM trie",
-        "Empty program",
-        "Ratio",
-        "Ratio less the empty program",
-    ]);
+    header(&["Prefixes", "savnet", "LPM trie", "Ratio", "One read", "Empty program"]);
     type Source = fn(Afi, usize) -> Vec<IpNet>;
-    let lists: [(_, Source, _); 4] = [
+    let lists: [(_, Source, _); 5] = [
+        ("real", prefixes::real, 10),
         ("real", prefixes::real, 10_000),
         ("real", prefixes::real, 100_000),
         ("random", prefixes::random, 100_000),
@@ -108,11 +106,10 @@ pub(crate) fn run() {
         if !is_wanted(format!("{count} {kind} {afi}")) {
             continue;
         }
-        let [ours, lpm, empty] = compare(&list(afi, count))[..] else { unreachable!() };
+        let [ours, lpm, one_read, empty] = compare(&list(afi, count))[..] else { unreachable!() };
         println!(
-            "| {count} {kind} {afi} | {ours:.0} ns | {lpm:.0} ns | {empty:.0} ns | {:.1} | {:.1} |",
+            "| {count} {kind} {afi} | {ours:.0} ns | {lpm:.0} ns | {:.1} | {one_read:.0} ns | {empty:.0} ns |",
             lpm / ours,
-            (lpm - empty) / (ours - empty)
         );
     }
 }
