@@ -15,6 +15,8 @@ typedef __u64 u64;
 #define SECTION(name) __attribute__((section(name), used))
 #define INLINE static inline __attribute__((always_inline))
 #define SHARED(value) (*(volatile u64 *)&(value))
+#define MOSTLY(condition) __builtin_expect(!!(condition), 1)
+#define RARELY(condition) __builtin_expect(!!(condition), 0)
 #define NETWORK16(value) __builtin_bswap16(value)
 
 static void *(*const lookup)(void *map, const void *key) = (void *)BPF_FUNC_map_lookup_elem;
@@ -128,35 +130,55 @@ INLINE u64 *cell(u32 index)
     return lookup(&savnet_cells, &index);
 }
 
+/* Compares without a branch, so that the processor need not guess which key of a bucket matches. The
+ * empty assembly keeps the compiler from bringing the branch back. */
+INLINE u64 ones_if_equal(u64 left, u64 right)
+{
+    u64 difference = left ^ right, negated = -difference;
+    asm("" : "+r"(negated));
+    u64 differs = (difference | negated) >> 63;
+    asm("" : "+r"(differs));
+    return differs - 1;
+}
+
+/* The cell with the entry for `key`, if the bucket has one. Otherwise `*is_full` says whether the key
+ * may be in the next bucket. */
+INLINE u64 *search_bucket(u32 bucket, u64 key, bool *is_full)
+{
+    u64 found = 0, other_key = 0;
+#pragma unroll
+    for (u32 offset = 0; offset < BUCKET_CELLS; offset += 2) {
+        u64 *other = cell(bucket + offset);
+        if (RARELY(!other))
+            return 0;
+        other_key = SHARED(*other);
+        found |= ones_if_equal(other_key, key) & (offset + 1);
+    }
+    *is_full = other_key;
+    return RARELY(!found) ? 0 : cell(bucket + found);
+}
+
 /* Finds the entry for an IPv6 address's first SHORTCUT_DEPTH bits, if the trie has one. */
 INLINE bool take_shortcut(u32 table, u64 high, u64 *entry)
 {
     u64 *header = cell(table - 1);
-    if (!header)
+    if (RARELY(!header))
         return false;
     u64 key = high | ~0ULL >> SHORTCUT_DEPTH;
     u64 hash = (key >> (64 - SHORTCUT_DEPTH)) * 0x9E3779B97F4A7C15ULL >> 32;
-    u32 place = (u32)*header + (hash * (*header >> 32) >> 32) * BUCKET_CELLS;
-    /* Without a branch on each key, the processor need not guess which one it is. */
-    u64 found = 0;
-#pragma unroll
-    for (u32 offset = 0; offset < BUCKET_CELLS; offset += 2) {
-        u64 *other = cell(place + offset);
-        if (!other)
-            return false;
-        u64 difference = SHARED(*other) ^ key, negated = -difference;
-        asm volatile("" : "+r"(negated));
-        found += (((difference | negated) >> 63) ^ 1) * (offset + 1);
-    }
-    u64 *value = found ? cell(place + found) : 0;
+    u32 bucket = (u32)*header + (hash * (*header >> 32) >> 32) * BUCKET_CELLS;
+    bool is_full = false;
+    u64 *value = search_bucket(bucket, key, &is_full);
+    if (RARELY(!value && is_full))
+        value = search_bucket(bucket + BUCKET_CELLS, key, &is_full);
     if (value)
         *entry = SHARED(*value);
     return value;
 }
 
-INLINE bool contains(u64 root, const union address *address, bool may_have_shortcuts)
+/* Whether a trie has the address, whose halves are in the host's byte order. */
+INLINE bool trie_contains(u64 root, u64 high, u64 low, bool may_have_shortcuts)
 {
-    u64 high = __builtin_bswap64(address->halves[0]), low = __builtin_bswap64(address->halves[1]);
     u64 node;
     u32 bits = root & 63;
     if (may_have_shortcuts && root & HAS_SHORTCUTS && take_shortcut(root >> 8, high, &node)) {
@@ -164,7 +186,7 @@ INLINE bool contains(u64 root, const union address *address, bool may_have_short
     } else {
         /* Each shift is in two steps, since one by 64 is undefined. */
         u64 *entry = cell((root >> 8) + (high >> 1 >> (63 - bits)));
-        if (!entry)
+        if (RARELY(!entry))
             return true;
         node = SHARED(*entry);
     }
@@ -191,6 +213,12 @@ INLINE bool contains(u64 root, const union address *address, bool may_have_short
         low <<= 6;
     }
     return true;
+}
+
+INLINE bool contains(u64 root, const union address *address, bool may_have_shortcuts)
+{
+    return trie_contains(root, __builtin_bswap64(address->halves[0]),
+                         __builtin_bswap64(address->halves[1]), may_have_shortcuts);
 }
 
 /* Looks up the route to `to`, as for a packet from `from` on `*link`. That becomes the link that the
@@ -358,10 +386,10 @@ INLINE void sample(const struct packet *packet, const struct port *port, u64 now
     }
 }
 
-INLINE bool find_port(u32 link, u32 *number)
+INLINE bool find_port(u32 link, u32 probes, u32 *number)
 {
 #pragma nounroll
-    for (u32 probe = 0; probe < PROBES; probe++) {
+    for (u32 probe = 0; probe < probes; probe++) {
         u32 index = ((link * 0x9E3779B1 >> 16) + probe) % LINKS;
         u64 *slot = lookup(&savnet_links, &index);
         u64 entry = slot ? SHARED(*slot) : 0;
@@ -407,18 +435,23 @@ INLINE enum finding examine(const struct packet *packet, const struct port *port
 }
 
 /* `destination` is the frame's Ethernet address if that is another station's or ours, and else 0. */
+INLINE bool is_for_another_station(u64 destination, u64 mode)
+{
+    return destination && mode >> 16 && destination != mode >> 16;
+}
+
 INLINE enum verdict check(struct packet *packet, u32 family, u64 destination, bool tagged,
                           const void *header, const void *end)
 {
     u32 number;
-    if (!find_port(packet->link, &number))
+    if (!find_port(packet->link, PROBES, &number))
         return PASS;
     struct port *port = lookup(&savnet_ports, &number);
     struct tally *tally = lookup(&savnet_tallies, &number);
     if (!port || !tally)
         return PASS;
     u64 mode = SHARED(port->mode);
-    if (destination && mode >> 16 && destination != mode >> 16)
+    if (is_for_another_station(destination, mode))
         return PASS;
     packet->family = family;
     if (!packet->buried && !load_source(packet, tagged ? 0 : mode, header, end))
@@ -468,14 +501,52 @@ INLINE enum verdict dispatch(struct packet *packet, u16 ether_type, u64 destinat
     return PASS;
 }
 
+/* Nearly every packet comes over Ethernet with no tag, and its list alone permits it. This counts
+ * such a packet in a short run of code that keeps its values in registers. It leaves every other
+ * packet, uncounted, to `dispatch`. */
+INLINE bool passes_at_once(u32 link, u16 ether_type, u64 destination, const void *header,
+                           const void *end)
+{
+    u32 number;
+    if (RARELY(!find_port(link, 1, &number)))
+        return false;
+    struct port *port = lookup(&savnet_ports, &number);
+    struct tally *tally = lookup(&savnet_tallies, &number);
+    if (RARELY(!port || !tally))
+        return false;
+    u64 mode = SHARED(port->mode);
+    if (RARELY((mode & (ETHERNET | URPF_LOOSE | URPF_STRICT)) != ETHERNET ||
+               is_for_another_station(destination, mode)))
+        return false;
+
+    if (ether_type == NETWORK16(ETHER_IPV4) && header + 20 <= end) {
+        u64 source = __builtin_bswap32(((const u32 *)header)[3]);
+        if (RARELY(!trie_contains(SHARED(port->permitted[IPV4]), source << 32, 0, false)))
+            return false;
+        tally[IPV4].checked++;
+        return true;
+    }
+    if (ether_type == NETWORK16(ETHER_IPV6) && header + 40 <= end) {
+        const u64 *source = header + 8;
+        if (RARELY(!trie_contains(SHARED(port->permitted[IPV6]), __builtin_bswap64(source[0]),
+                                  __builtin_bswap64(source[1]), true)))
+            return false;
+        tally[IPV6].checked++;
+        return true;
+    }
+    return false;
+}
+
 SECTION("classifier")
 int savnet_tc(struct __sk_buff *skb)
 {
     /* These belong to a macvlan or a VLAN above this link, or to nobody. */
     if (skb->pkt_type == PACKET_OTHERHOST || (skb->vlan_present && skb->vlan_tci & VLAN_ID))
         return TC_CONTINUE;
-    struct packet packet = {.context = skb, .source = &(union address){}, .link = skb->ifindex};
     void *header = (void *)(long)skb->data + ETHER_HEADER, *end = (void *)(long)skb->data_end;
+    if (MOSTLY(passes_at_once(skb->ifindex, skb->protocol, 0, header, end)))
+        return TC_CONTINUE;
+    struct packet packet = {.context = skb, .source = &(union address){}, .link = skb->ifindex};
     enum verdict verdict = dispatch(&packet, skb->protocol, 0, header, end);
     if (verdict == PASS)
         return TC_CONTINUE;
@@ -488,13 +559,15 @@ int savnet_tc(struct __sk_buff *skb)
 SECTION("xdp.frags")
 int savnet_xdp(struct xdp_md *xdp)
 {
-    struct packet packet = {.context = xdp, .source = &(union address){}, .xdp = true,
-                            .offset = ETHER_HEADER, .link = xdp->ingress_ifindex};
     u16 *frame = (void *)(long)xdp->data, *end = (void *)(long)xdp->data_end;
     if (frame + 7 > end)
         return XDP_PASS;
     enum { GROUP = 1, LOCALLY_ASSIGNED = 2 };
     u64 destination = frame[0] & GROUP ? 0 : frame[0] | (u64)frame[1] << 16 | (u64)frame[2] << 32;
+    if (MOSTLY(passes_at_once(xdp->ingress_ifindex, frame[6], destination, frame + 7, end)))
+        return XDP_PASS;
+    struct packet packet = {.context = xdp, .source = &(union address){}, .xdp = true,
+                            .offset = ETHER_HEADER, .link = xdp->ingress_ifindex};
     enum verdict verdict = dispatch(&packet, frame[6], destination, frame + 7, end);
     /* With another destination, the kernel takes the frame for another station's. */
     if (verdict == DISOWN)

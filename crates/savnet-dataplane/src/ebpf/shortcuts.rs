@@ -4,8 +4,8 @@
 //! only a cache: an address whose first bits it lacks goes through the trie.
 //!
 //! A bucket is one cache line with four pairs of a key and an entry, which has the form of one in a
-//! trie's table. The buckets follow that table, and the cell before the table says where they start
-//! and how many there are.
+//! trie's table. A key whose bucket is full goes to the next one. The buckets follow that table, and
+//! the cell before the table says where they start and how many there are.
 
 use std::collections::BTreeMap;
 
@@ -59,7 +59,8 @@ impl Shortcuts {
             return None;
         }
         let buckets = keys.len().div_ceil(KEYS_PER_BUCKET);
-        let first_cell = cells.reserve_aligned(buckets * BUCKET_CELLS, BUCKET_CELLS);
+        // One more bucket takes what the last has no room for.
+        let first_cell = cells.reserve_aligned((buckets + 1) * BUCKET_CELLS, BUCKET_CELLS);
         let mut shortcuts = Self { first_cell, buckets, places: BTreeMap::new() };
         let placed = |key| Some((key, shortcuts.insert(key, cells, *root)?));
         shortcuts.places = keys.into_iter().filter_map(placed).collect();
@@ -82,10 +83,11 @@ impl Shortcuts {
         }
     }
 
-    /// Returns its cell, unless its bucket is full.
+    /// Returns its cell, unless its bucket and the next are full.
     fn insert(&self, key: Key, cells: &mut Cells, root: Root) -> Option<u32> {
         let bucket = self.first_cell + key.bucket(self.buckets) * BUCKET_CELLS;
-        let place = (bucket..bucket + BUCKET_CELLS).step_by(2).find(|&it| cells.get(it) == 0)?;
+        let mut places = (bucket..bucket + 2 * BUCKET_CELLS).step_by(2);
+        let place = places.find(|&place| cells.get(place) == 0)?;
         cells.store(place + 1, cells.entry_at(root, key.0, DEPTH));
         cells.store(place, key.0);
         Some(place as u32)
