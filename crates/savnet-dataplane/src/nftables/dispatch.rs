@@ -12,6 +12,12 @@ use super::names::{self, Names};
 use super::pool::Pool;
 use super::rule::{Field, Rule, Verdict};
 
+/// Up to this many links, comparing their names is quicker than a lookup in the map of interfaces.
+const MOST_COMPARED: usize = 2;
+
+/// Each link that leads to chains of an interface's own, with that interface.
+pub(super) type Attached = BTreeMap<InterfaceName, InterfaceName>;
+
 /// What the base chains depend on.
 #[derive(Debug, Default)]
 pub(super) struct Dispatch {
@@ -19,6 +25,8 @@ pub(super) struct Dispatch {
     late: BTreeSet<InterfaceName>,
     /// The macvlans on bridges, each with its bridge and its address.
     bridged: BTreeMap<InterfaceName, (InterfaceName, MacAddress)>,
+    /// The links that have a rule of their own, as well as an entry in the map.
+    compared: Attached,
 }
 
 impl Dispatch {
@@ -39,6 +47,15 @@ impl Dispatch {
         was_late == self.late.is_empty() || was_bridged != bridged
     }
 
+    /// Returns whether the [`program`](Self::program) changes.
+    pub(super) fn set_attached(&mut self, attached: &Attached, pool: &Pool) -> bool {
+        let is_few = attached.len() <= MOST_COMPARED && pool.members().next().is_none();
+        let compared = if is_few { attached.clone() } else { Attached::new() };
+        let changed = compared != self.compared;
+        self.compared = compared;
+        changed
+    }
+
     /// The part of the table that no interface owns.
     pub(super) fn program(&self, pool: &Pool) -> Program {
         let mut rules = Vec::new();
@@ -48,6 +65,10 @@ impl Dispatch {
                 let on_bridge = by_name.clone().equals(&interface_key(*bridge));
                 let for_macvlan = on_bridge.load(Field::EthernetDestination).equals(address);
                 rules.push(for_macvlan.then(Verdict::Goto(Names::of(macvlan).check_chain(afi))));
+            }
+            for (&link, &interface) in &self.compared {
+                let check = Verdict::Goto(Names::of(interface).check_chain(afi));
+                rules.push(by_name.clone().equals(&interface_key(link)).then(check));
             }
             rules.push(by_name.dispatch(&names::interfaces(afi)));
             rules.extend(pool.dispatch(afi));

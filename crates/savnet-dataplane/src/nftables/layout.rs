@@ -1,28 +1,18 @@
 //! The chains and sets that make one interface's filter.
-//!
-//! Lookups in an interval set can go wrong, in both directions, while the set is being edited. So
-//! we never edit one: we fill a new set, and then point the rule at it. To keep that cheap, a long
-//! list is cut into parts by address, each with its own chain and sets, and a change replaces only
-//! the parts that it touches.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ipnet::IpNet;
 use savnet_codec::Afi;
 use savnet_rules::{
     Action, AddrSet, Filter, InterfaceName, ListKind, Sample, Settings, Span, Urpf,
 };
 
-use super::lists::{self, Content};
+use super::lists::Content;
 use super::names::{self, Names, Object};
+use super::parts::{ListSet, Part, Parts, QUICK_LENGTH};
 use super::rule::{Field, Rule, Verdict};
 use super::uapi::object;
 use crate::reverse_path;
-
-/// A part is cut into parts of this many ranges once it has twice as many.
-const PART: usize = 1024;
-/// Where it can, an IPv4 list is cut between blocks of this length. A hash map then finds the part.
-const QUICK_LENGTH: u8 = 8;
 
 /// What must be in the table, by name.
 #[derive(Debug, Default)]
@@ -76,35 +66,22 @@ pub(super) struct Staging<'a> {
 }
 
 impl Staging<'_> {
-    fn name(&mut self, names: &Names, kind: &str, afi: Afi) -> String {
+    pub(super) fn name(&mut self, names: &Names, kind: &str, afi: Afi) -> String {
         *self.serial += 1;
         names.numbered(kind, afi, *self.serial)
     }
 
-    fn set(&mut self, names: &Names, kind: &str, afi: Afi, content: Content) -> String {
+    pub(super) fn set(&mut self, names: &Names, kind: &str, afi: Afi, content: Content) -> String {
         let name = self.name(names, kind, afi);
         self.sets.push(NewSet { name: name.clone(), afi, content });
         name
     }
 }
 
-#[derive(Debug)]
-struct Part {
-    window: Span,
-    chain: String,
-    /// Each with the length of its blocks, or with `None` if it has ranges.
-    sets: Vec<(String, Option<u8>)>,
-}
-
 /// One family's share of a filter.
 #[derive(Debug, Default)]
 struct Half {
-    /// In order. Their windows add up to the whole family.
-    parts: Vec<Part>,
-    /// The map from windows to chains, if there are several parts.
-    index: Option<String>,
-    /// The same for those blocks that lie within one window.
-    quick_index: Option<String>,
+    list: Parts,
     urpf_exempt: Option<String>,
 }
 
@@ -134,12 +111,10 @@ impl Layout {
         let old = std::mem::replace(&mut self.settings, filter.settings.clone());
         for afi in Afi::ALL {
             let half = &mut self.halves[afi as usize];
-            let shrunken = half.parts.len() > 1
-                && filter.permitted.span_count(afi) < half.parts.len() * PART / 8;
-            if shrunken || old.list != filter.settings.list {
-                half.parts.clear();
+            if old.list != filter.settings.list {
+                half.list = Parts::default();
             }
-            half.update_parts(afi, &self.names, filter, touched, staging);
+            half.list.update(afi, &self.names, filter, touched, staging);
 
             let exempt = &filter.settings.urpf_exempt;
             if filter.settings.urpf == Urpf::None {
@@ -163,21 +138,22 @@ impl Layout {
                 program.chains.insert(chain.clone(), self.observe_rules(afi, half));
                 permitted = Verdict::Goto(chain);
             }
-            for part in &half.parts {
+            let Parts { parts, index, quick_index } = &half.list;
+            for part in parts {
                 let rules = self.list_rules(afi, part, permitted.clone());
-                match half.index {
+                match index {
                     Some(_) => _ = program.chains.insert(part.chain.clone(), rules),
                     None => check.extend(rules),
                 }
-                program.sets.extend(part.sets.iter().map(|(set, _)| set.clone()));
+                program.sets.extend(part.sets().map(|set| set.name.clone()));
             }
             let quick = |index: &String| Rule::source_block(afi, QUICK_LENGTH).dispatch(index);
-            check.extend(half.quick_index.iter().map(quick));
-            check.extend(half.index.iter().map(|index| Rule::source(afi).dispatch(index)));
+            check.extend(quick_index.iter().map(quick));
+            check.extend(index.iter().map(|index| Rule::source(afi).dispatch(index)));
             program.chains.insert(self.names.check_chain(afi), check);
-            program.sets.extend(
-                [&half.index, &half.quick_index, &half.urpf_exempt].into_iter().flatten().cloned(),
-            );
+            program
+                .sets
+                .extend([index, quick_index, &half.urpf_exempt].into_iter().flatten().cloned());
         }
         program.add_objects(self.interface, Object::COUNTERS);
         program
@@ -188,11 +164,12 @@ impl Layout {
             ListKind::Allow => (permitted, self.deny()),
             ListKind::Block => (self.deny(), permitted),
         };
-        let lookup = |(set, length): &(String, Option<u8>)| {
-            let source = length.map_or(Rule::source(afi), |it| Rule::source_block(afi, it));
-            source.lookup(set, true).then(listed.clone())
+        let lookup = |set: &ListSet| {
+            let source =
+                set.block_length.map_or(Rule::source(afi), |it| Rule::source_block(afi, it));
+            source.lookup(&set.name, true).then(listed.clone())
         };
-        part.sets.iter().map(lookup).chain([Rule::default().then(unlisted)]).collect()
+        part.sets().map(lookup).chain([Rule::default().then(unlisted)]).collect()
     }
 
     fn deny(&self) -> Verdict {
@@ -279,90 +256,4 @@ impl Layout {
         }
         rules
     }
-}
-
-impl Half {
-    fn update_parts(
-        &mut self,
-        afi: Afi,
-        names: &Names,
-        filter: &Filter,
-        touched: &AddrSet,
-        staging: &mut Staging<'_>,
-    ) {
-        let old = std::mem::take(&mut self.parts);
-        let old_count = old.len();
-        if old.is_empty() {
-            self.fill(Span::all(afi), None, names, filter, staging);
-        }
-        for part in old {
-            if touched.overlaps(part.window) {
-                self.fill(part.window, Some(part.chain), names, filter, staging);
-            } else {
-                self.parts.push(part);
-            }
-        }
-        if self.parts.len() != old_count {
-            let windows = self.parts.iter().map(|part| (part.window, part.chain.clone()));
-            let windows = Content::Chains(windows.collect());
-            self.index =
-                (self.parts.len() > 1).then(|| staging.set(names, names::INDEX, afi, windows));
-            let blocks = if afi == Afi::Ipv4 { self.blocks_of_parts() } else { Vec::new() };
-            self.quick_index = (self.parts.len() > 1 && !blocks.is_empty())
-                .then(|| staging.set(names, names::QUICK_INDEX, afi, Content::BlockChains(blocks)));
-        }
-    }
-
-    fn blocks_of_parts(&self) -> Vec<(IpNet, String)> {
-        let of_part = |part: &Part| {
-            let blocks = part.window.prefixes().filter_map(|it| it.subnets(QUICK_LENGTH).ok());
-            Vec::from_iter(blocks.flatten().map(|block| (block, part.chain.clone())))
-        };
-        self.parts.iter().flat_map(of_part).collect()
-    }
-
-    /// Appends the parts for `window`. It keeps its `chain` unless it must be cut.
-    fn fill(
-        &mut self,
-        window: Span,
-        chain: Option<String>,
-        names: &Names,
-        filter: &Filter,
-        staging: &mut Staging<'_>,
-    ) {
-        let (afi, list) = (window.afi(), filter.settings.list);
-        let spans: Vec<_> = match list {
-            ListKind::Allow => filter.permitted.within(window).collect(),
-            ListKind::Block => filter.permitted.gaps(window).collect(),
-        };
-        let pieces = cut(window, &spans);
-        let mut chain = chain.filter(|_| pieces.len() == 1);
-        for (window, piece) in pieces {
-            let chain = chain.take().unwrap_or_else(|| staging.name(names, names::PART, afi));
-            let stage = |content| {
-                let length =
-                    if let Content::Blocks(length, _) = content { Some(length) } else { None };
-                (staging.set(names, &list.to_string(), afi, content), length)
-            };
-            let sets = lists::divide(piece, list).into_iter().map(stage).collect();
-            self.parts.push(Part { window, chain, sets });
-        }
-    }
-}
-
-/// The windows and the spans of the parts that a window's spans take.
-fn cut(window: Span, mut spans: &[Span]) -> Vec<(Span, &[Span])> {
-    let (afi, mut first, mut pieces) = (window.afi(), window.first(), Vec::new());
-    let block_start = |span: Span| span.first() & !(Span::all(afi).last() >> QUICK_LENGTH);
-    let window_of = |first, last| Span::new(afi, first, last).expect("the spans are in order");
-    while spans.len() >= 2 * PART {
-        let starts_block = |&at: &usize| block_start(spans[at]) > spans[at - 1].last();
-        let between_blocks = (PART / 2..PART * 3 / 2).find(starts_block);
-        let (piece, rest) = spans.split_at(between_blocks.unwrap_or(PART));
-        let next = if between_blocks.is_some() { block_start(rest[0]) } else { rest[0].first() };
-        pieces.push((window_of(first, next - 1), piece));
-        (first, spans) = (next, rest);
-    }
-    pieces.push((window_of(first, window.last()), spans));
-    pieces
 }

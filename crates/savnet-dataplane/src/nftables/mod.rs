@@ -7,6 +7,7 @@ mod layout;
 mod link_scope;
 mod lists;
 mod names;
+mod parts;
 mod pool;
 mod rule;
 mod snapshot;
@@ -22,7 +23,7 @@ use savnet_rules::{
 };
 
 use self::batch::{Batch, interface_key};
-use self::dispatch::Dispatch;
+use self::dispatch::{Attached, Dispatch};
 use self::layout::{Layout, Program, Staging};
 use self::names::{Names, Object};
 use self::pool::Pool;
@@ -56,7 +57,7 @@ struct Installed {
     /// What the kernel has of the dispatch's program. `None` if an earlier process wrote it.
     skeleton: Option<Program>,
     /// The entries of the interface maps: each link's name, with the interface whose filter it meets.
-    attached: BTreeMap<InterfaceName, InterfaceName>,
+    attached: Attached,
     serial: u64,
     handle: Option<u64>,
     /// The kernel's generation less our own commits, when we last found the table intact.
@@ -111,6 +112,12 @@ impl Nftables {
                     kept.push((afi, element));
                 } else {
                     self.batch.detach(afi, &element.key)?;
+                    // The base chain may lead there too, and is replaced only if all else succeeds.
+                    if let Some(gone) =
+                        element.interface(afi).filter(|it| !filters.contains_key(it))
+                    {
+                        self.batch.empty_chain(&Names::of(gone).check_chain(afi))?;
+                    }
                 }
             }
         }
@@ -208,6 +215,7 @@ impl Nftables {
             }
         }
         self.reattach(&mut installed.attached, former_links, links)?;
+        dispatch_changed |= installed.dispatch.set_attached(&installed.attached, &installed.pool);
         if dispatch_changed || installed.pool.shape() != shape {
             let new = installed.dispatch.program(&installed.pool);
             new.chains.iter().try_for_each(|(name, rules)| self.batch.set_chain(name, rules))?;
@@ -247,9 +255,9 @@ impl Nftables {
     /// Makes `links` the entries of the interface maps, in the place of `former`.
     fn reattach(
         &mut self,
-        attached: &mut BTreeMap<InterfaceName, InterfaceName>,
+        attached: &mut Attached,
         former: Vec<InterfaceName>,
-        links: BTreeMap<InterfaceName, InterfaceName>,
+        links: Attached,
     ) -> io::Result<()> {
         for link in former.into_iter().chain(links.keys().copied()) {
             if attached.get(&link) != links.get(&link) && attached.remove(&link).is_some() {

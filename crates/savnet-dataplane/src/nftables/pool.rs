@@ -178,7 +178,11 @@ impl Pool {
                 Entry::Block(block) => Some(*block),
                 Entry::Link(_) | Entry::Leads(_) => None,
             });
-            let settings = Settings::new(ListKind::Allow, action);
+            let mut settings = Settings::new(ListKind::Allow, action);
+            settings.device = entries.iter().find_map(|entry| match entry {
+                Entry::Link(index) => Some(snapshot::device(*index)),
+                Entry::Block(_) | Entry::Leads(_) => None,
+            });
             let is_checked = Afi::ALL.into_iter().all(|afi| has(Object::Checked(afi)));
             is_checked.then(|| (interface, Filter { settings, permitted: blocks.collect() }))
         })

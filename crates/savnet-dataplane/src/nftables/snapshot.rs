@@ -6,7 +6,7 @@ use std::io;
 use savnet_codec::Afi;
 use savnet_netlink::{Attributes, Socket, Writer};
 use savnet_rules::{
-    Action, AddrSet, Filter, Filters, InterfaceName, ListKind, Sample, Settings, Span, Urpf,
+    Action, AddrSet, Device, Filter, Filters, InterfaceName, ListKind, Sample, Settings, Span, Urpf,
 };
 
 use super::batch::message;
@@ -137,6 +137,11 @@ pub(super) fn samples(socket: &mut Socket) -> io::Result<Vec<Sample>> {
     };
     let [ipv4, ipv6] = Afi::ALL.map(|afi| elements(socket, &names::samples(afi)));
     Ok(ipv4?.into_iter().chain(ipv6?).filter_map(sample).collect())
+}
+
+/// The table keeps only a link's index.
+pub(super) fn device(index: u32) -> Device {
+    Device { index, ethernet: false, shared: false }
 }
 
 fn address(key: &[u8]) -> u128 {
@@ -272,6 +277,16 @@ impl Snapshot {
         })
     }
 
+    /// The index of the link outside which an interface's deny chain denies nothing.
+    fn only_link(&self, names: &Names) -> io::Result<Option<u32>> {
+        let load = Step::read_all(Rule::default().load(Field::InterfaceIndex).expressions())?;
+        let mut rules = self.chains.get(&names.deny_chain()).into_iter().flatten();
+        Ok(rules.find_map(|rule| match rule.strip_prefix(&load[..])? {
+            [Step::Other(_, index), _] => Some(u32::from_ne_bytes(index[..].try_into().ok()?)),
+            _ => None,
+        }))
+    }
+
     fn filter(&self, socket: &mut Socket, names: &Names) -> io::Result<Option<Filter>> {
         let (mut listed, mut kinds) = (Vec::new(), Vec::new());
         for afi in Afi::ALL {
@@ -309,6 +324,7 @@ impl Snapshot {
                 settings.urpf = urpf;
             }
         }
+        settings.device = self.only_link(names)?.map(device);
         let listed: AddrSet = listed.into_iter().collect();
         let permitted = if list == ListKind::Allow { listed } else { listed.complement() };
         Ok(kinds.iter().all(|&kind| kind == list).then_some(Filter { settings, permitted }))

@@ -59,7 +59,11 @@ impl Filtered {
     /// As a new process would, which knows only what the kernel holds.
     fn restart(&mut self) -> Filters {
         self.dataplane = self.backend.open(&self.bench.router);
-        self.dataplane.read_back().unwrap()
+        let mut filters = self.dataplane.read_back().unwrap();
+        for filter in filters.values_mut() {
+            filter.settings.device = None;
+        }
+        filters
     }
 
     fn install(&mut self, interface: &str, filter: Filter) {

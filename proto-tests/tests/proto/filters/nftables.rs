@@ -74,3 +74,31 @@ fn replaced_and_removed_filters_leave_nothing_behind() {
         assert_eq!(size(&it), before);
     });
 }
+
+#[test]
+fn a_long_allowlist_gains_sources_without_its_sets_being_replaced() {
+    isolated(|| {
+        let mut it = Filtered::new(Backend::Nftables);
+        let sets = |it: &Filtered| {
+            let listing = sh(Some(&it.bench.router), "nft --terse list sets | grep 'set allow4'");
+            Vec::from_iter(listing.lines().map(String::from))
+        };
+        let mut filter = allow(comb(1000));
+        it.install("in", filter.clone());
+        let first_sets = sets(&it);
+        let newcomer = |n: u32| tooth(10_000 + 2 * n);
+        for n in 0..200 {
+            filter.permitted.insert(newcomer(n));
+            it.install("in", filter.clone());
+            if n % 50 == 0 {
+                assert_eq!(sets(&it).starts_with(&first_sets), n < 128, "after {n}");
+                let sources = [tooth(0), newcomer(0), newcomer(n), newcomer(n + 1)];
+                assert_eq!(it.verdicts(&sources), [true, true, true, false], "after {n}");
+                assert_eq!(it.dataplane.read_back().unwrap(), it.filters);
+            }
+        }
+        filter.permitted.remove(newcomer(199));
+        it.install("in", filter);
+        assert_eq!(it.verdicts(&[newcomer(198), newcomer(199)]), [true, false]);
+    });
+}
