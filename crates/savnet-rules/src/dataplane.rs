@@ -112,6 +112,12 @@ impl Settings {
     pub fn effective_action(&self) -> Action {
         if self.enforced { self.action } else { Action::Count }
     }
+
+    /// Whether the name has passed to another link since `earlier`, which may face other hosts.
+    pub(crate) fn is_for_another_link_than(&self, earlier: &Self) -> bool {
+        let devices = self.device.zip(earlier.device);
+        !self.follows_name && devices.is_some_and(|(now, then)| now.index != then.index)
+    }
 }
 
 /// The check on one interface.
@@ -277,7 +283,8 @@ pub trait CounterReader: Send + fmt::Debug {
 /// Every implementation lets link-scope traffic pass, and touches nothing but its own objects.
 pub trait Dataplane: Send + fmt::Debug {
     /// The filters that an earlier process left. Their lists and reverse-path checks are exact, and
-    /// their action is `Drop` if they drop anything.
+    /// their action is `Drop` if they drop anything. One that holds only for a certain link has that
+    /// link's index in its device, unless it has gone with the link.
     fn read_back(&mut self) -> Result<Filters, DataplaneError>;
 
     /// Makes `filters` the only ones installed. They differ from those of the last call that

@@ -99,11 +99,14 @@ impl Tracker {
     /// The part of a summary that does not depend on the method.
     fn adoption(&self, neighbors: &[Asn]) -> Summary {
         let index = &self.methods.index;
-        let (mut announced, mut roots) = (HashSet::new(), HashSet::<Asn>::new());
+        let (mut announced, mut roots) = (Vec::new(), HashSet::<Asn>::new());
         for route in self.tables.routes_from(neighbors, &self.methods.neighbors) {
-            announced.insert(route.prefix);
+            announced.push(route.prefix);
             roots.extend(route.path.asns());
         }
+        // In order, each lookup below finds its part of the RPKI data in the processor's cache.
+        announced.sort();
+        announced.dedup();
         let mut cone = Reach::from_roots(roots.into_iter().chain(neighbors.iter().copied()));
         cone.settle(&index.aspa_customers);
         let has_roas = |&asn: &Asn| index.authorized.get(asn).next().is_some();

@@ -5,6 +5,7 @@ mod needs;
 mod pace;
 mod ratchet;
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::net::IpAddr;
@@ -17,7 +18,7 @@ use self::needs::Needs;
 use crate::dataplane::is_link_scope_source;
 use crate::{
     Action, AddrSet, Edit, FeedState, Filters, InterfaceName, InterfacePolicy, ListKind, Rules,
-    Span,
+    Settings, Span,
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -275,8 +276,16 @@ impl Safety {
             self.parents.remove(&name);
             return;
         };
+        // We do not always see the moment at which a link has gone and the next has yet to take its name.
+        let is_obsolete = |earlier: &Settings| settings.is_for_another_link_than(earlier);
+        let mut windows = Cow::Borrowed(windows);
+        if self.guards.get(&name).is_some_and(|guard| is_obsolete(&guard.settings)) {
+            self.guards.remove(&name);
+            windows = Cow::Owned(AddrSet::everything());
+        }
         let guard = self.guards.entry(name).or_insert_with(|| {
-            let mut guard = Guard::new(settings.clone(), self.history.remove(&name), now);
+            let history = self.history.remove(&name).filter(|it| !is_obsolete(&it.settings));
+            let mut guard = Guard::new(settings.clone(), history, now);
             guard.inherit_suspicion(self.growth_in_history);
             if let Some(delay) = policy.new_link_delay.filter(|_| self.knows_all_links) {
                 guard.welcome(delay);

@@ -179,3 +179,46 @@ fn a_link_that_gets_a_subscribers_name_while_the_daemon_is_down_is_not_cut_off()
         }
     });
 }
+
+#[test]
+fn a_link_that_takes_a_name_unseen_is_a_new_subscriber() {
+    use nix::sys::signal::Signal::{SIGCONT, SIGSTOP, SIGTERM};
+
+    Backend::Tc.test(|| {
+        let setups = [(Backend::Nftables, 1), (Backend::Nftables, 40), (Backend::Tc, 1)];
+        for ((backend, count), restarts) in
+            setups.into_iter().flat_map(|it| [(it, true), (it, false)])
+        {
+            let bench = Bench::build();
+            ip_batch(&bench.router, (0..count).map(|n| format!("link add ppp{n} up type ifb")));
+            sh(Some(&bench.router), "ip route add 10.7.0.0/24 dev ppp0");
+            let mut router =
+                settled(&bench, backend, "[[interface]]\nname = \"ppp*\"\naction = \"drop\"");
+            reload(&router, "tighten_delay = \"0s\"", "tighten_delay = \"1h\"");
+            if restarts {
+                router.stop(SIGTERM).unwrap();
+            } else {
+                router.process().unwrap().signal(SIGSTOP).unwrap();
+            }
+            sh(
+                Some(&bench.router),
+                "ip link delete ppp0; ip link set in down; ip link set in name ppp0 up",
+            );
+            if restarts {
+                router.start().unwrap();
+            } else {
+                router.process().unwrap().signal(SIGCONT).unwrap();
+            }
+            let case = format!("{backend:?} with {count} links, restarted: {restarts}");
+            eventually(true, || prefixes_of(&router, "ppp0").contains(&"192.0.2.0/24".into()));
+            assert_eq!(rules_of(&router, "ppp0")["enforced"], false, "{case}");
+            assert!(!prefixes_of(&router, "ppp0").contains(&"10.7.0.0/24".into()), "{case}");
+            let unrouted = ip("10.9.0.9");
+            eventually(Some(7), || {
+                bench.injector.send(&udp(unrouted, Bench::destination(unrouted), 7));
+                bench.receiver.drain().last()
+            });
+            assert_eq!(dropped_by(&router), 0, "{case}");
+        }
+    });
+}
