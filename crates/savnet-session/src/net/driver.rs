@@ -19,7 +19,7 @@ use super::{Transport, dial::dial};
 use crate::{Action, ConnectionId, Direction, Event, Session, SessionConfig, Status};
 
 /// How much is read at once, and how much may wait unsent before the outbox is left alone.
-const CHUNK: usize = 64 * 1024;
+const CHUNK: usize = 32 * 1024;
 /// How long a closing connection may take to deliver its NOTIFICATION, and how many may try.
 const LINGER: Duration = Duration::from_secs(2);
 const MAX_LINGERING: usize = 8;
@@ -234,7 +234,7 @@ impl Driver {
         while let Some(event) = self.wires.session.poll_event() {
             self.backlog.push(match event {
                 Event::Up(terms) => {
-                    let (outbox, receiver) = mpsc::channel(2);
+                    let (outbox, receiver) = mpsc::channel(1);
                     self.outbox = Some(receiver);
                     PeerEvent::Up(terms, outbox)
                 }

@@ -34,7 +34,7 @@ pub(super) struct Bgp {
 impl Bgp {
     /// Takes the ports, but lets nobody in until [`admit`](Self::admit).
     pub(super) fn bind(addresses: &[SocketAddr]) -> anyhow::Result<Self> {
-        let (sender, events) = mpsc::channel(4);
+        let (sender, events) = mpsc::channel(2);
         let mut bgp = Self {
             sessions: BTreeMap::new(),
             listeners: BTreeMap::new(),

@@ -13,6 +13,7 @@ use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
 
 use super::acceptor::Acceptor;
+use super::runtimes::MainThread;
 
 #[derive(Debug)]
 enum Message {
@@ -42,13 +43,14 @@ pub(super) struct Bmp {
     serial: u64,
     sender: mpsc::Sender<Message>,
     messages: mpsc::Receiver<Message>,
+    main_thread: MainThread,
 }
 
 impl Bmp {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(main_thread: MainThread) -> Self {
         let (sender, messages) = mpsc::channel(16);
         let (admitted, connections) = Default::default();
-        Self { acceptor: None, admitted, connections, serial: 0, sender, messages }
+        Self { acceptor: None, admitted, connections, serial: 0, sender, messages, main_thread }
     }
 
     /// Changes nothing if it fails.
@@ -77,8 +79,9 @@ impl Bmp {
             }
             Message::Accepted(from, stream) => {
                 self.serial += 1;
-                let task = tokio::spawn(read(stream, from, self.serial, self.sender.clone()));
-                let connection = Connection { serial: self.serial, task: task.abort_handle() };
+                let task =
+                    self.main_thread.spawn(read(stream, from, self.serial, self.sender.clone()));
+                let connection = Connection { serial: self.serial, task };
                 self.connections.insert(from, connection);
                 Some(Event::Bmp(from, BmpNews::Connected))
             }
@@ -89,26 +92,39 @@ impl Bmp {
     }
 }
 
-async fn read(mut stream: TcpStream, from: IpAddr, serial: u64, sender: mpsc::Sender<Message>) {
+async fn read(stream: TcpStream, from: IpAddr, serial: u64, sender: mpsc::Sender<Message>) {
+    let deliver = |news| sender.send(Message::News(from, serial, news));
+    let cause = match read_reports(stream, deliver).await {
+        Ok(()) => "the router closed the connection".into(),
+        Err(error) => error.to_string(),
+    };
+    _ = deliver(BmpNews::Closed { cause }).await;
+}
+
+async fn read_reports<F: Future>(
+    stream: TcpStream,
+    deliver: impl Fn(BmpNews) -> F,
+) -> anyhow::Result<()> {
+    // A worker has accepted the connection, and this makes it the present thread's.
+    let mut stream = TcpStream::from_std(stream.into_std()?)?;
     // BMP has no keepalive of its own.
     let keepalive = TcpKeepalive::new()
         .with_time(Duration::from_secs(30))
         .with_interval(Duration::from_secs(10));
     _ = SockRef::from(&stream).set_tcp_keepalive(&keepalive);
     let (mut decoder, mut buffer) = (BmpDecoder::new(SystemTime::now()), vec![0; 64 * 1024]);
-    let cause = loop {
-        let reports = match stream.read(&mut buffer).await {
-            Ok(0) => break "the router closed the connection".into(),
-            Ok(len) => decoder.push(&buffer[..len]),
-            Err(error) => break error.to_string(),
-        };
-        match reports {
-            Ok(reports) if reports.is_empty() => {}
-            Ok(reports) => {
-                _ = sender.send(Message::News(from, serial, BmpNews::Reports(reports))).await
-            }
-            Err(error) => break error.to_string(),
+    loop {
+        let len = stream.read(&mut buffer).await?;
+        if len == 0 {
+            return Ok(());
         }
-    };
-    _ = sender.send(Message::News(from, serial, BmpNews::Closed { cause })).await;
+        let reports = decoder.push(&buffer[..len])?;
+        if !reports.is_empty() {
+            deliver(BmpNews::Reports(reports)).await;
+        }
+        if len == buffer.len() {
+            // A table is coming, and the engine has other sources to serve as well.
+            tokio::task::yield_now().await;
+        }
+    }
 }

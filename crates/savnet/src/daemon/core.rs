@@ -1,7 +1,7 @@
 //! The loop that drives the engine: it hands over what happens, and carries out what follows.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use savnet_engine::report::Status;
@@ -18,10 +18,13 @@ use super::installer::{Installer, Reply, Request};
 use super::kernel::{self, Loaded};
 use super::query::Query;
 use super::readers::Readers;
+use super::runtimes::MainThread;
 use super::state_file;
 use super::survey::Survey;
 use crate::config::Config;
 use crate::host::Inspection;
+
+const LONGEST_TURN: Duration = Duration::from_micros(200);
 
 /// The sockets, threads and files through which the engine reaches the world.
 #[derive(Debug)]
@@ -34,6 +37,7 @@ pub(super) struct Parts {
     pub(super) installer: Installer,
     pub(super) state_file: state_file::Writer,
     pub(super) queries: mpsc::Receiver<Query>,
+    pub(super) main_thread: MainThread,
 }
 
 #[derive(Debug)]
@@ -73,6 +77,7 @@ impl Core {
     }
 
     pub(super) async fn run(mut self) -> anyhow::Result<()> {
+        let mut last_yield = Instant::now();
         loop {
             if let Some(event) = self.next_event().await? {
                 self.engine.handle(event, Instant::now());
@@ -86,13 +91,18 @@ impl Core {
             for (_, reply) in done {
                 _ = reply.send(Ok(()));
             }
+            // However busy the other sources are, this thread's timer and BMP connections get a turn.
+            if last_yield.elapsed() >= LONGEST_TURN {
+                tokio::task::yield_now().await;
+                last_yield = Instant::now();
+            }
         }
     }
 
     /// Waits until there is work. Some kinds of it are no event for the engine.
     async fn next_event(&mut self) -> anyhow::Result<Option<Event>> {
         let timeout = self.engine.poll_timeout();
-        let Parts { bgp, bmp, readers, kernel, queries, .. } = &mut self.parts;
+        let Parts { bgp, bmp, readers, kernel, queries, main_thread, .. } = &mut self.parts;
         Ok(tokio::select! {
             event = bgp.next() => event,
             event = bmp.next() => event,
@@ -117,7 +127,7 @@ impl Core {
                 self.continue_survey();
                 None
             }
-            () = sleep_until(timeout) => Some(Event::Timeout),
+            () = main_thread.sleep_until(timeout) => Some(Event::Timeout),
         })
     }
 
@@ -269,12 +279,5 @@ impl Parts {
         self.bmp.listen(config.bmp_listen)?;
         self.http.listen(config.metrics_listen)?;
         self.bgp.listen(&config.listen)
-    }
-}
-
-async fn sleep_until(deadline: Option<Instant>) {
-    match deadline {
-        Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
-        None => std::future::pending().await,
     }
 }

@@ -19,6 +19,7 @@ mod kernel;
 mod query;
 mod readers;
 mod reverse_path;
+mod runtimes;
 mod state_file;
 mod survey;
 
@@ -38,25 +39,23 @@ use self::http::Http;
 use self::installer::Installer;
 use self::kernel::Loaded;
 use self::readers::Readers;
+use self::runtimes::MainThread;
 use crate::backend;
 use crate::config::{Backend, Config};
 
 /// Runs until SIGTERM or SIGINT. `control_socket` overrides the file's.
 pub(crate) fn run(path: PathBuf, control_socket: Option<PathBuf>) -> anyhow::Result<()> {
     let config = Config::load(&path)?;
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
-    let runtime = runtime.context("cannot start threads")?;
-    let outcome = runtime.block_on(serve(config, path, control_socket));
-    // Dropping the sessions closes them without a NOTIFICATION, so peers keep our SPAs.
-    runtime.shutdown_background();
-    outcome
+    // The sessions end without a NOTIFICATION, so peers keep our SPAs.
+    runtimes::run(|main_thread| serve(config, path, control_socket, main_thread))
+        .context("cannot start threads")?
 }
 
 async fn serve(
     config: Config,
     path: PathBuf,
     control_socket: Option<PathBuf>,
+    main_thread: MainThread,
 ) -> anyhow::Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
@@ -72,7 +71,7 @@ async fn serve(
     }
     let (handle, queries) = Handle::new(path, found_orphaned_rules);
     let (bgp, mut bmp, mut http) =
-        (Bgp::bind(&config.listen)?, Bmp::new(), Http::new(handle.clone()));
+        (Bgp::bind(&config.listen)?, Bmp::new(main_thread.clone()), Http::new(handle.clone()));
     bmp.listen(config.bmp_listen)?;
     let _claim = backend::claim(&config)?;
     http.listen(config.metrics_listen)?;
@@ -103,6 +102,7 @@ async fn serve(
             inheritance.memory.clone().unwrap_or_default(),
         ),
         queries,
+        main_thread,
     };
     let core = Core::start(Engine::new(setup, inheritance, Instant::now()), config, parts)?;
     server.start(handle.clone());
