@@ -2,13 +2,14 @@
 
 use std::time::Instant;
 
+use aya::programs::{SchedClassifier, TcAttachType};
 use ipnet::IpNet;
 use proto_tests::{Backend, Bench, Injector, ip_batch, sh, udp};
 use savnet_codec::Afi;
 
 use crate::install::install;
 use crate::measure::{header, in_turn, is_wanted, median, row};
-use crate::prefixes;
+use crate::{prefixes, verdict};
 
 /// A machine's speed drifts within seconds. So each contender has a router of its own, and they take
 /// turns with short bursts.
@@ -44,6 +45,8 @@ enum Contender {
     Ipset,
     /// The least that an nftables filter costs: it picks its link's packets, and counts them.
     CountingChain,
+    /// The least that an eBPF filter with a long list costs: it reads one word of a 2 MB array.
+    OneRead,
     Savnet(Backend),
 }
 
@@ -56,7 +59,15 @@ fn load_ipset(bench: &Bench, prefixes: &[IpNet]) {
     sh(Some(&bench.router), &format!("ipset restore -file {}", file.path().display()));
 }
 
-fn router(contender: Contender, prefixes: &[IpNet]) -> Bench {
+/// The program stays attached for as long as the result lives.
+fn attach_one_read(bench: &Bench) -> aya::Ebpf {
+    let mut object = verdict::baselines(&[]);
+    let program: &mut SchedClassifier = object.program_mut("one_read").unwrap().try_into().unwrap();
+    bench.router.enter(|| program.attach("in", TcAttachType::Ingress)).unwrap();
+    object
+}
+
+fn router(contender: Contender, prefixes: &[IpNet], programs: &mut Vec<aya::Ebpf>) -> Bench {
     let bench = Bench::build();
     ip_batch(&bench.router, prefixes.iter().map(|it| format!("route add {it} via 192.0.2.2")));
     let run = |command: &str| _ = sh(Some(&bench.router), command);
@@ -71,6 +82,7 @@ fn router(contender: Contender, prefixes: &[IpNet]) -> Bench {
         Contender::CountingChain => run("nft 'add table inet t; \
             add chain inet t c { type filter hook prerouting priority raw; }; \
             add rule inet t c iifname \"in\" counter'"),
+        Contender::OneRead => programs.push(attach_one_read(&bench)),
         Contender::Savnet(backend) => drop(install(backend, &bench.router, "in", prefixes)),
     }
     bench
@@ -84,16 +96,20 @@ pub(crate) fn run() {
         "`rp_filter`",
         "ipset",
         "A chain that only counts",
+        "A program that only reads",
         "nftables",
         "eBPF on tc",
         "eBPF on XDP",
     ]);
     let contenders =
-        [&[NoFilter, RpFilter, Ipset, CountingChain][..], &Backend::ALL.map(Savnet)].concat();
+        [&[NoFilter, RpFilter, Ipset, CountingChain, OneRead][..], &Backend::ALL.map(Savnet)]
+            .concat();
     for count in [10, 1000, 100_000].into_iter().filter(|count| is_wanted(count)) {
         let mut prefixes = prefixes::real(Afi::Ipv4, count);
         prefixes.sort_unstable();
-        let routers: Vec<_> = contenders.iter().map(|&it| router(it, &prefixes)).collect();
+        let mut programs = Vec::new();
+        let routers: Vec<_> =
+            contenders.iter().map(|&it| router(it, &prefixes, &mut programs)).collect();
         let frames = frames(&prefixes);
         let mut bursts = frames.chunks(WARM_UP + BURST).cycle();
         let runs = in_turn(ROUNDS, &routers, |bench| {

@@ -49,7 +49,8 @@ pub(crate) fn milliseconds(runs: Vec<Duration>) -> String {
 }
 
 pub(crate) fn megabytes(bytes: u64) -> String {
-    format!("{} MB", bytes / 1_000_000)
+    let decimals = usize::from(bytes < 100_000_000);
+    format!("{:.decimals$} MB", bytes as f64 / 1e6)
 }
 
 /// Of all its threads, in the kernel too.

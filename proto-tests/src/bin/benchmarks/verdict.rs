@@ -17,7 +17,8 @@ const PACKETS: usize = 200_000;
 const ROUNDS: usize = 51;
 const CONTINUE: u32 = u32::MAX;
 
-fn baselines(prefixes: &[IpNet]) -> aya::Ebpf {
+/// The programs of `lpm.c`, loaded.
+pub(crate) fn baselines(prefixes: &[IpNet]) -> aya::Ebpf {
     let object = tempfile::NamedTempFile::new().unwrap();
     let mut build = Command::new(example("../crates/savnet-dataplane/bpf/build"));
     assert!(
