@@ -7,10 +7,10 @@ use savnet_codec::Afi;
 use savnet_netlink::{Socket, Writer};
 use savnet_rules::{InterfaceName, Sample, Span};
 
-use super::layout::NewSet;
 use super::lists::Content;
 use super::names::{self, Object};
 use super::rule::{Rule, Verdict, put_limit};
+use super::staging::NewSet;
 use super::uapi::*;
 
 const CREATE: u16 = libc::NLM_F_CREATE as u16;

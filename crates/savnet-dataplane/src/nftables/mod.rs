@@ -11,6 +11,7 @@ mod parts;
 mod pool;
 mod rule;
 mod snapshot;
+mod staging;
 mod uapi;
 
 use std::collections::BTreeMap;
@@ -24,11 +25,12 @@ use savnet_rules::{
 
 use self::batch::{Batch, interface_key};
 use self::dispatch::{Attached, Dispatch};
-use self::layout::{Layout, Program, Staging};
+use self::layout::{Layout, Program};
 use self::names::{Names, Object};
 use self::pool::Pool;
 use self::rule::{Rule, Step};
 use self::snapshot::Snapshot;
+use self::staging::Staging;
 use crate::kernel::Version;
 use crate::reverse_path;
 

@@ -9,9 +9,9 @@ use ipnet::IpNet;
 use savnet_codec::Afi;
 use savnet_rules::{AddrSet, Filter, ListKind, Span};
 
-use super::layout::Staging;
 use super::lists::{self, Content};
 use super::names::{self, Names};
+use super::staging::Staging;
 
 /// How many ranges a part starts with. It is cut again once it has twice as many.
 const SMALLEST_PART: usize = 1024;

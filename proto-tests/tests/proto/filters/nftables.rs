@@ -76,6 +76,23 @@ fn replaced_and_removed_filters_leave_nothing_behind() {
 }
 
 #[test]
+fn a_filter_that_is_no_longer_wanted_goes_even_if_the_rest_of_a_start_fails() {
+    isolated(|| {
+        let mut it = Filtered::new(Backend::Nftables);
+        it.install("in", allow(set("10.0.0.0/24")));
+        assert_eq!(it.verdicts(&[ip("10.9.9.9")]), [false]);
+        it.restart();
+        // No rule may lead to a chain that has a hook.
+        let obstacle =
+            "nft 'add chain inet savnet deny.out { type filter hook output priority 0; }'";
+        sh(Some(&it.bench.router), obstacle);
+        let wanted = [(name("out"), allow(set("10.0.0.0/24")))].into();
+        it.dataplane.apply(&wanted, &Touched::new()).unwrap_err();
+        assert_eq!(it.verdicts(&[ip("10.9.9.9")]), [true]);
+    });
+}
+
+#[test]
 fn a_long_allowlist_gains_sources_without_its_sets_being_replaced() {
     isolated(|| {
         let mut it = Filtered::new(Backend::Nftables);
