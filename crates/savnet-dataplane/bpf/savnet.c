@@ -69,7 +69,6 @@ enum verdict {
 #define PROBES 64
 #define MOST_TAGS 8
 #define INDIRECT 0x9E3779B9
-#define HAS_SHORTCUTS 64
 #define SHORTCUT_DEPTH 42
 #define BUCKET_CELLS 8
 #define SECOND 1000000000ULL
@@ -159,14 +158,11 @@ INLINE u64 *search_bucket(u32 bucket, u64 key, bool *is_full)
 }
 
 /* Finds the entry for an IPv6 address's first SHORTCUT_DEPTH bits, if the trie has one. */
-INLINE bool take_shortcut(u32 table, u64 high, u64 *entry)
+INLINE bool take_shortcut(u32 table, u64 buckets, u64 high, u64 *entry)
 {
-    u64 *header = cell(table - 1);
-    if (RARELY(!header))
-        return false;
     u64 key = high | ~0ULL >> SHORTCUT_DEPTH;
     u64 hash = (key >> (64 - SHORTCUT_DEPTH)) * 0x9E3779B97F4A7C15ULL >> 32;
-    u32 bucket = (u32)*header + (hash * (*header >> 32) >> 32) * BUCKET_CELLS;
+    u32 bucket = table - ((hash * buckets >> 32) + 2) * BUCKET_CELLS;
     bool is_full = false;
     u64 *value = search_bucket(bucket, key, &is_full);
     if (RARELY(!value && is_full))
@@ -179,13 +175,13 @@ INLINE bool take_shortcut(u32 table, u64 high, u64 *entry)
 /* Whether a trie has the address, whose halves are in the host's byte order. */
 INLINE bool trie_contains(u64 root, u64 high, u64 low, bool may_have_shortcuts)
 {
-    u64 node;
-    u32 bits = root & 63;
-    if (may_have_shortcuts && root & HAS_SHORTCUTS && take_shortcut(root >> 8, high, &node)) {
+    u64 node, buckets = root >> 40;
+    u32 bits = root & 63, table = root >> 8;
+    if (may_have_shortcuts && buckets && take_shortcut(table, buckets, high, &node)) {
         bits = SHORTCUT_DEPTH;
     } else {
         /* Each shift is in two steps, since one by 64 is undefined. */
-        u64 *entry = cell((root >> 8) + (high >> 1 >> (63 - bits)));
+        u64 *entry = cell(table + (high >> 1 >> (63 - bits)));
         if (RARELY(!entry))
             return true;
         node = SHARED(*entry);

@@ -81,11 +81,11 @@ fn local_addresses(settings: &Settings) -> AddrSet {
 impl Port {
     fn new(number: usize, filter: &Filter, cells: &mut Cells) -> Self {
         let settings = filter.settings.clone();
-        let [mut permitted, urpf_exempt, local] =
-            [&filter.permitted, &settings.urpf_exempt, &local_addresses(&settings)]
-                .map(|set| Afi::ALL.map(|afi| cells.build(set, afi)));
-        let ipv6 = &mut permitted[Afi::Ipv6 as usize];
-        let shortcuts = Shortcuts::build(cells, ipv6, &filter.permitted);
+        let ipv4 = cells.build(&filter.permitted, Afi::Ipv4);
+        let (ipv6, shortcuts) = Shortcuts::build_trie(cells, &filter.permitted);
+        let permitted = [ipv4, ipv6];
+        let [urpf_exempt, local] = [&settings.urpf_exempt, &local_addresses(&settings)]
+            .map(|set| Afi::ALL.map(|afi| cells.build(set, afi)));
         let runs = std::mem::take(&mut cells.allocated);
         Self { number, settings, permitted, urpf_exempt, local, shortcuts, runs }
     }
@@ -207,9 +207,12 @@ impl Generation {
             let spans = filter.permitted.span_count(afi);
             // Past a point, building anew is the quicker way.
             if root.is_outgrown(spans) || touched.span_count(afi) > spans / 4 + 64 {
-                *root = self.cells.build(&filter.permitted, afi);
-                if afi == Afi::Ipv6 {
-                    port.shortcuts = Shortcuts::build(&mut self.cells, root, &filter.permitted);
+                match afi {
+                    Afi::Ipv4 => *root = self.cells.build(&filter.permitted, afi),
+                    Afi::Ipv6 => {
+                        (*root, port.shortcuts) =
+                            Shortcuts::build_trie(&mut self.cells, &filter.permitted);
+                    }
                 }
             } else {
                 self.cells.update(*root, &filter.permitted, touched, afi);

@@ -4,15 +4,15 @@
 //! only a cache: an address whose first bits it lacks goes through the trie.
 //!
 //! A bucket is one cache line with four pairs of a key and an entry, which has the form of one in a
-//! trie's table. A key whose bucket is full goes to the next one. The buckets follow that table, and
-//! the cell before the table says where they start and how many there are.
+//! trie's table. A key whose bucket is full goes to the next one. The buckets lie just before that
+//! table and are numbered backwards from it, so the trie's root is enough to find one.
 
 use std::collections::BTreeMap;
 
 use savnet_codec::Afi;
 use savnet_rules::{AddrSet, Span};
 
-use super::trie::{Cells, Root};
+use super::trie::{Cells, Root, table_bits};
 
 /// How many bits of an address the trie has decided at those nodes.
 pub(super) const DEPTH: u32 = 42;
@@ -44,28 +44,30 @@ impl Key {
 
 #[derive(Debug)]
 pub(super) struct Shortcuts {
-    first_cell: usize,
     buckets: usize,
     /// The cell of each key. A key never leaves, so no packet sees it with another's entry.
     places: BTreeMap<Key, u32>,
 }
 
 impl Shortcuts {
-    /// Gives a new trie its shortcuts, if it is long enough to gain from them.
-    pub(super) fn build(cells: &mut Cells, root: &mut Root, set: &AddrSet) -> Option<Self> {
+    /// Builds the trie of a set's IPv6 addresses, with shortcuts if it is long enough to gain from them.
+    pub(super) fn build_trie(cells: &mut Cells, set: &AddrSet) -> (Root, Option<Self>) {
         let mut keys: Vec<_> = set.within(Span::all(Afi::Ipv6)).flat_map(Key::at_ends).collect();
         keys.dedup();
-        if !root.has_header() || keys.is_empty() {
-            return None;
+        if table_bits(set.span_count(Afi::Ipv6)) == 0 || keys.is_empty() {
+            return (cells.build(set, Afi::Ipv6), None);
         }
-        let buckets = keys.len().div_ceil(KEYS_PER_BUCKET);
-        // One more bucket takes what the last has no room for.
-        let first_cell = cells.reserve_aligned((buckets + 1) * BUCKET_CELLS, BUCKET_CELLS);
-        let mut shortcuts = Self { first_cell, buckets, places: BTreeMap::new() };
-        let placed = |key| Some((key, shortcuts.insert(key, cells, *root)?));
+        let buckets = keys.len().div_ceil(KEYS_PER_BUCKET).min(Root::MOST_BUCKETS);
+        // One more bucket takes what its neighbour has no room for.
+        let len = (buckets + 1) * BUCKET_CELLS;
+        let first_cell = cells.reserve_aligned(len, BUCKET_CELLS);
+        let root = cells.build(set, Afi::Ipv6).with_buckets(buckets);
+        assert_eq!(root.table(), first_cell + len, "a long trie starts with its table");
+
+        let mut shortcuts = Self { buckets, places: BTreeMap::new() };
+        let placed = |key| Some((key, shortcuts.insert(key, cells, root)?));
         shortcuts.places = keys.into_iter().filter_map(placed).collect();
-        root.set_shortcuts(cells, (buckets as u64) << 32 | first_cell as u64);
-        Some(shortcuts)
+        (root, Some(shortcuts))
     }
 
     /// Call this after the trie has changed within `touched`.
@@ -85,7 +87,7 @@ impl Shortcuts {
 
     /// Returns its cell, unless its bucket and the next are full.
     fn insert(&self, key: Key, cells: &mut Cells, root: Root) -> Option<u32> {
-        let bucket = self.first_cell + key.bucket(self.buckets) * BUCKET_CELLS;
+        let bucket = root.table() - (key.bucket(self.buckets) + 2) * BUCKET_CELLS;
         let mut places = (bucket..bucket + 2 * BUCKET_CELLS).step_by(2);
         let place = places.find(|&place| cells.get(place) == 0)?;
         cells.store(place + 1, cells.entry_at(root, key.0, DEPTH));

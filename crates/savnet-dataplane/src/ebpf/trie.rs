@@ -22,30 +22,25 @@ const STRIDE: u32 = 6;
 const NODE_CELLS: usize = 3;
 /// The most bits that index a table.
 const WIDEST_TABLE: u32 = 18;
-/// In a root: the trie has [shortcuts](super::shortcuts).
-const HAS_SHORTCUTS: u64 = 64;
 
-/// Where a trie's table starts, and how many bits index it.
+/// From the lowest bit: 8 bits for how many bits index a trie's table, 32 for where that table
+/// starts, and 24 for how many buckets of [shortcuts](super::shortcuts) lie before it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Root(pub(super) u64);
 
 impl Root {
+    pub(super) const MOST_BUCKETS: usize = (1 << 24) - 1;
+
     fn bits(self) -> u32 {
         (self.0 & 63) as u32
     }
 
-    fn table(self) -> usize {
-        (self.0 >> 8) as usize
+    pub(super) fn table(self) -> usize {
+        (self.0 >> 8) as u32 as usize
     }
 
-    /// Whether the cell before the table belongs to it.
-    pub(super) fn has_header(self) -> bool {
-        self.bits() > 0
-    }
-
-    pub(super) fn set_shortcuts(&mut self, cells: &mut Cells, header: u64) {
-        cells.store(self.table() - 1, header);
-        self.0 |= HAS_SHORTCUTS;
+    pub(super) fn with_buckets(self, buckets: usize) -> Self {
+        Self(self.0 | (buckets as u64) << 40)
     }
 
     /// Whether the trie was made for a much shorter list.
@@ -55,7 +50,7 @@ impl Root {
 }
 
 /// Multiples of the stride, so that /24 and /48 end a node. The table takes at most 128 bytes a span.
-fn table_bits(spans: usize) -> u32 {
+pub(super) fn table_bits(spans: usize) -> u32 {
     match spans {
         0..256 => 0,
         256..16_384 => 12,
@@ -233,11 +228,8 @@ impl Cells {
     pub(super) fn build(&mut self, set: &AddrSet, afi: Afi) -> Root {
         let ranges: Vec<_> = set.within(Span::all(afi)).map(widen).collect();
         let bits = table_bits(ranges.len());
-        let table = if bits == 0 {
-            self.allocate(&[0])
-        } else {
-            self.reserve_aligned(1 + (1 << bits), 1) + 1
-        };
+        let table =
+            if bits == 0 { self.allocate(&[0]) } else { self.reserve_aligned(1 << bits, 1) };
         self.each_part(Block::ALL, bits, &ranges, |cells, index, node| {
             let entry = cells.entry(node);
             cells.store(table + index, entry);
