@@ -221,6 +221,11 @@ impl Engine {
         self.safety.take_edits()
     }
 
+    /// Whether there are edits, and putting them off would change the fate of no packet.
+    pub fn edits_can_wait(&self) -> bool {
+        self.safety.edits_can_wait()
+    }
+
     pub fn poll_timeout(&self) -> Option<Instant> {
         let timeouts = [
             self.peers.poll_timeout(),

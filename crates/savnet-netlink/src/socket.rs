@@ -1,11 +1,12 @@
 //! The socket.
 
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
 use netlink_packet_core::NLM_F_DUMP_INTR;
 use netlink_sys::protocols::{NETLINK_NETFILTER, NETLINK_ROUTE};
+use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 
@@ -37,6 +38,21 @@ impl Socket {
         inner.bind_auto()?;
         inner.set_cap_ack(true)?;
         Ok(Self { inner, buffer: Vec::with_capacity(DATAGRAM) })
+    }
+
+    /// Whether the socket's network namespace has this link. Unlike a netlink request, this does not
+    /// wait for the kernel's network lock, which whoever deletes a link still holds when we hear of it.
+    #[expect(unsafe_code)]
+    pub fn has_link(&self, index: u32) -> bool {
+        let mut request = libc::ifreq {
+            ifr_name: [0; libc::IFNAMSIZ],
+            ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_ifindex: index.cast_signed() },
+        };
+        // SAFETY: SIOCGIFNAME reads and writes one `ifreq`, and `request` is one.
+        let outcome = unsafe {
+            libc::ioctl(self.inner.as_raw_fd(), libc::SIOCGIFNAME as _, &raw mut request)
+        };
+        Errno::result(outcome) != Err(Errno::ENODEV)
     }
 
     pub fn subscribe(&self, group: u32) -> io::Result<()> {

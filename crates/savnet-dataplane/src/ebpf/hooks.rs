@@ -229,6 +229,9 @@ impl Hooks {
         place: Place,
         program: Option<BorrowedFd<'_>>,
     ) -> io::Result<()> {
+        if !self.socket.has_link(link) {
+            return Ok(());
+        }
         match place {
             Place::Xdp => self.set_xdp(link, -1, 0),
             Place::Tcx => program.map_or(Ok(()), |program| self.tcx.detach(link, program)),

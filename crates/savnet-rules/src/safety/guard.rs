@@ -61,6 +61,8 @@ pub(super) struct Guard {
     /// And that `feeds` is in this state. Losses in [`Completeness`] are accepted one by one.
     accepted_feeds: FeedState,
     newcomer: Option<Newcomer>,
+    /// Whether the link appeared while we ran, and no filter that could drop has had its name since.
+    pub(super) has_only_counted: bool,
 }
 
 impl Guard {
@@ -97,6 +99,7 @@ impl Guard {
             accepted: 0,
             accepted_feeds: FeedState::Whole,
             newcomer: None,
+            has_only_counted: false,
         };
         guard.set(settings);
         guard
@@ -233,6 +236,7 @@ impl Guard {
     fn set_enforced(&mut self, enforced: bool) {
         if self.settings.enforced != enforced {
             self.settings.enforced = enforced;
+            self.has_only_counted = false;
             self.resend = true;
         }
     }
@@ -303,6 +307,12 @@ impl Guard {
 
     pub(super) fn has_edit(&self) -> bool {
         self.resend || !self.ratchet.touched.is_empty()
+    }
+
+    /// Whether the next edit decides the fate of no packet. A macvlan's filter always does, since
+    /// its packets meet another link's until then.
+    pub(super) fn edit_can_wait(&self) -> bool {
+        self.has_only_counted && !self.settings.enforced && !self.settings.link.shares_segment
     }
 
     pub(super) fn take_edit(&mut self, interface: InterfaceName) -> Option<Edit> {

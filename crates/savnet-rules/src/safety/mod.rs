@@ -279,6 +279,7 @@ impl Safety {
         // We do not always see the moment at which a link has gone and the next has yet to take its name.
         let is_obsolete = |earlier: &Settings| settings.is_for_another_link_than(earlier);
         let mut windows = Cow::Borrowed(windows);
+        let name_is_new = self.knows_all_links && !self.guards.contains_key(&name);
         if self.guards.get(&name).is_some_and(|guard| is_obsolete(&guard.settings)) {
             self.guards.remove(&name);
             windows = Cow::Owned(AddrSet::everything());
@@ -287,6 +288,7 @@ impl Safety {
             let history = self.history.remove(&name).filter(|it| !is_obsolete(&it.settings));
             let mut guard = Guard::new(settings.clone(), history, now);
             guard.inherit_suspicion(self.growth_in_history);
+            guard.has_only_counted = name_is_new && !guard.settings.enforced;
             if let Some(delay) = policy.new_link_delay.filter(|_| self.knows_all_links) {
                 guard.welcome(delay);
             }
@@ -346,6 +348,14 @@ impl Safety {
             .chain(self.startup_ends)
             .chain(self.feeds_wait_ends.into_iter().flatten())
             .min()
+    }
+
+    /// Whether there are edits, and all of them concern new links that only count so far. Such a link's
+    /// addresses and routes follow it within moments, so a short wait saves the data plane updates.
+    pub fn edits_can_wait(&self) -> bool {
+        let guards = self.awake.iter().filter_map(|name| self.guards.get(name));
+        let mut edited = guards.filter(|guard| guard.has_edit()).peekable();
+        self.removed.is_empty() && edited.peek().is_some() && edited.all(Guard::edit_can_wait)
     }
 
     pub fn take_edits(&mut self) -> Vec<Edit> {

@@ -238,3 +238,40 @@ fn to_go_from_a_rate_limit_to_dropping_waits_for_the_inputs_and_the_reverse_does
         assert_eq!(router.enforced("m"), enforced, "{before} to {after}");
     }
 }
+
+#[test]
+fn only_the_edits_of_a_new_link_that_drops_nothing_yet_can_wait() {
+    fn link(index: u32) -> Link {
+        let mut link = Link::default();
+        link.index = index;
+        link
+    }
+    let mut router = Router::running();
+    let mut can_wait_after = |seconds, change: &dyn Fn(&mut Rules)| {
+        router.now += Duration::from_secs(seconds);
+        change(&mut router.rules);
+        router.safety.step(&mut router.rules, router.inputs, router.now);
+        let can_wait = router.safety.edits_can_wait();
+        assert!(!router.safety.take_edits().is_empty());
+        can_wait
+    };
+    assert!(can_wait_after(0, &|rules| rules.handle_link(name("ppp0"), Some(link(5)))));
+    assert!(can_wait_after(0, &|rules| rules.handle_fact(route("ppp0", "10.9.0.0/24"), true)));
+    assert!(!can_wait_after(30, &|_| {}), "it begins to drop");
+    assert!(!can_wait_after(0, &|rules| rules.handle_fact(route("ppp0", "10.9.1.0/24"), true)));
+    let takes_the_name = |rules: &mut Rules| rules.handle_link(name("ppp0"), Some(link(6)));
+    assert!(!can_wait_after(0, &takes_the_name));
+    assert!(!can_wait_after(0, &|rules| {
+        rules.handle_link(name("ppp0"), None);
+        rules.handle_link(name("ppp1"), Some(link(7)));
+    }));
+    assert!(!can_wait_after(0, &|rules| {
+        rules.handle_link(name("ppp2"), Some(link(8)));
+        rules.handle_fact(route("s", "10.9.2.0/24"), true);
+    }));
+    assert!(!can_wait_after(0, &|rules| {
+        let mut macvlan = link(9);
+        macvlan.details.shares_segment = true;
+        rules.handle_link(name("ppp3"), Some(macvlan));
+    }));
+}

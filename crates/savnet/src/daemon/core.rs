@@ -24,7 +24,21 @@ use super::survey::Survey;
 use crate::config::Config;
 use crate::host::Inspection;
 
+/// How long the engine works before this thread's timer and BMP connections get a turn.
 const LONGEST_TURN: Duration = Duration::from_micros(200);
+/// How long edits that are not urgent wait for more. The kernel takes milliseconds to set up a link
+/// when it has thousands.
+const GATHERING_TIME: Duration = Duration::from_millis(20);
+
+/// What the loop can wake up for.
+#[derive(Debug)]
+enum Work {
+    Event(Event),
+    Query(Query),
+    ContinueSurvey,
+    /// A part has dealt with it, and only what follows every kind of work is left.
+    Done,
+}
 
 /// The sockets, threads and files through which the engine reaches the world.
 #[derive(Debug)]
@@ -48,6 +62,8 @@ pub(super) struct Core {
     analyses: JoinSet<AnalysisResult>,
     /// The edits that the installer is working on. Further ones add up in the engine.
     installing: Option<oneshot::Receiver<()>>,
+    /// When the engine's edits go to the installer, if they are waiting although it is idle.
+    edits_due: Option<Instant>,
     /// The clients whose commands have yet to take effect.
     waiting: Vec<(Ticket, Reply<anyhow::Result<()>>)>,
     /// The clients that wait for a status. The first one's is being collected.
@@ -65,6 +81,7 @@ impl Core {
             parts,
             analyses: JoinSet::new(),
             installing: None,
+            edits_due: None,
             waiting: Vec::new(),
             surveys: VecDeque::new(),
             reload_error: None,
@@ -77,57 +94,56 @@ impl Core {
     }
 
     pub(super) async fn run(mut self) -> anyhow::Result<()> {
-        let mut last_yield = Instant::now();
+        let mut busy = Duration::ZERO;
         loop {
-            if let Some(event) = self.next_event().await? {
-                self.engine.handle(event, Instant::now());
+            let work = self.next_work().await?;
+            let now = Instant::now();
+            match work {
+                Work::Event(event) => self.engine.handle(event, now),
+                Work::Query(query) => self.answer(query),
+                Work::ContinueSurvey => self.continue_survey(),
+                Work::Done => {}
             }
             self.carry_out_actions();
             self.parts.bgp.transmit(&mut self.engine);
-            if self.installing.is_none() {
+            if self.installing.is_none() && !self.is_gathering_edits(now) {
                 self.install();
             }
             let done = self.waiting.extract_if(.., |(it, _)| self.engine.has_taken_effect(*it));
             for (_, reply) in done {
                 _ = reply.send(Ok(()));
             }
-            // However busy the other sources are, this thread's timer and BMP connections get a turn.
-            if last_yield.elapsed() >= LONGEST_TURN {
+            busy += now.elapsed();
+            if busy >= LONGEST_TURN {
                 tokio::task::yield_now().await;
-                last_yield = Instant::now();
+                busy = Duration::ZERO;
             }
         }
     }
 
-    /// Waits until there is work. Some kinds of it are no event for the engine.
-    async fn next_event(&mut self) -> anyhow::Result<Option<Event>> {
-        let timeout = self.engine.poll_timeout();
+    async fn next_work(&mut self) -> anyhow::Result<Work> {
+        let timeout = self.engine.poll_timeout().into_iter().chain(self.edits_due).min();
         let Parts { bgp, bmp, readers, kernel, queries, main_thread, .. } = &mut self.parts;
         Ok(tokio::select! {
-            event = bgp.next() => event,
-            event = bmp.next() => event,
-            event = readers.next() => event,
+            event = bgp.next() => event.map_or(Work::Done, Work::Event),
+            event = bmp.next() => event.map_or(Work::Done, Work::Event),
+            event = readers.next() => event.map_or(Work::Done, Work::Event),
             update = kernel.recv() => {
                 let (changes, health) = update.context("the thread that reads the kernel has died")?;
-                Some(Event::Kernel(changes, health))
+                Work::Event(Event::Kernel(changes, health))
             }
             Some(result) = self.analyses.join_next() => {
-                Some(Event::Analysed(result.context("the analysis of routes and RPKI data failed")?))
+                let result = result.context("the analysis of routes and RPKI data failed")?;
+                Work::Event(Event::Analysed(result))
             }
             Some(done) = async { Some(self.installing.as_mut()?.await) } => {
                 done.context("the thread that writes the kernel has died")?;
                 self.installing = None;
-                None
+                Work::Done
             }
-            Some(query) = queries.recv() => {
-                self.answer(query);
-                None
-            }
-            () = std::future::ready(()), if !self.surveys.is_empty() => {
-                self.continue_survey();
-                None
-            }
-            () = main_thread.sleep_until(timeout) => Some(Event::Timeout),
+            Some(query) = queries.recv() => Work::Query(query),
+            () = std::future::ready(()), if !self.surveys.is_empty() => Work::ContinueSurvey,
+            () = main_thread.sleep_until(timeout) => Work::Event(Event::Timeout),
         })
     }
 
@@ -149,7 +165,12 @@ impl Core {
         }
     }
 
+    fn is_gathering_edits(&mut self, now: Instant) -> bool {
+        self.engine.edits_can_wait() && now < *self.edits_due.get_or_insert(now + GATHERING_TIME)
+    }
+
     fn install(&mut self) {
+        self.edits_due = None;
         let edits = self.engine.take_edits();
         if !edits.is_empty() {
             self.installing = Some(self.parts.installer.edit(edits));
@@ -255,6 +276,10 @@ impl Core {
         }
         let ticket = self.engine.execute(Command::Reconfigure(Box::new(setup)), Instant::now())?;
         self.parts.kernel = updates;
+        // A status must not describe some interfaces by the old configuration and some by the new.
+        for (survey, _) in &mut self.surveys {
+            *survey = Survey::new(&config);
+        }
         self.config = config;
         Ok(ticket)
     }
