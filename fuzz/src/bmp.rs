@@ -1,12 +1,10 @@
 //! BMP: the events do not depend on how TCP cuts the stream, and a lost connection loses no route.
 
-#![no_main]
-
 use std::time::{Duration, Instant};
 
 use savnet_feeds::routes::{BmpDecoder, Station};
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+pub fn check(bytes: &[u8]) {
     let decode = |size: usize| {
         let mut decoder = BmpDecoder::default();
         bytes
@@ -27,4 +25,4 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let before = total(&station);
     station.handle_closed(day, now);
     assert_eq!(total(&station), before);
-});
+}

@@ -2,8 +2,6 @@
 //!
 //! The first byte picks the dialect, the second is the type, and the rest is the body.
 
-#![no_main]
-
 use std::net::Ipv4Addr;
 
 use bytes::BytesMut;
@@ -72,7 +70,7 @@ fn check_update(update: &Update, dialect: &Dialect) {
     }
 }
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+pub fn check(input: &[u8]) {
     let [options, kind, ref body @ ..] = *input else { return };
     let mut dialect = Dialect::default();
     dialect.four_octet_as = options & 1 == 0;
@@ -106,4 +104,4 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         _ => return,
     }
     assert_eq!(decode_all(&bytes, &dialect), [expected]);
-});
+}

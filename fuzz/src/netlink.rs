@@ -1,13 +1,11 @@
 //! The kernel's routing messages: whatever they say, the reports stay consistent.
 
-#![no_main]
-
 use std::collections::BTreeSet;
 
 use savnet_feeds::kernel::{Change, replay};
 use savnet_rules::{Homing, InterfacePolicy, Policy, Role};
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+pub fn check(bytes: &[u8]) {
     let mut policy = Policy::new(savnet_codec::Asn(1), 1.into());
     policy
         .interfaces
@@ -19,4 +17,4 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             assert!(if present { facts.insert(fact) } else { facts.remove(&fact) });
         }
     }
-});
+}

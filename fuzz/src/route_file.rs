@@ -1,10 +1,8 @@
 //! Route files of each format: no route comes from nowhere, and reading twice changes nothing.
 
-#![no_main]
-
 use savnet_feeds::routes::RouteFiles;
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+pub fn check(bytes: &[u8]) {
     let mut files = RouteFiles::default();
     match files.read(bytes) {
         Ok(announced) => {
@@ -20,4 +18,4 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         }
         Err(error) => assert!(!error.to_string().contains(char::is_control), "{error:?}"),
     }
-});
+}

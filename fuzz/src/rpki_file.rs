@@ -1,7 +1,5 @@
 //! RPKI exports and SLURM: what is read can be written as JSON and read again.
 
-#![no_main]
-
 use savnet_feeds::rpki::{Export, Slurm, merge};
 use savnet_rules::{AuthorizationKind, Rpki};
 
@@ -33,7 +31,7 @@ fn as_json(rpki: &Rpki) -> String {
     )
 }
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+pub fn check(bytes: &[u8]) {
     let rpki = match (Export::read(bytes), Slurm::read(bytes)) {
         (Ok(_), Ok(_)) => panic!("a file is an export or SLURM, not both"),
         (Ok(export), _) => export.rpki,
@@ -43,4 +41,4 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         }
     };
     assert_eq!(Export::read(as_json(&rpki).as_bytes()).unwrap().rpki, rpki);
-});
+}

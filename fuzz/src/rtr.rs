@@ -1,10 +1,8 @@
 //! The RTR client: the outcome does not depend on how TCP cuts the stream.
 
-#![no_main]
-
 use savnet_feeds::rpki::RtrClient;
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+pub fn check(bytes: &[u8]) {
     let run = |size: usize| {
         let (mut client, mut confirmed) = (RtrClient::new(None), Vec::new());
         let outcome = bytes
@@ -18,4 +16,4 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         (outcome, confirmed, client.take_output())
     };
     assert_eq!(run(usize::MAX), run(3));
-});
+}

@@ -2,8 +2,6 @@
 //!
 //! The input is a list of steps: an operation, a length, and that many bytes.
 
-#![no_main]
-
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
@@ -69,7 +67,7 @@ fn serve_client(speaker: &mut Speaker, held: &mut BTreeSet<Spa>) {
     assert!(selected.len() <= 2 * LIMIT && selected.len() == speaker.peer(PEER).unwrap().received);
 }
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+pub fn check(input: &[u8]) {
     let (mut input, mut now) = (input, Instant::now());
     let mut config = SessionConfig::new(Asn(64500), ROUTER_ID);
     config.families = FamilySet::dual_stack(Safi::ALL);
@@ -142,4 +140,4 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         );
         serve_client(&mut speaker, &mut held);
     }
-});
+}

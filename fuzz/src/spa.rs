@@ -1,10 +1,8 @@
 //! The SPA NLRI: what comes out obeys section 6.2 of the draft, and survives another trip.
 
-#![no_main]
-
 use savnet_codec::{Afi, Spa};
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+pub fn check(bytes: &[u8]) {
     for afi in Afi::ALL {
         let spas: Vec<_> = Spa::decode_all(bytes, afi).flatten().collect();
         let mut again = Vec::new();
@@ -32,4 +30,4 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         assert!(again.len() <= bytes.len());
         assert_eq!(Spa::decode_all(&again, afi).collect::<Result<Vec<_>, _>>(), Ok(spas));
     }
-});
+}
