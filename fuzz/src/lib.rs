@@ -4,6 +4,7 @@
 //! so that they need no build of libFuzzer.
 
 pub mod bmp;
+pub mod installer;
 pub mod message;
 pub mod netlink;
 pub mod route_file;
@@ -22,6 +23,7 @@ mod tests {
     fn check_for(corpus: &str) -> fn(&[u8]) {
         match corpus {
             "bmp" => bmp::check,
+            "installer" => installer::check,
             "message" => message::check,
             "netlink" => netlink::check,
             "route_file" => route_file::check,

@@ -1,5 +1,7 @@
 //! Starting daemons and reading their reports.
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use savnet_lab::{Description, Lab, Namespace, Router};
 use serde_json::Value;
 
@@ -16,6 +18,18 @@ pub fn daemon(namespace: Option<&Namespace>, rest: &str) -> Router {
     let mut router = unstarted(namespace, rest);
     router.start().unwrap();
     router
+}
+
+/// The process id of a running daemon's installer.
+pub fn installer_of(router: &mut Router) -> u32 {
+    let [installer] = router.process().unwrap().children()[..] else {
+        panic!("a daemon has one child")
+    };
+    installer
+}
+
+pub fn signal_installer(router: &mut Router, signal: Signal) {
+    kill(Pid::from_raw(installer_of(router).cast_signed()), signal).unwrap();
 }
 
 /// Figure 1, with its rules in force.

@@ -20,8 +20,8 @@ pub use backend::Backend;
 pub use bench_network::{Bench, Injector, Tunnel, shaper, stay_on_this_cpu, udp};
 pub use cache::{Cache, replace_file};
 pub use daemon::{
-    daemon, dropped_by, edit, figure_1, outlast_the_delay, prefixes_of, reload, rules_of, spas_of,
-    unstarted,
+    daemon, dropped_by, edit, figure_1, installer_of, outlast_the_delay, prefixes_of, reload,
+    rules_of, signal_installer, spas_of, unstarted,
 };
 pub use data::{data, full_table, tcp_streams, uncompressed};
 pub use peer::ScriptedPeer;

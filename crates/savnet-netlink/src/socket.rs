@@ -1,7 +1,7 @@
 //! The socket.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::Duration;
 
 use netlink_packet_core::NLM_F_DUMP_INTR;
@@ -22,6 +22,12 @@ const DATAGRAM: usize = 256 * 1024;
 pub struct Socket {
     inner: netlink_sys::Socket,
     buffer: Vec<u8>,
+}
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.inner.as_fd()
+    }
 }
 
 impl Socket {

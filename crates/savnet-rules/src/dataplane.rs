@@ -7,17 +7,18 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use savnet_codec::Afi;
+use serde::{Deserialize, Serialize};
 
 use crate::{AddrSet, InterfaceName, LinkDetails, MacAddress, Span};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ListKind {
     Allow,
     Block,
 }
 
 /// What happens to a denied packet, besides being counted.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Action {
     Count,
@@ -27,7 +28,7 @@ pub enum Action {
 }
 
 /// A reverse-path check that the kernel makes for each packet (RFC 3704), the mildest first.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Urpf {
     None,
     Loose,
@@ -64,7 +65,7 @@ impl fmt::Display for Urpf {
 }
 
 /// What a data plane that attaches to links must know of one.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Device {
     pub index: u32,
     pub ethernet: bool,
@@ -73,7 +74,7 @@ pub struct Device {
 }
 
 /// All of a filter but its addresses.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Settings {
     pub list: ListKind,
@@ -121,7 +122,7 @@ impl Settings {
 }
 
 /// The check on one interface.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Filter {
     pub settings: Settings,
     /// The sources that pass. For a blocklist that is all but the list.
@@ -157,7 +158,8 @@ pub type Filters = BTreeMap<InterfaceName, Filter>;
 pub type Touched = BTreeMap<InterfaceName, AddrSet>;
 
 /// A change to one interface's filter, in a size that follows the change.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "UncheckedEdit")]
 pub struct Edit {
     pub(crate) interface: InterfaceName,
     /// `None` removes the filter.
@@ -165,6 +167,26 @@ pub struct Edit {
     pub(crate) touched: AddrSet,
     /// The part of `touched` that now passes.
     pub(crate) permitted: AddrSet,
+}
+
+#[derive(Deserialize)]
+struct UncheckedEdit {
+    interface: InterfaceName,
+    settings: Option<Settings>,
+    touched: AddrSet,
+    permitted: AddrSet,
+}
+
+impl TryFrom<UncheckedEdit> for Edit {
+    type Error = &'static str;
+
+    fn try_from(edit: UncheckedEdit) -> Result<Self, Self::Error> {
+        let UncheckedEdit { interface, settings, touched, permitted } = edit;
+        if !permitted.spans().all(|span| touched.contains(span)) {
+            return Err("an edit permits addresses that it does not touch");
+        }
+        Ok(Self { interface, settings, touched, permitted })
+    }
 }
 
 impl Edit {
@@ -191,7 +213,7 @@ impl Edit {
 }
 
 /// Packets of one family on one interface.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Tally {
     pub checked: u64,
@@ -204,7 +226,7 @@ pub struct Tally {
 pub type Counters = BTreeMap<InterfaceName, [Tally; 2]>;
 
 /// A source that was denied lately, and in how many sampled packets.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sample {
     pub interface: InterfaceName,
     pub source: IpAddr,
@@ -238,7 +260,7 @@ impl UrpfLimit {
 }
 
 /// A filter that is not installed as it was asked for, and why.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Shortfall {
     /// Some or all of the interface's packets pass unchecked.

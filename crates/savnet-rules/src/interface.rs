@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use arrayvec::ArrayString;
 use ipnet::IpNet;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use wildmatch::WildMatch;
 
 use crate::LinkDetails;
@@ -31,6 +32,18 @@ impl FromStr for InterfaceName {
         let valid = !matches!(text, "" | "." | "..") && !text.contains(forbidden);
         let name = ArrayString::from(text).ok().filter(|_| valid);
         name.map(Self).ok_or_else(|| InvalidName(text.chars().take(64).collect()))
+    }
+}
+
+impl Serialize for InterfaceName {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.as_str())
+    }
+}
+
+impl<'de> Deserialize<'de> for InterfaceName {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
     }
 }
 

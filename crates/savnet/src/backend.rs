@@ -3,26 +3,49 @@
 use std::io;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener};
+use std::time::{Duration, Instant};
 
 use anyhow::{anyhow, ensure};
+use nix::sys::resource::{RLIM_INFINITY, Resource, setrlimit};
 use nix::sys::socket::{UnixCredentials, getsockopt, sockopt};
 use nix::unistd::geteuid;
+use rustix::thread::CapabilitySet;
 use savnet_dataplane::{Ebpf, Hook, Nftables, NoDataplane, Succession};
 use savnet_rules::{Dataplane, DataplaneError};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::config::{Backend, Config, EbpfHook};
+use crate::config::{Backend, EbpfHook};
 
 const CLAIM: &str = "savnet/dataplane";
+/// The installer of a daemon that was killed ends a moment after it.
+const PATIENCE_WITH_CLAIM: Duration = Duration::from_secs(2);
 pub(crate) const ORPHANED_RULES: &str = "the backend is none, but the rules of an earlier daemon are \
     still in the kernel, and filter by lists that nothing renews; `savnet flush` removes them";
 
-pub(crate) fn open(config: &Config) -> anyhow::Result<Box<dyn Dataplane>> {
+/// Does what takes a capability only once, and returns those that the backend needs from then on.
+pub(crate) fn prepare_for(backend: Backend) -> CapabilitySet {
+    let mut needed = CapabilitySet::NET_ADMIN | CapabilitySet::NET_BIND_SERVICE;
+    if backend == Backend::Ebpf {
+        // Before Linux 5.11, maps count as locked memory. The backend copes if this fails.
+        _ = setrlimit(Resource::RLIMIT_MEMLOCK, RLIM_INFINITY, RLIM_INFINITY);
+    }
+    // Another backend may have to read and remove an earlier daemon's programs.
+    if backend == Backend::Ebpf || Ebpf::open_to_remove().is_ok_and(has_rules) {
+        needed |= CapabilitySet::SYS_ADMIN;
+    }
+    needed
+}
+
+fn has_rules(mut dataplane: impl Dataplane) -> bool {
+    dataplane.read_back().is_ok_and(|filters| !filters.is_empty())
+}
+
+pub(crate) fn open(backend: Backend, hook: EbpfHook) -> anyhow::Result<Box<dyn Dataplane>> {
     fn boxed(dataplane: impl Dataplane + 'static) -> Box<dyn Dataplane> {
         Box::new(dataplane)
     }
-    let hook = if config.ebpf_hook == EbpfHook::Xdp { Hook::Xdp } else { Hook::Tc };
-    let (current, former) = match config.backend {
+    let hook = if hook == EbpfHook::Xdp { Hook::Xdp } else { Hook::Tc };
+    let (current, former) = match backend {
         Backend::Nftables => (Nftables::open().map(boxed), Ebpf::open_to_remove().map(boxed).ok()),
         Backend::Ebpf => (
             Ebpf::open(hook).map(Ebpf::attach_gradually).map(boxed),
@@ -30,7 +53,7 @@ pub(crate) fn open(config: &Config) -> anyhow::Result<Box<dyn Dataplane>> {
         ),
         Backend::None => return Ok(boxed(NoDataplane)),
     };
-    Ok(boxed(Succession::new(current.map_err(|error| explain(error, config.backend))?, former)))
+    Ok(boxed(Succession::new(current.map_err(|error| explain(error, backend))?, former)))
 }
 
 /// Removes what any backend left in this network namespace.
@@ -48,9 +71,6 @@ pub(crate) fn flush_all() -> anyhow::Result<()> {
 /// A daemon that only computes does not remove them by itself, since it may be running beside one
 /// that is restarting.
 pub(crate) fn has_orphaned_rules() -> bool {
-    fn has_rules(mut dataplane: impl Dataplane) -> bool {
-        dataplane.read_back().is_ok_and(|filters| !filters.is_empty())
-    }
     // To take the claim, even for a moment, could keep a daemon from starting.
     let sockets = std::fs::read("/proc/net/unix").unwrap_or_default();
     let claim = format!(" @{CLAIM}");
@@ -83,15 +103,16 @@ fn explain(error: DataplaneError, backend: Backend) -> anyhow::Error {
 }
 
 /// Keeps a second daemon from fighting over the rules, for as long as the result lives.
-pub(crate) fn claim(config: &Config) -> anyhow::Result<Option<UnixListener>> {
-    if config.backend == Backend::None { Ok(None) } else { claim_kernel() }
-}
-
+///
 /// An abstract socket belongs to its network namespace, as the rules do, and goes with its process.
 pub(crate) fn claim_kernel() -> anyhow::Result<Option<UnixListener>> {
     let name = SocketAddr::from_abstract_name(CLAIM)?;
-    if let Ok(claim) = UnixListener::bind_addr(&name) {
-        return Ok(Some(claim));
+    let deadline = Instant::now() + PATIENCE_WITH_CLAIM;
+    while Instant::now() < deadline {
+        match UnixListener::bind_addr(&name) {
+            Ok(claim) => return Ok(Some(claim)),
+            Err(_) => std::thread::sleep(Duration::from_millis(10)),
+        }
     }
     // Any user can take such a name. A stranger's claim must not keep us from starting.
     let holder = holder().filter(|holder| [0, geteuid().as_raw()].contains(&holder.uid()));

@@ -37,14 +37,10 @@ pub(crate) struct Common {
 #[derive(Debug, Subcommand)]
 pub(crate) enum Command {
     /// Run the daemon in the foreground; SIGHUP reloads it, and SIGTERM stops it
-    Run {
-        /// How log lines are written to standard error
-        #[arg(long, value_name = "FORMAT", default_value = "text")]
-        log_format: log::Format,
-        /// The least level that is logged: error, warn, info or debug
-        #[arg(long, value_name = "LEVEL", default_value = "info")]
-        log_level: tracing::Level,
-    },
+    Run(log::Options),
+    /// The daemon's privileged process, which `run` starts
+    #[command(hide = true)]
+    Installer(log::Options),
     /// Validate the configuration, and warn of what on this host would defeat it
     Check,
     /// Ask the daemon

@@ -21,12 +21,33 @@ const INTERVAL: Duration = Duration::from_secs(10);
 static SUPPRESSED: AtomicU64 = AtomicU64::new(0);
 
 #[derive(Debug, Clone, Copy, clap::ValueEnum)]
-pub(crate) enum Format {
+enum Format {
     Text,
     Json,
 }
 
-pub(crate) fn init(format: Format, level: Level) {
+#[derive(Debug, Clone, Copy, clap::Args)]
+pub(crate) struct Options {
+    /// How log lines are written to standard error
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    log_format: Format,
+    /// The least level that is logged: error, warn, info or debug
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    log_level: Level,
+}
+
+impl Options {
+    /// The arguments that make another `savnet` process log in the same way.
+    pub(crate) fn arguments(self) -> [String; 2] {
+        let format = match self.log_format {
+            Format::Text => "text",
+            Format::Json => "json",
+        };
+        [format!("--log-format={format}"), format!("--log-level={}", self.log_level)]
+    }
+}
+
+pub(crate) fn init(Options { log_format: format, log_level: level }: Options) {
     let registry = tracing_subscriber::registry()
         .with(LevelFilter::from_level(level))
         .with(RateLimit::default());

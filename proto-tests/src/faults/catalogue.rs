@@ -4,7 +4,7 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use super::{Network, ROAS, ROUTERS};
-use crate::{eventually, ip_batch, outlast_the_delay, sh, spas_of};
+use crate::{eventually, ip_batch, outlast_the_delay, sh, signal_installer, spas_of};
 
 #[derive(Debug, Clone, Copy)]
 pub struct Fault {
@@ -18,7 +18,7 @@ const fn fault(name: &'static str, run: fn(&mut Network)) -> Fault {
     Fault { name, opens: false, run }
 }
 
-pub const FAULTS: [Fault; 15] = [
+pub const FAULTS: [Fault; 17] = [
     fault("Kill and restart router 1's daemon", |it| it.restart("router1")),
     fault("Kill and restart router 2's daemon", |it| it.restart("router2")),
     fault("Kill and restart router 3's daemon", |it| it.restart("router3")),
@@ -39,6 +39,8 @@ pub const FAULTS: [Fault; 15] = [
     },
     fault("Drop the route feed", Network::drop_route_feed),
     fault("Label an uplink as an edge", Network::mislabel),
+    fault("Kill router 1's installer, and restart", |it| it.kill_installer("router1")),
+    fault("Kill router 3's installer, and restart", |it| it.kill_installer("router3")),
 ];
 
 fn routes(verb: &'static str, count: u32, via: &'static str) -> impl Iterator<Item = String> {
@@ -58,6 +60,13 @@ impl Network {
     fn restart(&mut self, router: &str) {
         self.lab.router(router).stop(Signal::SIGKILL).unwrap();
         self.lab.router(router).start().unwrap();
+    }
+
+    fn kill_installer(&mut self, router: &str) {
+        let router = self.lab.router(router);
+        signal_installer(router, Signal::SIGKILL);
+        assert_eq!(router.process().unwrap().wait().unwrap().code(), Some(1));
+        router.start().unwrap();
     }
 
     fn restart_without_partner(&mut self) {

@@ -18,7 +18,7 @@ fn nftables_endures_restarts_cuts_reloads_and_churn() {
 }
 
 #[test]
-fn nftables_endures_lost_rules_lost_feeds_and_a_mislabelled_uplink() {
+fn nftables_endures_lost_rules_feeds_and_installers_and_a_mislabelled_uplink() {
     isolated(|| endure(Backend::Nftables, &FAULTS[9..]));
 }
 
@@ -28,11 +28,11 @@ fn ebpf_endures_restarts_cuts_reloads_and_churn() {
 }
 
 #[test]
-fn ebpf_endures_lost_rules_lost_feeds_and_a_mislabelled_uplink() {
+fn ebpf_endures_lost_rules_feeds_and_installers_and_a_mislabelled_uplink() {
     Backend::Tc.test(|| endure(Backend::Tc, &FAULTS[9..]));
 }
 
 #[test]
 fn xdp_endures_restarts_and_lost_rules() {
-    Backend::Xdp.test(|| endure(Backend::Xdp, &[FAULTS[0], FAULTS[2], FAULTS[9]]));
+    Backend::Xdp.test(|| endure(Backend::Xdp, &[FAULTS[0], FAULTS[2], FAULTS[9], FAULTS[15]]));
 }

@@ -17,6 +17,7 @@ mod kernel_routes;
 mod live_feeds;
 mod lost_routers;
 mod operation;
+mod privileges;
 mod real_data;
 mod reflector_faults;
 mod reloads;

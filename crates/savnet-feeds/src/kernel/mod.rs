@@ -14,6 +14,7 @@ mod tests;
 mod view;
 
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -27,7 +28,6 @@ use self::facts::Reported;
 use self::view::View;
 
 const RTNLGRP_NEXTHOP: u32 = 32;
-const RECEIVE_BUFFER: usize = 8 << 20;
 /// How many notifications make one update.
 const MAX_BATCH: usize = 10_000;
 /// More than the receive buffer holds.
@@ -78,10 +78,21 @@ pub struct Watcher {
     pause: Duration,
 }
 
+/// The socket on which it is told of changes.
+impl AsFd for Watcher {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.notifications.as_fd()
+    }
+}
+
 impl Watcher {
+    /// How many bytes of notifications it asks the kernel to hold. Without CAP_NET_ADMIN it gets no more
+    /// than `rmem_max`.
+    pub const RECEIVE_BUFFER: usize = 8 << 20;
+
     pub fn open(policy: Policy) -> io::Result<Self> {
         let notifications = Socket::route()?;
-        notifications.grow_receive_buffer(RECEIVE_BUFFER)?;
+        notifications.grow_receive_buffer(Self::RECEIVE_BUFFER)?;
         let groups = [
             libc::RTNLGRP_LINK,
             libc::RTNLGRP_IPV4_IFADDR,

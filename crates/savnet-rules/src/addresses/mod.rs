@@ -2,6 +2,7 @@
 
 mod counts;
 mod runs;
+mod serialization;
 mod set;
 mod span;
 mod span_map;

@@ -25,6 +25,11 @@ impl AddrSet {
         self.0.span_count(afi)
     }
 
+    /// Adds a span if it comes after all the others, and returns whether it did.
+    pub(super) fn try_append(&mut self, span: Span) -> bool {
+        self.0.try_append(span, ())
+    }
+
     /// How many spans both families have.
     pub(crate) fn len(&self) -> usize {
         self.span_count(Afi::Ipv4) + self.span_count(Afi::Ipv6)
@@ -158,7 +163,7 @@ impl<S: Into<Span>> FromIterator<S> for AddrSet {
         let mut out_of_order = Vec::new();
         for span in spans {
             let span = span.into();
-            if !set.0.try_append(span, ()) {
+            if !set.try_append(span) {
                 out_of_order.push(span);
             }
         }

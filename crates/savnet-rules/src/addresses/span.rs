@@ -49,7 +49,7 @@ impl Span {
         })
     }
 
-    fn address(self, bits: u128) -> IpAddr {
+    pub(super) fn address(self, bits: u128) -> IpAddr {
         match self.afi {
             Afi::Ipv4 => Ipv4Addr::from_bits(bits as u32).into(),
             Afi::Ipv6 => Ipv6Addr::from_bits(bits).into(),

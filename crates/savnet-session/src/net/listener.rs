@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -37,6 +38,14 @@ pub struct Listener {
 impl Listener {
     /// Takes the port, but lets nobody in until [`admit`](Self::admit).
     pub fn bind(address: SocketAddr) -> io::Result<Self> {
+        Self::bind_with(address, |socket| SockRef::from(&socket).bind(&address.into()))
+    }
+
+    /// The same, for a caller that binds the socket itself, or has a privileged process do it.
+    pub fn bind_with(
+        address: SocketAddr,
+        bind: impl FnOnce(BorrowedFd<'_>) -> io::Result<()>,
+    ) -> io::Result<Self> {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         if address.is_ipv6() {
             socket.set_only_v6(true)?;
@@ -45,7 +54,7 @@ impl Listener {
         socket.set_nonblocking(true)?;
         options::set_full_ttl(&socket, address.ip())?;
         options::save_syn(&socket)?;
-        socket.bind(&address.into())?;
+        bind(socket.as_fd())?;
         Ok(Self { address, socket, guests: watch::Sender::default(), task: None })
     }
 

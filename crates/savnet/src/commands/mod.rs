@@ -19,13 +19,17 @@ use crate::config::{self, Backend, Config};
 use crate::control::{self, NoDaemon, Request};
 use crate::render::{self, Render};
 use crate::report::{Check, Done, Drops};
-use crate::{backend, daemon, export, host, log};
+use crate::{backend, daemon, export, host, installer, log};
 
 pub(crate) fn run(Cli { common, command }: Cli) -> anyhow::Result<()> {
     match command {
-        Command::Run { log_format, log_level } => {
-            log::init(log_format, log_level);
-            daemon::run(common.config, common.control_socket)
+        Command::Run(options) => {
+            log::init(options);
+            daemon::run(common.config, common.control_socket, options)
+        }
+        Command::Installer(options) => {
+            log::init(options);
+            installer::run()
         }
         Command::Check => check(&common),
         Command::Show { topic, prefix, offline } => match topic {

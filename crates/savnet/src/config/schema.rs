@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use savnet_codec::{Asn, Community, ExtendedCommunity, RouterId, Safi, Tag};
 use savnet_feeds::routes::Vrf;
 use savnet_rules::{Method, NamePattern};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
 use super::values::{Value, keywords};
@@ -16,8 +16,8 @@ use super::values::{Value, keywords};
 pub(super) type List<T> = Vec<Value<T>>;
 pub(super) type Placed<T> = Option<Spanned<T>>;
 
-keywords!(pub(crate) Backend, "a backend" { Nftables = "nftables", Ebpf = "ebpf", None = "none" });
-keywords!(pub(crate) EbpfHook, "a hook" { Tc = "tc", Xdp = "xdp" });
+keywords!(#[derive(Serialize, Deserialize)] pub(crate) Backend, "a backend" { Nftables = "nftables", Ebpf = "ebpf", None = "none" });
+keywords!(#[derive(Serialize, Deserialize)] pub(crate) EbpfHook, "a hook" { Tc = "tc", Xdp = "xdp" });
 keywords!(pub(super) Role, "a role" { Edge = "edge", Provider = "provider", Peer = "peer", Customer = "customer" });
 keywords!(pub(super) AddressSource, "a source of addresses" { Roa = "roa", Toa = "toa" });
 keywords!(pub(super) Homing, "a kind of homing" { Single = "single", Multi = "multi" });

@@ -2,11 +2,17 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsFd;
 use std::time::Duration;
 
-use socket2::Socket;
+use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::AbortHandle;
+
+use crate::installer::sockets::SocketService;
+
+/// The kernel's queue of handshakes.
+const BACKLOG: i32 = 128;
 
 pub(super) fn cannot_listen(address: SocketAddr, error: &io::Error) -> anyhow::Error {
     let remedy = match error.kind() {
@@ -35,6 +41,7 @@ impl Acceptor {
     pub(super) fn replace(
         slot: &mut Option<Self>,
         address: Option<SocketAddr>,
+        sockets: &SocketService,
         accept: impl Fn(TcpStream, IpAddr) + Clone + Send + 'static,
     ) -> anyhow::Result<()> {
         let old = slot.as_ref().map(|acceptor| acceptor.address);
@@ -43,7 +50,9 @@ impl Acceptor {
             *slot = None;
             let bind = |address: Option<_>| {
                 address
-                    .map(|it| Self::bind(it, accept.clone()).map_err(|e| cannot_listen(it, &e)))
+                    .map(|it| {
+                        Self::bind(it, sockets, accept.clone()).map_err(|e| cannot_listen(it, &e))
+                    })
                     .transpose()
             };
             *slot = bind(address).inspect_err(|_| *slot = bind(old).ok().flatten())?;
@@ -53,11 +62,14 @@ impl Acceptor {
 
     fn bind(
         address: SocketAddr,
+        sockets: &SocketService,
         accept: impl Fn(TcpStream, IpAddr) + Send + 'static,
     ) -> io::Result<Self> {
-        let listener = std::net::TcpListener::bind(address)?;
-        listener.set_nonblocking(true)?;
-        let (socket, listener) = (listener.try_clone()?.into(), TcpListener::from_std(listener)?);
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+        socket.set_reuse_address(true)?;
+        sockets.bind(socket.as_fd(), address)?;
+        socket.listen(BACKLOG)?;
+        let listener = TcpListener::from_std(socket.try_clone()?.into())?;
         let task = tokio::spawn(async move {
             loop {
                 match listener.accept().await {

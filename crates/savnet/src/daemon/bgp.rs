@@ -11,6 +11,7 @@ use savnet_session::net::{Listener, Outbox, Peer, PeerEvent, Reports};
 use tokio::sync::mpsc;
 
 use super::acceptor::cannot_listen;
+use crate::installer::sockets::SocketService;
 
 /// A peer's address, and which of its sessions: the events of one that was replaced are dropped.
 type SessionKey = (IpAddr, u64);
@@ -29,11 +30,12 @@ pub(super) struct Bgp {
     reports: Reports<SessionKey>,
     events: mpsc::Receiver<(SessionKey, Vec<PeerEvent>)>,
     serial: u64,
+    sockets: SocketService,
 }
 
 impl Bgp {
     /// Takes the ports, but lets nobody in until [`admit`](Self::admit).
-    pub(super) fn bind(addresses: &[SocketAddr]) -> anyhow::Result<Self> {
+    pub(super) fn bind(addresses: &[SocketAddr], sockets: SocketService) -> anyhow::Result<Self> {
         let (sender, events) = mpsc::channel(2);
         let mut bgp = Self {
             sessions: BTreeMap::new(),
@@ -41,6 +43,7 @@ impl Bgp {
             reports: Reports { events: sender, room: Default::default() },
             events,
             serial: 0,
+            sockets,
         };
         bgp.set_listeners(addresses)?;
         Ok(bgp)
@@ -61,7 +64,7 @@ impl Bgp {
             if self.listeners.contains_key(&address) {
                 continue;
             }
-            match Listener::bind(address) {
+            match Listener::bind_with(address, |socket| self.sockets.bind(socket, address)) {
                 Ok(listener) => _ = self.listeners.insert(address, listener),
                 // A kernel without IPv6 should not fail on the default.
                 Err(error)

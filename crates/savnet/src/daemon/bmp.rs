@@ -14,6 +14,7 @@ use tokio::task::AbortHandle;
 
 use super::acceptor::Acceptor;
 use super::runtimes::MainThread;
+use crate::installer::sockets::SocketService;
 
 #[derive(Debug)]
 enum Message {
@@ -54,9 +55,13 @@ impl Bmp {
     }
 
     /// Changes nothing if it fails.
-    pub(super) fn listen(&mut self, address: Option<SocketAddr>) -> anyhow::Result<()> {
+    pub(super) fn listen(
+        &mut self,
+        address: Option<SocketAddr>,
+        sockets: &SocketService,
+    ) -> anyhow::Result<()> {
         let sender = self.sender.clone();
-        Acceptor::replace(&mut self.acceptor, address, move |stream, from| {
+        Acceptor::replace(&mut self.acceptor, address, sockets, move |stream, from| {
             _ = sender.try_send(Message::Accepted(from, stream));
         })
     }

@@ -24,7 +24,7 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 #[derive(Debug)]
 pub(super) struct Server {
     path: PathBuf,
-    listener: Arc<UnixListener>,
+    listener: std::os::unix::net::UnixListener,
 }
 
 impl Server {
@@ -48,18 +48,20 @@ impl Server {
             path.parent().map_or(Ok(()), fs::create_dir_all)?;
             // Only the owner and the group, from the first moment.
             let before = umask(Mode::from_bits_truncate(0o117));
-            let listener = UnixListener::bind(path);
+            let listener = std::os::unix::net::UnixListener::bind(path);
             umask(before);
             listener
         };
         let listener = bind().with_context(|| {
             format!("cannot create the control socket {place} (see `control_socket`)")
         })?;
-        Ok(Self { path: path.into(), listener: listener.into() })
+        Ok(Self { path: path.into(), listener })
     }
 
-    pub(super) fn start(&self, daemon: Handle) {
-        let (listener, clients) = (self.listener.clone(), Arc::new(Semaphore::new(MAX_CLIENTS)));
+    pub(super) fn start(&self, daemon: Handle) -> std::io::Result<()> {
+        self.listener.set_nonblocking(true)?;
+        let listener = UnixListener::from_std(self.listener.try_clone()?)?;
+        let clients = Arc::new(Semaphore::new(MAX_CLIENTS));
         tokio::spawn(async move {
             while let Ok(permit) = clients.clone().acquire_owned().await {
                 let Ok((stream, _)) = listener.accept().await else {
@@ -73,6 +75,7 @@ impl Server {
                 });
             }
         });
+        Ok(())
     }
 }
 

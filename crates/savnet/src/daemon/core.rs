@@ -8,21 +8,22 @@ use savnet_engine::report::Status;
 use savnet_engine::{
     Action, AnalysisResult, Command, Engine, Event, InterfaceSurvey, Refusal, Ticket,
 };
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 use super::bgp::Bgp;
 use super::bmp::Bmp;
 use super::http::Http;
-use super::installer::{Installer, Reply, Request};
+use super::installer::{Call, Installer, Installing};
 use super::kernel::{self, Loaded};
-use super::query::Query;
+use super::query::{Query, Reply};
 use super::readers::Readers;
 use super::runtimes::MainThread;
 use super::state_file;
 use super::survey::Survey;
 use crate::config::Config;
 use crate::host::Inspection;
+use crate::installer::sockets::SocketService;
 
 /// How long the engine works before this thread's timer and BMP connections get a turn.
 const LONGEST_TURN: Duration = Duration::from_micros(200);
@@ -52,6 +53,9 @@ pub(super) struct Parts {
     pub(super) state_file: state_file::Writer,
     pub(super) queries: mpsc::Receiver<Query>,
     pub(super) main_thread: MainThread,
+    pub(super) sockets: SocketService,
+    /// Where the confinement of either process falls short.
+    pub(super) confinement_warnings: Vec<String>,
 }
 
 #[derive(Debug)]
@@ -61,7 +65,7 @@ pub(super) struct Core {
     parts: Parts,
     analyses: JoinSet<AnalysisResult>,
     /// The edits that the installer is working on. Further ones add up in the engine.
-    installing: Option<oneshot::Receiver<()>>,
+    installing: Option<Installing>,
     /// When the engine's edits go to the installer, if they are waiting although it is idle.
     edits_due: Option<Instant>,
     /// The clients whose commands have yet to take effect.
@@ -137,7 +141,7 @@ impl Core {
                 Work::Event(Event::Analysed(result))
             }
             Some(done) = async { Some(self.installing.as_mut()?.await) } => {
-                done.context("the thread that writes the kernel has died")?;
+                done.context("the installer did not get the last changes")?;
                 self.installing = None;
                 Work::Done
             }
@@ -199,7 +203,7 @@ impl Core {
                 let outcome = self.engine.execute(Command::Accept, now);
                 self.reply_when_done(outcome.map_err(Into::into), reply);
             }
-            Query::Installer(request) => self.ask_installer(request),
+            Query::Installer(call) => self.ask_installer(call),
         }
     }
 
@@ -215,9 +219,9 @@ impl Core {
     }
 
     /// Each client waits for its reply, which bounds the installer's queue.
-    fn ask_installer(&mut self, request: Request) {
+    fn ask_installer(&mut self, call: Call) {
         self.install();
-        self.parts.installer.send(request);
+        self.parts.installer.send(call);
     }
 
     fn continue_survey(&mut self) {
@@ -235,6 +239,7 @@ impl Core {
         );
         status.problems.extend(self.listen_error.clone());
         status.problems.extend(self.parts.state_file.error());
+        status.warnings.extend_from_slice(&self.parts.confinement_warnings);
         status.reload_error = self.reload_error.clone();
         status.log_lines_suppressed = crate::log::suppressed();
         status
@@ -301,8 +306,8 @@ impl Core {
 
 impl Parts {
     fn listen(&mut self, config: &Config) -> anyhow::Result<()> {
-        self.bmp.listen(config.bmp_listen)?;
-        self.http.listen(config.metrics_listen)?;
+        self.bmp.listen(config.bmp_listen, &self.sockets)?;
+        self.http.listen(config.metrics_listen, &self.sockets)?;
         self.bgp.listen(&config.listen)
     }
 }

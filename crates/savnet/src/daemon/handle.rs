@@ -5,19 +5,21 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Context;
-use savnet_codec::Afi;
 use savnet_engine::report::{Peers, Spas, Status, Verdict};
 use savnet_rules::InterfaceName;
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::task::spawn_blocking;
 
-use super::installer::{self, Reply};
+use super::installed;
+use super::installer::Call;
 use super::kernel::Loaded;
-use super::query::Query;
-use crate::backend::{self, ORPHANED_RULES};
+use super::query::{Query, Reply};
 use crate::config::Config;
 use crate::control::Request;
+use crate::installer::protocol::{self, Outcome, ReversePathCheck};
+use crate::installer::sockets::SocketService;
 use crate::report::Done;
 
 const STOPPING: &str = "the daemon is stopping";
@@ -27,8 +29,7 @@ pub(super) struct Handle {
     core: mpsc::Sender<Query>,
     /// The configuration file, locked during a reload.
     path: Arc<Mutex<PathBuf>>,
-    /// Whether the backend is none, and an earlier daemon's rules were in the kernel at the start.
-    found_orphaned_rules: bool,
+    sockets: SocketService,
 }
 
 /// A large report takes a while, which the workers that keep the sessions alive do not have.
@@ -37,9 +38,9 @@ async fn json(report: impl Serialize + Send + 'static) -> anyhow::Result<Vec<u8>
 }
 
 impl Handle {
-    pub(super) fn new(path: PathBuf, found_orphaned_rules: bool) -> (Self, mpsc::Receiver<Query>) {
+    pub(super) fn new(path: PathBuf, sockets: SocketService) -> (Self, mpsc::Receiver<Query>) {
         let (core, queries) = mpsc::channel(16);
-        (Self { core, path: Arc::new(path.into()), found_orphaned_rules }, queries)
+        (Self { core, path: Arc::new(path.into()), sockets }, queries)
     }
 
     async fn ask<T>(&self, query: impl FnOnce(Reply<T>) -> Query) -> anyhow::Result<T> {
@@ -48,11 +49,26 @@ impl Handle {
         answer.await.context(STOPPING)
     }
 
-    async fn ask_installer<T>(
+    /// `T` is the type that the request's comment names.
+    async fn ask_installer<T: DeserializeOwned + Send + 'static>(
         &self,
-        request: impl FnOnce(Reply<T>) -> installer::Request,
+        request: protocol::Request,
     ) -> anyhow::Result<T> {
-        self.ask(|reply| Query::Installer(request(reply))).await
+        let (call, answer) = Call::new(request);
+        self.core.send(Query::Installer(call)).await.ok().context(STOPPING)?;
+        answer.wait().await
+    }
+
+    /// The same, for a request that can fail.
+    async fn try_installer<T: DeserializeOwned + Send + 'static>(
+        &self,
+        request: protocol::Request,
+    ) -> anyhow::Result<T> {
+        self.ask_installer::<Outcome<T>>(request).await?.map_err(anyhow::Error::msg)
+    }
+
+    async fn is_flushed(&self) -> anyhow::Result<bool> {
+        self.ask_installer(protocol::Request::IsFlushed).await
     }
 
     /// The report that a request asks for, as JSON.
@@ -64,8 +80,14 @@ impl Handle {
                 let selected = self.ask(Query::Spas).await?;
                 json(spawn_blocking(|| Spas::from(selected)).await?).await
             }
-            Request::Rules => json(self.ask_installer(installer::Request::Lists).await?).await,
-            Request::Drops => json(self.ask_installer(installer::Request::Drops).await??).await,
+            Request::Rules => {
+                let filters = self.ask_installer(protocol::Request::Filters).await?;
+                json(spawn_blocking(|| installed::lists(filters)).await?).await
+            }
+            Request::Drops => {
+                let drops = self.try_installer(protocol::Request::Drops).await?;
+                json(spawn_blocking(|| installed::drops(drops)).await?).await
+            }
             Request::Routes { prefix } => {
                 let inquiry = self.ask(|reply| Query::Routes(prefix, reply)).await?;
                 json(spawn_blocking(|| inquiry.finish()).await?).await
@@ -84,25 +106,18 @@ impl Handle {
 
     pub(super) async fn status(&self) -> anyhow::Result<Status> {
         let (mut status, inspection) = self.ask(Query::Status).await?;
-        let installed = self.ask_installer(installer::Request::State).await?;
+        let state = self.ask_installer(protocol::Request::State).await?;
         let complete = move || {
             status.warnings.splice(..0, inspection.warnings());
-            installed.add_to(&mut status);
+            installed::add_to_status(state, &mut status);
+            status.healthy = status.problems.is_empty();
             status
         };
-        let mut status = spawn_blocking(complete).await?;
-        if self.found_orphaned_rules && spawn_blocking(backend::has_orphaned_rules).await? {
-            status.problems.push(ORPHANED_RULES.into());
-        }
-        status.healthy = status.problems.is_empty();
-        Ok(status)
+        Ok(spawn_blocking(complete).await?)
     }
 
     async fn flush(&self) -> anyhow::Result<Done> {
-        if self.found_orphaned_rules {
-            spawn_blocking(backend::flush_orphaned_rules).await??;
-        }
-        self.ask_installer(installer::Request::Flush).await??;
+        self.try_installer::<()>(protocol::Request::Flush).await?;
         Ok("The rules are removed, and stay out until `savnet reload`.".into())
     }
 
@@ -111,7 +126,7 @@ impl Handle {
         self.ask(Query::Accept).await??;
         let forgotten = &known - &self.ask(Query::Origins).await?;
         // The installer works in order, so its answer shows that the edits are in force.
-        self.ask_installer(installer::Request::IsFlushed).await?;
+        self.is_flushed().await?;
         let mut words = String::from("What was held back is now in force.");
         if !forgotten.is_empty() {
             let routers: Vec<_> = forgotten.iter().map(ToString::to_string).collect();
@@ -126,9 +141,9 @@ impl Handle {
 
     async fn explain(&self, interface: InterfaceName, address: IpAddr) -> anyhow::Result<Verdict> {
         let inquiry = self.ask(|reply| Query::Explain(interface, address, reply)).await??;
-        let (interface, afi) = (inquiry.interface(), Afi::of_address(address));
-        let ask_for_check = |reply| installer::Request::ReversePathCheck(interface, afi, reply);
-        let check = self.ask_installer(ask_for_check).await?;
+        let interface = inquiry.interface();
+        let check: Option<ReversePathCheck> =
+            self.ask_installer(protocol::Request::ReversePathCheck(interface)).await?;
         let finish = move || {
             let mut verdict = inquiry.finish();
             if let Some(check) = check.filter(|_| verdict.verdict == "permit") {
@@ -137,7 +152,7 @@ impl Handle {
             verdict
         };
         let mut verdict = spawn_blocking(finish).await?;
-        if self.ask_installer(installer::Request::IsFlushed).await? {
+        if self.is_flushed().await? {
             let words = "the rules were flushed, so nothing is checked until the next reload";
             verdict.reasons.push(words.into());
         }
@@ -146,9 +161,9 @@ impl Handle {
 
     pub(super) async fn reload(&self) -> anyhow::Result<()> {
         let path = self.path.lock().await;
-        let file = path.clone();
-        let loaded = spawn_blocking(move || Loaded::read(Config::load(&file)?)).await?;
+        let (file, sockets) = (path.clone(), self.sockets.clone());
+        let loaded = spawn_blocking(move || Loaded::read(Config::load(&file)?, &sockets)).await?;
         self.ask(|reply| Query::Reload(loaded.map(Box::new), reply)).await??;
-        self.ask_installer(installer::Request::Resume).await
+        self.ask_installer(protocol::Request::Resume).await
     }
 }

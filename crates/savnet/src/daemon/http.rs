@@ -11,6 +11,7 @@ use tokio::time::timeout;
 
 use super::acceptor::Acceptor;
 use super::handle::Handle;
+use crate::installer::sockets::SocketService;
 use crate::metrics;
 
 const MAX_CLIENTS: usize = 8;
@@ -31,9 +32,13 @@ impl Http {
     }
 
     /// Changes nothing if it fails.
-    pub(super) fn listen(&mut self, address: Option<SocketAddr>) -> anyhow::Result<()> {
+    pub(super) fn listen(
+        &mut self,
+        address: Option<SocketAddr>,
+        sockets: &SocketService,
+    ) -> anyhow::Result<()> {
         let (daemon, clients) = (self.daemon.clone(), Arc::new(Semaphore::new(MAX_CLIENTS)));
-        Acceptor::replace(&mut self.acceptor, address, move |stream, _| {
+        Acceptor::replace(&mut self.acceptor, address, sockets, move |stream, _| {
             if let Ok(permit) = clients.clone().try_acquire_owned() {
                 let daemon = daemon.clone();
                 tokio::spawn(async move {

@@ -1,59 +1,18 @@
-//! What the data plane holds and has counted, as parts of the reports.
+//! What the installer says of the data plane, as parts of the reports.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use savnet_codec::Afi;
-use savnet_engine::report::{DataplaneStatus, Status};
+use savnet_engine::report::{Lists, Status};
 use savnet_engine::{family_name, few};
-use savnet_rules::{
-    Action, Counters, Dataplane, DataplaneError, Filter, InterfaceName, Sample, Settings,
-    Shortfall, Urpf, UrpfLimit,
-};
+use savnet_rules::{Filters, InterfaceName, Shortfall};
 
+use crate::backend::ORPHANED_RULES;
+use crate::installer::protocol::{self, FilterSummary, State};
 use crate::report::{DeniedSource, Drops, InterfaceDrops};
 
 const TOP_SOURCES: usize = 10;
-
-#[derive(Debug, Clone, Copy)]
-pub(super) struct FilterState {
-    pub(super) name: InterfaceName,
-    /// The index of its link, unless the link's counters also count other interfaces' packets.
-    pub(super) comparable_link: Option<u32>,
-    action: Action,
-    enforced: bool,
-    ranges: usize,
-    urpf: Urpf,
-    /// By AFI.
-    urpf_limits: [Option<UrpfLimit>; 2],
-}
-
-impl FilterState {
-    pub(super) fn new(name: InterfaceName, filter: &Filter, dataplane: &dyn Dataplane) -> Self {
-        let Settings { device, link, enforced, urpf, .. } = &filter.settings;
-        let device = device.filter(|it| !it.shared || !link.aliases.is_empty());
-        Self {
-            name,
-            comparable_link: device.map(|device| device.index),
-            action: filter.settings.effective_action(),
-            enforced: *enforced,
-            ranges: Afi::ALL.into_iter().map(|afi| filter.range_count(afi)).sum(),
-            urpf: *urpf,
-            urpf_limits: Afi::ALL.map(|afi| dataplane.urpf_limit(&filter.settings, afi)),
-        }
-    }
-}
-
-/// The installer's share of the status.
-#[derive(Debug)]
-pub(super) struct State {
-    status: DataplaneStatus,
-    /// In the order of their names.
-    filters: Vec<FilterState>,
-    counters: Result<Counters, DataplaneError>,
-    problems: Remarks,
-    warnings: Remarks,
-}
 
 /// Each sentence once, as its words before and after the interfaces that it is true of.
 #[derive(Debug, Default)]
@@ -72,92 +31,93 @@ impl Remarks {
     }
 }
 
-impl State {
-    /// It has no counts yet.
-    pub(super) fn new(status: DataplaneStatus, mut filters: Vec<FilterState>) -> Self {
-        for filter in &mut filters {
-            filter.enforced &= !status.flushed;
+/// Where the filters do less than they were asked to.
+#[derive(Debug, Default)]
+struct Findings {
+    problems: Remarks,
+    warnings: Remarks,
+    unchecked: BTreeSet<InterfaceName>,
+}
+
+impl Findings {
+    fn of(state: &State) -> Self {
+        let mut findings = Self::default();
+        for shortfall in &state.shortfalls {
+            findings.note_shortfall(shortfall);
         }
-        let (problems, warnings) = Default::default();
-        Self { status, filters, counters: Ok(Counters::new()), problems, warnings }
-    }
-
-    pub(super) fn filters(&self) -> impl Iterator<Item = &FilterState> {
-        self.filters.iter()
-    }
-
-    fn filter(&mut self, name: InterfaceName) -> Option<&mut FilterState> {
-        let index = self.filters.binary_search_by_key(&name, |filter| filter.name).ok()?;
-        self.filters.get_mut(index)
-    }
-
-    pub(super) fn note_shortfalls(&mut self, shortfalls: Vec<Shortfall>) {
-        for shortfall in shortfalls {
-            match shortfall {
-                Shortfall::Unchecked(name, cause) => {
-                    self.problems.add("packets pass unchecked on", name, format!(": {cause}"));
-                    self.filter(name).into_iter().for_each(|filter| filter.enforced = false);
-                }
-                Shortfall::Preceded(name) => {
-                    let risk =
-                        ", and what it takes away is not checked; give it a priority above 1";
-                    self.problems.add("another tc filter comes before ours on", name, risk);
-                }
-                Shortfall::NotInDriver(name, cause) => {
-                    self.warnings.add("tc is used instead of XDP on", name, format!(": {cause}"));
-                }
-                other => {
-                    unreachable!("the data planes are built with the daemon, yet say {other:?}")
-                }
-            }
-        }
-        for &FilterState { name, urpf, urpf_limits, .. } in &self.filters {
+        for FilterSummary { name, urpf, urpf_limits, .. } in &state.filters {
             for afi in Afi::ALL {
-                let Some(limit) = urpf_limits[afi as usize] else { continue };
+                let Some(limit) = &urpf_limits[afi as usize] else { continue };
                 let check = format!("the {urpf} reverse-path check for {} on", family_name(afi));
-                self.warnings.add(check, name, format!(" {}", limit.words));
+                findings.warnings.add(check, *name, format!(" {}", limit.words));
             }
         }
-    }
-
-    /// The packets of `bypassed` do not reach their filters.
-    pub(super) fn note_counters(
-        &mut self,
-        counters: Result<Counters, DataplaneError>,
-        bypassed: impl Iterator<Item = InterfaceName>,
-    ) {
-        self.counters = counters;
         let causes = ", but next to none are checked: a flowtable, another program on the link or \
             a macvlan in another namespace takes them first, or they are not IP";
-        bypassed.for_each(|name| self.warnings.add("packets arrive on", name, causes));
+        for &name in &state.bypassed {
+            findings.warnings.add("packets arrive on", name, causes);
+        }
+        findings
     }
 
-    pub(super) fn add_to(mut self, status: &mut Status) {
-        status.problems.extend(self.counters.as_ref().err().map(ToString::to_string));
-        let counters = self.counters.as_mut().map(std::mem::take).unwrap_or_default();
-        for interface in &mut status.interfaces {
-            let Ok(name) = interface.name.parse::<InterfaceName>() else { continue };
-            if let Some(filter) = self.filter(name) {
-                interface.enforced = filter.enforced;
-                interface.ranges = filter.ranges;
+    fn note_shortfall(&mut self, shortfall: &Shortfall) {
+        match shortfall {
+            Shortfall::Unchecked(name, cause) => {
+                self.problems.add("packets pass unchecked on", *name, format!(": {cause}"));
+                self.unchecked.insert(*name);
             }
-            if let Some(tallies) = counters.get(&name) {
-                [interface.ipv4, interface.ipv6] = tallies.map(Into::into);
+            Shortfall::Preceded(name) => {
+                let risk = ", and what it takes away is not checked; give it a priority above 1";
+                self.problems.add("another tc filter comes before ours on", *name, risk);
             }
+            Shortfall::NotInDriver(name, cause) => {
+                self.warnings.add("tc is used instead of XDP on", *name, format!(": {cause}"));
+            }
+            other => unreachable!("the data planes are built with the daemon, yet say {other:?}"),
         }
-        status.problems.extend(self.status.error.clone());
-        status.problems.extend(self.problems.sentences());
-        status.warnings.extend(self.warnings.sentences());
-        if self.status.flushed {
-            status.problems.push("the rules were flushed; `savnet reload` puts them back".into());
-        }
-        status.dataplane = self.status;
     }
 }
 
-pub(super) fn drops(state: &State, counters: &Counters, mut samples: Vec<Sample>) -> Drops {
+pub(super) fn add_to_status(state: State, status: &mut Status) {
+    let findings = Findings::of(&state);
+    status.problems.extend(state.counters.as_ref().err().cloned());
+    let counters = state.counters.unwrap_or_default();
+    for interface in &mut status.interfaces {
+        let Ok(name) = interface.name.parse::<InterfaceName>() else { continue };
+        if let Ok(index) = state.filters.binary_search_by_key(&name, |filter| filter.name) {
+            let filter = &state.filters[index];
+            interface.enforced =
+                filter.enforced && !state.status.flushed && !findings.unchecked.contains(&name);
+            interface.ranges = filter.ranges;
+        }
+        if let Some(tallies) = counters.get(&name) {
+            [interface.ipv4, interface.ipv6] = tallies.map(Into::into);
+        }
+    }
+    status.problems.extend(state.status.error.clone());
+    status.problems.extend(findings.problems.sentences());
+    status.warnings.extend(findings.warnings.sentences());
+    if state.status.flushed {
+        status.problems.push("the rules were flushed; `savnet reload` puts them back".into());
+    }
+    if state.has_orphaned_rules {
+        status.problems.push(ORPHANED_RULES.into());
+    }
+    status.log_lines_suppressed += state.log_lines_suppressed;
+    status.dataplane = state.status;
+}
+
+pub(super) fn lists((is_flushed, filters): (bool, Filters)) -> Lists {
+    let mut lists = Lists::from(&filters);
+    for list in &mut lists.interfaces {
+        list.enforced &= !is_flushed;
+    }
+    lists
+}
+
+pub(super) fn drops(protocol::Drops { filters, counters, mut samples }: protocol::Drops) -> Drops {
     samples.sort_unstable_by_key(|sample| (sample.interface, Reverse(sample.count), sample.source));
-    let drops = |FilterState { name, action, .. }: &FilterState| {
+    let drops = |FilterSummary { name, action, .. }: &FilterSummary| {
         let [ipv4, ipv6] = counters.get(name).copied().unwrap_or_default().map(Into::into);
         let own = samples[samples.partition_point(|sample| sample.interface < *name)..].iter();
         let top = own.take_while(|sample| sample.interface == *name).take(TOP_SOURCES);
@@ -172,5 +132,5 @@ pub(super) fn drops(state: &State, counters: &Counters, mut samples: Vec<Sample>
             top_sources,
         }
     };
-    Drops { interfaces: state.filters().map(drops).collect() }
+    Drops { interfaces: filters.iter().map(drops).collect() }
 }

@@ -1,229 +1,232 @@
-//! The thread that owns the data plane, and keeps it equal to the filters that it was given.
+//! The daemon's end of the [installer](crate::installer): starting it, asking it, and stopping it.
 
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::collections::HashMap;
+use std::io::{self, Write};
+use std::marker::PhantomData;
+use std::net::Shutdown;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::{UnixDatagram, UnixStream};
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Child, Command};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
-use savnet_codec::Afi;
-use savnet_engine::report::{DataplaneStatus, Lists};
-use savnet_rules::{Dataplane, DataplaneError, Edit, Filters, InterfaceName, Touched};
-use tokio::sync::oneshot;
+use anyhow::{Context, bail};
+use savnet_rules::{Edit, Filters};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::sync::{mpsc, oneshot};
 
-use super::bypass;
-use super::counting::{Counting, Purpose, Source};
-use super::installed::{FilterState, State};
-use super::reverse_path::Check;
-use crate::config::Backend;
-use crate::report::Drops;
+use super::runtimes::MainThread;
+use crate::config::Config;
+use crate::installer::Setup;
+use crate::installer::frames::{self, Header, Number};
+use crate::installer::protocol::{Outcome, Request};
+use crate::installer::sockets::SocketService;
+use crate::log;
 
-/// How often the rules are checked for outside changes, and a failed update is retried.
-const PATROL: Duration = Duration::from_secs(1);
 /// More than the core and all control clients can have waiting.
 const QUEUE: usize = 64;
+/// Small edits are written together, up to this many bytes.
+const CHUNK: usize = 64 * 1024;
+/// How long a stopping daemon waits for the installer to end. The kernel kills it after that.
+const PATIENCE: Duration = Duration::from_secs(2);
+const GONE: &str = "the installer has ended";
 
-pub(super) type Reply<T> = oneshot::Sender<T>;
-
-/// They are taken up in order, and carry only plain data.
+/// The installer's process. Dropping this ends it.
 #[derive(Debug)]
-pub(super) enum Request {
-    Edit(Vec<Edit>, Reply<()>),
-    State(Reply<State>),
-    Lists(Reply<Lists>),
-    Drops(Reply<Result<Drops, DataplaneError>>),
-    IsFlushed(Reply<bool>),
-    /// `None` if no packet meets the interface's filter.
-    ReversePathCheck(InterfaceName, Afi, Reply<Option<Check>>),
-    /// Removes the rules, and keeps them out until `Resume`.
-    Flush(Reply<Result<(), DataplaneError>>),
-    Resume(Reply<()>),
+pub(super) struct Process {
+    child: Child,
+    stream: UnixStream,
+    pub(super) sockets: SocketService,
+    /// Where its confinement falls short.
+    pub(super) warnings: Vec<String>,
 }
 
+impl Process {
+    /// Fails if the installer cannot open the backend. The kernel kills the installer when the calling
+    /// thread ends, so that must be the main thread.
+    pub(super) fn spawn(config: &Config, log: log::Options) -> anyhow::Result<Self> {
+        let (stream, its_stream) = UnixStream::pair()?;
+        let (sockets, its_sockets) = UnixDatagram::pair()?;
+        // That path leads to this very program, even if an upgrade has just replaced its file.
+        let child = Command::new("/proc/self/exe")
+            .arg0("savnet")
+            .arg("installer")
+            .args(log.arguments())
+            .stdin(OwnedFd::from(its_stream))
+            .stdout(OwnedFd::from(its_sockets))
+            .spawn()
+            .context("cannot start the installer")?;
+        let sockets = SocketService::new(sockets)?;
+        let mut process = Self { child, stream, sockets, warnings: Vec::new() };
+        process.warnings =
+            process.ask(&Setup { backend: config.backend, hook: config.ebpf_hook })?;
+        Ok(process)
+    }
+
+    /// See [`Request::Start`]. Call this before [`connect`](Self::connect).
+    pub(super) fn start(&mut self) -> anyhow::Result<Filters> {
+        self.ask(&Request::Start)
+    }
+
+    fn ask<T: DeserializeOwned>(&mut self, request: &impl Serialize) -> anyhow::Result<T> {
+        let mut frame = Vec::new();
+        frames::encode(0, request, &mut frame)?;
+        self.stream.write_all(&frame).context(GONE)?;
+        let (_, outcome): (_, Outcome<T>) = frames::read(&mut self.stream).context(GONE)?;
+        outcome.map_err(anyhow::Error::msg)
+    }
+
+    /// From here on a task on the main thread carries the messages, so a change wakes no other thread
+    /// of ours. The second result ends when the installer does.
+    pub(super) fn connect(
+        &self,
+        main_thread: &MainThread,
+    ) -> io::Result<(Installer, oneshot::Receiver<()>)> {
+        let stream = self.stream.try_clone()?;
+        stream.set_nonblocking(true)?;
+        let (calls, queue) = mpsc::channel(QUEUE);
+        let (while_connected, ended) = oneshot::channel();
+        main_thread.spawn(async move {
+            // Whatever the error, the process's exit status says more.
+            _ = exchange(stream, queue).await;
+            drop(while_connected);
+        });
+        Ok((Installer(calls), ended))
+    }
+
+    /// Says why the installer has ended. SIGTERM and SIGINT are no failure, since systemd and a
+    /// terminal send them to both processes.
+    pub(super) fn outcome(&mut self) -> anyhow::Result<()> {
+        match self.stop() {
+            Some(status) if matches!(status.signal(), Some(libc::SIGTERM | libc::SIGINT)) => Ok(()),
+            Some(status) => bail!("the installer has ended ({status}); the rules stay in force"),
+            None => bail!("the connection to the installer has failed; the rules stay in force"),
+        }
+    }
+
+    fn stop(&mut self) -> Option<std::process::ExitStatus> {
+        _ = self.stream.shutdown(Shutdown::Both);
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            match self.child.try_wait() {
+                Ok(None) if Instant::now() < deadline => {
+                    std::thread::sleep(Duration::from_millis(2))
+                }
+                ended => return ended.ok().flatten(),
+            }
+        }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+/// Some requests, of which the last has an answer.
 #[derive(Debug)]
-pub(super) struct Installer(mpsc::SyncSender<Request>);
+pub(super) struct Call {
+    requests: Vec<Request>,
+    answer: oneshot::Sender<Vec<u8>>,
+}
+
+/// The answer to a [`Call`].
+#[derive(Debug)]
+pub(super) struct Answer<T>(oneshot::Receiver<Vec<u8>>, PhantomData<T>);
+
+impl Call {
+    /// `T` is the type that the request's comment names.
+    pub(super) fn new<T>(request: Request) -> (Self, Answer<T>) {
+        let (answer, receiver) = oneshot::channel();
+        (Self { requests: vec![request], answer }, Answer(receiver, PhantomData))
+    }
+}
+
+impl<T: DeserializeOwned + Send + 'static> Answer<T> {
+    /// A large answer takes a while to decode, so that is done on a thread that can wait.
+    pub(super) async fn wait(self) -> anyhow::Result<T> {
+        let body = self.0.await.context(GONE)?;
+        let answer = tokio::task::spawn_blocking(move || frames::decode(&body)).await?;
+        answer.context("cannot read the installer's answer")
+    }
+}
+
+/// Tells when some edits have been tried, or the installer has ended.
+pub(super) type Installing = oneshot::Receiver<Vec<u8>>;
 
 #[derive(Debug)]
-struct Installation {
-    dataplane: Box<dyn Dataplane>,
-    filters: Filters,
-    status: DataplaneStatus,
-    touched: Touched,
-    /// Whether the data plane lags behind `filters`.
-    behind: bool,
-    /// False for the backend none.
-    installs: bool,
-    counting: Counting,
-    next_count: Instant,
-}
+pub(super) struct Installer(mpsc::Sender<Call>);
 
 impl Installer {
-    /// It changes nothing until the first [`edit`](Self::edit).
-    pub(super) fn spawn(dataplane: Box<dyn Dataplane>, backend: Backend) -> anyhow::Result<Self> {
-        let (requests, queue) = mpsc::sync_channel(QUEUE);
-        let mut status = DataplaneStatus::default();
-        status.backend = backend.to_string();
-        let mut installation = Installation {
-            dataplane,
-            filters: Filters::new(),
-            status,
-            touched: Touched::new(),
-            behind: false,
-            installs: backend != Backend::None,
-            counting: Counting::spawn()?,
-            next_count: Instant::now(),
-        };
-        let work = move || {
-            let (mut next_patrol, mut may_have_backlog) = (Instant::now() + PATROL, false);
-            loop {
-                let idle = next_patrol.saturating_duration_since(Instant::now());
-                match queue.recv_timeout(if may_have_backlog { Duration::ZERO } else { idle }) {
-                    Ok(request) => {
-                        installation.answer(request);
-                        may_have_backlog = true;
-                    }
-                    Err(RecvTimeoutError::Timeout) => {
-                        may_have_backlog = installation.dataplane.catch_up();
-                    }
-                    Err(RecvTimeoutError::Disconnected) => return,
-                }
-                if Instant::now() >= next_patrol {
-                    installation.patrol();
-                    may_have_backlog = true;
-                    next_patrol = Instant::now() + PATROL;
-                }
-            }
-        };
-        std::thread::Builder::new()
-            .name("dataplane".into())
-            .spawn(work)
-            .context("cannot start a thread")?;
-        Ok(Self(requests))
+    /// If the installer has ended, the call is dropped and its answer fails.
+    pub(super) fn send(&self, call: Call) {
+        _ = self.0.try_send(call);
     }
 
-    /// If the thread has died or is swamped, the request is dropped and its reply fails.
-    pub(super) fn send(&self, request: Request) {
-        _ = self.0.try_send(request);
-    }
-
-    /// The result tells when the edits have been tried.
-    pub(super) fn edit(&self, edits: Vec<Edit>) -> oneshot::Receiver<()> {
-        let (reply, done) = oneshot::channel();
-        self.send(Request::Edit(edits, reply));
-        done
+    pub(super) fn edit(&self, edits: Vec<Edit>) -> Installing {
+        let edits = edits.into_iter().map(|edit| Request::Edit(edit.into()));
+        let (answer, installing) = oneshot::channel();
+        self.send(Call { requests: edits.chain([Request::Install]).collect(), answer });
+        installing
     }
 }
 
-impl Installation {
-    /// A client that has left needs no reply, so a failure to send one is ignored.
-    fn answer(&mut self, request: Request) {
-        match request {
-            Request::Edit(edits, reply) => {
-                self.edit(edits);
-                _ = reply.send(());
+/// The calls that have been sent and not yet answered.
+#[derive(Debug, Clone, Default)]
+struct Unanswered(Arc<Mutex<HashMap<Number, oneshot::Sender<Vec<u8>>>>>);
+
+impl Unanswered {
+    fn lock(&self) -> MutexGuard<'_, HashMap<Number, oneshot::Sender<Vec<u8>>>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+async fn exchange(stream: UnixStream, calls: mpsc::Receiver<Call>) -> io::Result<()> {
+    let (input, output) = tokio::net::UnixStream::from_std(stream)?.into_split();
+    let unanswered = Unanswered::default();
+    tokio::select! {
+        outcome = write_calls(calls, output, &unanswered) => outcome,
+        outcome = read_answers(input, &unanswered) => outcome,
+    }
+}
+
+async fn write_calls(
+    mut calls: mpsc::Receiver<Call>,
+    mut output: OwnedWriteHalf,
+    unanswered: &Unanswered,
+) -> io::Result<()> {
+    let mut number: Number = 0;
+    while let Some(Call { requests, answer }) = calls.recv().await {
+        number = number.wrapping_add(1);
+        unanswered.lock().insert(number, answer);
+        let mut bytes = Vec::new();
+        for request in requests {
+            frames::encode(number, &request, &mut bytes)?;
+            if bytes.len() >= CHUNK {
+                output.write_all(&std::mem::take(&mut bytes)).await?;
             }
-            Request::State(reply) => self.count(Purpose::State(self.dataplane.shortfalls(), reply)),
-            Request::ReversePathCheck(name, afi, reply) => _ = reply.send(self.check(name, afi)),
-            Request::Lists(reply) => _ = reply.send(self.lists()),
-            Request::Drops(reply) => {
-                let samples = self.dataplane.samples();
-                self.count(Purpose::Drops(samples, reply));
-            }
-            Request::IsFlushed(reply) => _ = reply.send(self.status.flushed),
-            Request::Flush(reply) => _ = reply.send(self.flush()),
-            Request::Resume(reply) => {
-                self.resume();
-                _ = reply.send(());
-            }
         }
+        output.write_all(&bytes).await?;
     }
+    Ok(())
+}
 
-    fn count(&mut self, purpose: Purpose) {
-        if !matches!(purpose, Purpose::Drops(..)) {
-            self.next_count = Instant::now() + bypass::pause(self.filters.len());
-        }
-        self.counting.send(self.status.clone(), Source::of(&mut *self.dataplane), purpose);
-    }
-
-    fn check(&self, name: InterfaceName, afi: Afi) -> Option<Check> {
-        let filter = self.filters.get(&name).filter(|_| self.installs && !self.status.flushed)?;
-        let limit = self.dataplane.urpf_limit(&filter.settings, afi);
-        Some(Check { settings: filter.settings.clone(), limit })
-    }
-
-    fn lists(&self) -> Lists {
-        let mut lists = Lists::from(&self.filters);
-        for list in &mut lists.interfaces {
-            list.enforced &= !self.status.flushed;
-        }
-        lists
-    }
-
-    fn edit(&mut self, edits: Vec<Edit>) {
-        for edit in edits {
-            let name = edit.interface();
-            edit.apply(&mut self.filters, &mut self.touched);
-            let summary = |filter| FilterState::new(name, filter, &*self.dataplane);
-            self.counting.set_filter(name, self.filters.get(&name).map(summary));
-        }
-        self.behind = true;
-        // After a failure the patrol retries, so that churn cannot turn it into a busy loop.
-        if self.status.error.is_none() {
-            self.install();
-        }
-    }
-
-    fn flush(&mut self) -> Result<(), DataplaneError> {
-        self.dataplane.flush()?;
-        (self.status.flushed, self.status.error) = (true, None);
-        tracing::warn!("flushed: nothing is filtered until the next reload");
-        Ok(())
-    }
-
-    fn resume(&mut self) {
-        self.behind |= std::mem::take(&mut self.status.flushed);
-        self.install();
-    }
-
-    fn patrol(&mut self) {
-        match self.dataplane.was_disturbed() {
-            Ok(false) => {}
-            Ok(true) => self.note_disturbance(),
-            Err(error) => tracing::warn!("{error}"),
-        }
-        self.install();
-        if self.next_count <= Instant::now() {
-            self.count(Purpose::Watch);
-        }
-    }
-
-    fn note_disturbance(&mut self) {
-        tracing::warn!("another program removed or changed our rules; restoring them");
-        self.status.restores += 1;
-        self.behind = true;
-    }
-
-    fn install(&mut self) {
-        if !self.behind || self.status.flushed {
-            return;
-        }
-        match self.dataplane.apply(&self.filters, &self.touched) {
-            Ok(()) => {
-                (self.behind, self.status.error) = (false, None);
-                self.status.updates += 1;
-                self.touched.clear();
-            }
-            // The update ran into the damage before the patrol did.
-            Err(error)
-                if error.kind() == std::io::ErrorKind::NotFound && self.status.error.is_none() =>
-            {
-                self.status.error = Some(error.to_string());
-                self.note_disturbance();
-                self.install();
-            }
-            Err(error) => {
-                tracing::error!("{error}; the old rules stay, and we will try again");
-                self.status.failures += 1;
-                self.status.error = Some(error.to_string());
-            }
+async fn read_answers(input: OwnedReadHalf, unanswered: &Unanswered) -> io::Result<()> {
+    let mut input = BufReader::new(input);
+    loop {
+        let mut header = [0; Header::LEN];
+        input.read_exact(&mut header).await?;
+        let Header { number, body_len } = Header::decode(header);
+        let mut body = vec![0; body_len as usize];
+        input.read_exact(&mut body).await?;
+        if let Some(answer) = unanswered.lock().remove(&number) {
+            // A client that has left needs no answer.
+            _ = answer.send(body);
         }
     }
 }

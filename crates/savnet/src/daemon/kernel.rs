@@ -8,6 +8,7 @@ use savnet_feeds::kernel::{Change, Health, Watcher};
 use tokio::sync::mpsc;
 
 use crate::config::Config;
+use crate::installer::sockets::SocketService;
 
 /// How soon the thread notices that nobody listens any more.
 const IDLE: Duration = Duration::from_secs(1);
@@ -27,9 +28,10 @@ pub(super) struct Loaded {
 
 impl Loaded {
     /// Blocks for as long as a dump of the kernel's routes takes.
-    pub(super) fn read(config: Config) -> anyhow::Result<Self> {
+    pub(super) fn read(config: Config, sockets: &SocketService) -> anyhow::Result<Self> {
         let mut watcher = Watcher::open(config.engine.policy.clone())
             .context("cannot follow the kernel's routes")?;
+        sockets.grow_receive_buffer(&watcher);
         let mut setup = Setup::new(config.engine.clone());
         while !watcher.health().whole && watcher.health().dumps < FIRST_DUMPS {
             setup.handle_kernel(watcher.poll(IDLE), watcher.health());

@@ -1,16 +1,15 @@
-//! The daemon: it starts the parts, and joins them by bounded queues.
+//! The daemon: the process without privilege, which parses all that peers and feeds send.
 //!
-//! The main thread runs the [`core`], which drives the engine. BGP sessions run on the runtime's
-//! workers, and the kernel is read and written on threads of their own, so none of the slow work
-//! can delay a keepalive. Nothing here decides what is enforced.
+//! It starts the [installer](crate::installer), confines itself, and then joins its parts by bounded
+//! queues. The main thread runs the [`core`], which drives the engine. BGP sessions run on the workers,
+//! and the kernel is read on a thread of its own, so no slow work can delay a keepalive. Nothing here
+//! decides what is enforced.
 
 mod acceptor;
 mod bgp;
 mod bmp;
-mod bypass;
 mod control;
 mod core;
-mod counting;
 mod handle;
 mod http;
 mod installed;
@@ -36,53 +35,86 @@ use self::bmp::Bmp;
 use self::core::{Core, Parts};
 use self::handle::Handle;
 use self::http::Http;
-use self::installer::Installer;
 use self::kernel::Loaded;
 use self::readers::Readers;
 use self::runtimes::MainThread;
-use crate::backend;
-use crate::config::{Backend, Config};
+use crate::config::Config;
+use crate::{confinement, log};
 
-/// Runs until SIGTERM or SIGINT. `control_socket` overrides the file's.
-pub(crate) fn run(path: PathBuf, control_socket: Option<PathBuf>) -> anyhow::Result<()> {
-    let config = Config::load(&path)?;
-    // The sessions end without a NOTIFICATION, so peers keep our SPAs.
-    runtimes::run(|main_thread| serve(config, path, control_socket, main_thread))
-        .context("cannot start threads")?
+/// All that takes a privilege or a single thread, done before the daemon proper begins.
+#[derive(Debug)]
+struct Prepared {
+    config: Config,
+    config_path: PathBuf,
+    state_path: PathBuf,
+    installer: installer::Process,
+    server: control::Server,
+    confinement_warnings: Vec<String>,
 }
 
-async fn serve(
-    config: Config,
-    path: PathBuf,
+/// Runs until SIGTERM or SIGINT. `control_socket` overrides the file's.
+pub(crate) fn run(
+    config_path: PathBuf,
     control_socket: Option<PathBuf>,
-    main_thread: MainThread,
+    log: log::Options,
 ) -> anyhow::Result<()> {
+    let prepared = prepare(config_path, control_socket, log)?;
+    // The sessions end without a NOTIFICATION, so peers keep our SPAs.
+    runtimes::run(|main_thread| serve(prepared, main_thread)).context("cannot start threads")?
+}
+
+fn prepare(
+    config_path: PathBuf,
+    control_socket: Option<PathBuf>,
+    log: log::Options,
+) -> anyhow::Result<Prepared> {
+    let config = Config::load(&config_path)?;
+    let mut installer = installer::Process::spawn(&config, log)?;
+    let control_socket = control_socket.unwrap_or_else(|| config.control_socket.clone());
+    let server = control::Server::bind(&control_socket)?;
+    let state_path =
+        config.state_file.clone().unwrap_or_else(|| state_file::default_path(&control_socket));
+    let state_path = state_file::resolve(state_path)?;
+    let directories = [&state_path, &control_socket].map(|file| state_file::directory_of(file));
+    // Only a directory that exists can be made writable. If this fails, so does the first write, which
+    // the status then reports.
+    _ = std::fs::create_dir_all(state_file::directory_of(&state_path));
+
+    let mut confinement_warnings = std::mem::take(&mut installer.warnings);
+    confinement_warnings.extend(confinement::confine_daemon(&directories));
+    for warning in &confinement_warnings {
+        tracing::warn!("{warning}");
+    }
+    // A pipe cannot be read a second time.
+    if config_path.metadata().map_or(true, |file| file.is_file())
+        && let Err(error) = Config::load(&config_path)
+    {
+        tracing::warn!(
+            "a reload will fail, since the daemon has given up its capabilities: {error:#}"
+        );
+    }
+    Ok(Prepared { config, config_path, state_path, installer, server, confinement_warnings })
+}
+
+async fn serve(prepared: Prepared, main_thread: MainThread) -> anyhow::Result<()> {
+    let Prepared { config, config_path, state_path, server, mut installer, confinement_warnings } =
+        prepared;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hangup = signal(SignalKind::hangup())?;
 
     // All that can be refused comes before the first change to the kernel.
-    let mut dataplane = backend::open(&config)?;
-    let control_socket = control_socket.unwrap_or_else(|| config.control_socket.clone());
-    let server = control::Server::bind(&control_socket)?;
-    let found_orphaned_rules = config.backend == Backend::None && backend::has_orphaned_rules();
-    if found_orphaned_rules {
-        tracing::error!("{}", backend::ORPHANED_RULES);
-    }
-    let (handle, queries) = Handle::new(path, found_orphaned_rules);
-    let (bgp, mut bmp, mut http) =
-        (Bgp::bind(&config.listen)?, Bmp::new(main_thread.clone()), Http::new(handle.clone()));
-    bmp.listen(config.bmp_listen)?;
-    let _claim = backend::claim(&config)?;
-    http.listen(config.metrics_listen)?;
-
-    let state_path =
-        config.state_file.clone().unwrap_or_else(|| state_file::default_path(&control_socket));
-    let state_path = state_file::resolve(state_path)?;
+    let sockets = installer.sockets.clone();
+    let (handle, queries) = Handle::new(config_path, sockets.clone());
+    let bgp = Bgp::bind(&config.listen, sockets.clone())?;
+    let mut bmp = Bmp::new(main_thread.clone());
+    bmp.listen(config.bmp_listen, &sockets)?;
     let mut inheritance = Inheritance::default();
-    inheritance.filters = dataplane.read_back()?;
+    inheritance.filters = installer.start()?;
+    let mut http = Http::new(handle.clone());
+    http.listen(config.metrics_listen, &sockets)?;
     inheritance.memory = state_file::read(&state_path).inspect_err(|it| tracing::error!("{it}"));
-    let Loaded { config, setup, updates } = Loaded::read(config)?;
+    let Loaded { config, setup, updates } = Loaded::read(config, &sockets)?;
 
     tracing::info!(
         router_id = %config.engine.policy.router_id,
@@ -90,22 +122,25 @@ async fn serve(
         "savnet {} started",
         env!("CARGO_PKG_VERSION")
     );
+    let (connection, installer_ended) = installer.connect(&main_thread)?;
     let parts = Parts {
         bgp,
         bmp,
         readers: Readers::new(),
         http,
         kernel: updates,
-        installer: Installer::spawn(dataplane, config.backend)?,
+        installer: connection,
         state_file: state_file::Writer::spawn(
             state_path,
             inheritance.memory.clone().unwrap_or_default(),
         ),
         queries,
         main_thread,
+        sockets,
+        confinement_warnings,
     };
     let core = Core::start(Engine::new(setup, inheritance, Instant::now()), config, parts)?;
-    server.start(handle.clone());
+    server.start(handle.clone())?;
     // Without systemd there is nobody to tell.
     _ = sd_notify::notify(&[NotifyState::Ready]);
     tokio::spawn(async move {
@@ -115,9 +150,11 @@ async fn serve(
         }
     });
     tokio::select! {
-        outcome = core.run() => return outcome,
+        biased;
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
+        _ = installer_ended => installer.outcome()?,
+        outcome = core.run() => return outcome,
     }
     _ = sd_notify::notify(&[NotifyState::Stopping]);
     tracing::info!("stopping; the rules stay in force");

@@ -9,10 +9,13 @@ use savnet_decision::Selected;
 use savnet_engine::report::{Peers, Status};
 use savnet_engine::{Inquiry, NotFiltered, RoutesInquiry};
 use savnet_rules::InterfaceName;
+use tokio::sync::oneshot;
 
-use super::installer::{self, Reply};
+use super::installer::Call;
 use super::kernel::Loaded;
 use crate::host::Inspection;
+
+pub(super) type Reply<T> = oneshot::Sender<T>;
 
 #[derive(Debug)]
 pub(super) enum Query {
@@ -27,5 +30,5 @@ pub(super) enum Query {
     Reload(anyhow::Result<Box<Loaded>>, Reply<anyhow::Result<()>>),
     Accept(Reply<anyhow::Result<()>>),
     /// It is passed on behind all that the core has decided.
-    Installer(installer::Request),
+    Installer(Call),
 }

@@ -5,16 +5,11 @@ use std::net::IpAddr;
 use savnet_codec::Afi;
 use savnet_engine::report::Verdict;
 use savnet_feeds::kernel::route_to;
-use savnet_rules::{Action, InterfaceName, Settings, Urpf, UrpfLimit};
+use savnet_rules::{Action, InterfaceName, Settings, Urpf};
 
-/// A reverse-path check as it is installed, for one family.
-#[derive(Debug)]
-pub(super) struct Check {
-    pub(super) settings: Settings,
-    pub(super) limit: Option<UrpfLimit>,
-}
+use crate::installer::protocol::ReversePathCheck;
 
-impl Check {
+impl ReversePathCheck {
     /// Asks the kernel for its route to the source, which the list has permitted.
     pub(super) fn amend(&self, name: InterfaceName, source: IpAddr, verdict: &mut Verdict) {
         let Settings { urpf, urpf_exempt, device, link, .. } = &self.settings;
@@ -45,7 +40,8 @@ impl Check {
             return;
         }
         let Some(failed) = failed else { return };
-        if let Some(limit) = self.limit.filter(|limit| limit.enforced < failed) {
+        let limit = self.limits[Afi::of_address(source) as usize].as_ref();
+        if let Some(limit) = limit.filter(|limit| limit.enforced < failed) {
             reasons.push(format!("it still passes: the check {}", limit.words));
             return;
         }

@@ -69,6 +69,10 @@ pub(super) fn resolve(path: PathBuf) -> anyhow::Result<PathBuf> {
     Ok(path)
 }
 
+pub(super) fn directory_of(path: &Path) -> &Path {
+    path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
 /// A file that does not exist is a first start.
 pub(super) fn read(path: &Path) -> Result<Memory, String> {
     let read = || {
@@ -95,7 +99,7 @@ pub(super) fn read(path: &Path) -> Result<Memory, String> {
 
 /// A crash leaves the old file or the new one, and never a part of either.
 fn write(path: &Path, memory: &Memory) -> io::Result<()> {
-    let directory = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let directory = directory_of(path);
     fs::create_dir_all(directory)?;
     let held = FAMILIES.into_iter().zip(memory.holds_back_growth).filter(|&(_, held)| held);
     let contents = Contents {

@@ -128,7 +128,9 @@ impl Daemon {
     fn cost(mut self, started: Instant) -> Cost {
         let time = started.elapsed();
         let bytes = match &mut self {
-            Self::Savnet(router) => router.process().unwrap().memory("VmHWM").unwrap(),
+            Self::Savnet(router) => {
+                router.process().unwrap().memory_with_children("VmHWM").unwrap()
+            }
             Self::Other(_, speaker) => speaker.process().memory("VmHWM").unwrap(),
             Self::OpenBgpd(daemon) => daemon.memory(),
         };

@@ -43,7 +43,9 @@ pub(crate) fn soak() {
         sent += count.sent;
         if number % total.div_ceil(8) == 0 {
             let memory = |router| {
-                network.lab.router(router).process().unwrap().memory("VmRSS").unwrap() as f64 / 1e6
+                network.lab.router(router).process().unwrap().memory_with_children("VmRSS").unwrap()
+                    as f64
+                    / 1e6
             };
             println!(
                 "| {number} | {sent} | {:.1?} MB |",

@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 
 use nix::time::{clock_getcpuclockid, clock_gettime};
 use nix::unistd::Pid;
-use proto_tests::{Bench, udp};
+use proto_tests::{Bench, installer_of, udp};
+use savnet_lab::Router;
 
 pub(crate) fn median<T: PartialOrd>(values: impl IntoIterator<Item = T>) -> T {
     let mut values: Vec<_> = values.into_iter().collect();
@@ -53,10 +54,20 @@ pub(crate) fn megabytes(bytes: u64) -> String {
     format!("{:.decimals$} MB", bytes as f64 / 1e6)
 }
 
-/// Of all its threads, in the kernel too.
-pub(crate) fn cpu_time(process: u32) -> Duration {
-    let clock = clock_getcpuclockid(Pid::from_raw(process.cast_signed())).unwrap();
-    clock_gettime(clock).unwrap().into()
+/// The ids of a daemon and of its installer.
+pub(crate) type Processes = [u32; 2];
+
+pub(crate) fn processes_of(router: &mut Router) -> Processes {
+    [router.process().unwrap().id(), installer_of(router)]
+}
+
+/// Of all their threads, in the kernel too.
+pub(crate) fn cpu_time(processes: Processes) -> Duration {
+    let time = |process: u32| {
+        let clock = clock_getcpuclockid(Pid::from_raw(process.cast_signed())).unwrap();
+        Duration::from(clock_gettime(clock).unwrap())
+    };
+    processes.into_iter().map(time).sum()
 }
 
 /// From the start of `change` until the bench's router forwards a packet from `source`.

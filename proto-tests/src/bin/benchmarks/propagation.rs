@@ -38,8 +38,9 @@ pub(crate) fn run() {
             eventually(before + u64::from(ROUTES), || ranges(&mut lab, node, interface));
             started.elapsed()
         });
-        let memory = ["router1", "router2", "router3"]
-            .map(|node| lab.router(node).process().unwrap().memory("VmHWM").unwrap() / 1_000_000);
+        let memory = ["router1", "router2", "router3"].map(|node| {
+            lab.router(node).process().unwrap().memory_with_children("VmHWM").unwrap() / 1_000_000
+        });
         println!("| {added:.2?} | {edge:.2?} | {border:.2?} | {memory:?} MB |");
     }
 }

@@ -10,7 +10,8 @@ use proto_tests::{Backend, Bench, ip_batch, sh, unstarted};
 use savnet_lab::{Namespace, Router};
 
 use crate::measure::{
-    cpu_time, header, is_wanted, megabytes, milliseconds, poll, row, time_to_permit,
+    Processes, cpu_time, header, is_wanted, megabytes, milliseconds, poll, processes_of, row,
+    time_to_permit,
 };
 
 /// Ten links go and ten come each second.
@@ -87,7 +88,7 @@ impl Server {
     }
 
     /// The daemon's CPU time for each link that comes or goes, its idle work included.
-    fn churn(&mut self, daemon: u32) -> Duration {
+    fn churn(&mut self, daemon: Processes) -> Duration {
         let (mut ip, started, before) =
             (Ip::start(&self.bench.router), Instant::now(), cpu_time(daemon));
         for round in 1..=CHURN_ROUNDS {
@@ -145,10 +146,10 @@ impl Server {
 
         let mut cells =
             [first_start, restart].map(|it| format!("{:.2} s", it.as_secs_f64())).to_vec();
-        cells.push(milliseconds(vec![self.churn(router.process().unwrap().id())]));
+        cells.push(milliseconds(vec![self.churn(processes_of(&mut router))]));
         router.wait_until_settled().unwrap();
         cells.extend([false, true].map(|scrapes| self.change(scrapes)));
-        cells.push(megabytes(router.process().unwrap().memory("VmHWM").unwrap()));
+        cells.push(megabytes(router.process().unwrap().memory_with_children("VmHWM").unwrap()));
         self.earlier = Some(backend);
         cells
     }

@@ -16,7 +16,7 @@ use savnet_rules::{Authorization, Method, Rpki};
 use crate::bgp::connect;
 use crate::internet::{Cache, Internet};
 use crate::measure::{
-    cpu_time, header, is_wanted, megabytes, milliseconds, poll, row, time_to_permit,
+    cpu_time, header, is_wanted, megabytes, milliseconds, poll, processes_of, row, time_to_permit,
 };
 use crate::wire::*;
 
@@ -159,7 +159,7 @@ impl Site {
     }
 
     fn measure(mut self, method: Method, churns: bool, internet: &Internet) -> Vec<String> {
-        let (daemon, stop) = (self.router.process().unwrap().id(), AtomicBool::new(!churns));
+        let (daemon, stop) = (processes_of(&mut self.router), AtomicBool::new(!churns));
         let mut cells = Vec::new();
         std::thread::scope(|scope| {
             scope.spawn(|| self.churn(internet, &stop));
@@ -180,7 +180,8 @@ impl Site {
             stop.store(true, Ordering::Relaxed);
         });
         cells.push(format!("{:.1} s", self.load_time.as_secs_f64()));
-        cells.push(megabytes(self.router.process().unwrap().memory("VmHWM").unwrap()));
+        cells
+            .push(megabytes(self.router.process().unwrap().memory_with_children("VmHWM").unwrap()));
         cells
     }
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use savnet_rules::{Counters, InterfaceName};
 
-use super::installed::FilterState;
+use super::protocol::FilterSummary;
 
 /// How long packets are added up. ARP and the like do not reach a filter, but are too few to matter.
 const WINDOW: Duration = Duration::from_secs(10);
@@ -68,13 +68,13 @@ impl Bypasses {
     /// `counters` must have been read just now.
     pub(super) fn observe<'a>(
         &mut self,
-        filters: impl Iterator<Item = &'a FilterState>,
+        filters: impl Iterator<Item = &'a FilterSummary>,
         counters: &Counters,
     ) {
         let statistics = std::fs::read("/proc/net/dev").unwrap_or_default();
         let received = received_packets(&String::from_utf8_lossy(&statistics));
         let (at, mut old) = (Instant::now(), std::mem::take(&mut self.0));
-        for FilterState { name, comparable_link, .. } in filters {
+        for FilterSummary { name, comparable_link, .. } in filters {
             let (Some(index), Some(&received), Some([ipv4, ipv6])) =
                 (*comparable_link, received.get(name), counters.get(name))
             else {
