@@ -289,11 +289,6 @@ impl DataplaneError {
     }
 }
 
-/// Whether every data plane lets packets from this source pass, since Linux forwards none.
-pub(crate) fn is_link_scope_source(address: IpAddr) -> bool {
-    matches!(address, IpAddr::V6(source) if source.is_unicast_link_local() || source.is_unspecified())
-}
-
 /// Reads a data plane's counters on any thread, while the data plane goes on with its work.
 pub trait CounterReader: Send + fmt::Debug {
     /// An interface that has gone meanwhile is left out.

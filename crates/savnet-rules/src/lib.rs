@@ -9,6 +9,7 @@ mod dataplane;
 mod inter_domain;
 mod interface;
 mod link_details;
+pub mod link_scope;
 mod maps;
 mod policy;
 mod rules;
@@ -21,13 +22,11 @@ pub use dataplane::{
     ListKind, Sample, Settings, Shortfall, Tally, Touched, Urpf, UrpfLimit,
 };
 pub use inter_domain::{
-    Analysis, Authorization, AuthorizationKind, Evidence, Extent, FeedState, Lists, Path, Progress,
-    RibId, Routes, Rpki, Summary, Tracker,
+    Analysis, Authorization, AuthorizationKind, BiconeSettings, Evidence, Extent, FeedState, Lists,
+    Method, Path, Progress, RibId, RouteNeeds, Routes, Rpki, Summary, Tracker,
 };
 pub use interface::{Fact, FactKind, InterfaceName, InvalidName, Link, MacAddress, NamePattern};
 pub use link_details::{Alias, LinkDetails, Routing};
-pub use policy::{
-    BiconeSettings, External, Homing, InterfacePolicy, Method, Policy, Relation, Role, Sources,
-};
+pub use policy::{External, Homing, InterfacePolicy, Policy, Relation, Role, Sources};
 pub use rules::{Advertisement, Clash, LearnedSpa, Rules};
 pub use safety::{Completeness, Explanation, Hold, Inputs, Safety, SafetyConfig};

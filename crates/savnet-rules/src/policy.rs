@@ -1,12 +1,14 @@
 //! What the operator asks for.
 
-use std::fmt;
 use std::time::Duration;
 
 use ipnet::IpNet;
 use savnet_codec::{Asn, Community, RouterId, Tag};
 
-use crate::{Action, InterfaceName, ListKind, NamePattern, Urpf};
+use crate::inter_domain::MethodSettings;
+use crate::{
+    Action, BiconeSettings, InterfaceName, ListKind, Method, NamePattern, RouteNeeds, Urpf,
+};
 
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
@@ -49,6 +51,16 @@ impl Policy {
             || self.neighbors(Relation::Customer).next().is_some()
     }
 
+    /// Whose routes the lists of a method need under this policy.
+    pub fn route_needs(&self, method: Method) -> RouteNeeds {
+        let feeds = method.definition().feeds.as_ref();
+        feeds.map(|feeds| (feeds.route_needs)(self.method_settings())).unwrap_or_default()
+    }
+
+    pub(crate) fn method_settings(&self) -> MethodSettings<'_> {
+        MethodSettings { bicone: &self.bicone }
+    }
+
     /// Whether any list depends on other routers' SPAs.
     pub fn needs_spas(&self) -> bool {
         self.interfaces.iter().any(|entry| entry.role != Role::Edge(Homing::Single(None)))
@@ -65,36 +77,6 @@ impl Policy {
     pub fn position(&self, name: InterfaceName) -> Option<usize> {
         let exact = self.interfaces.iter().position(|entry| entry.name.exact() == Some(name));
         exact.or_else(|| self.interfaces.iter().position(|entry| entry.name.matches(name)))
-    }
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct BiconeSettings {
-    /// Direct providers that are attached to our other routers.
-    pub providers: Vec<Asn>,
-    pub tier1: Vec<Asn>,
-    /// Whether ROAs, and whether TOAs, say which addresses an AS has.
-    pub roas: bool,
-    pub toas: bool,
-    /// Without them, the draft is followed to the letter.
-    pub guards: bool,
-}
-
-impl Default for BiconeSettings {
-    fn default() -> Self {
-        // The clique in CAIDA's AS relationships of April 2026.
-        let tier1 = [
-            174, 209, 286, 701, 1239, 1299, 2828, 2914, 3257, 3320, 3356, 3491, 5511, 6453, 6461,
-            6762, 6830, 7018, 12956,
-        ];
-        Self {
-            providers: Vec::new(),
-            tier1: tier1.map(Asn).into(),
-            roas: true,
-            toas: true,
-            guards: true,
-        }
     }
 }
 
@@ -144,11 +126,9 @@ impl InterfacePolicy {
     }
 
     pub fn urpf(&self) -> Urpf {
-        match self.external() {
-            Some(external) if external.method == Method::StrictUrpf => Urpf::Strict,
-            Some(external) if external.loose_urpf => Urpf::Loose,
-            _ => Urpf::None,
-        }
+        let Some(external) = self.external() else { return Urpf::None };
+        let added = if external.loose_urpf { Urpf::Loose } else { Urpf::None };
+        external.method.definition().urpf.max(added)
     }
 
     /// No lookup in the kernel's packet path tells a default route from another. So such an
@@ -208,59 +188,4 @@ pub enum Relation {
     Provider,
     Peer,
     Customer,
-}
-
-/// How an external interface validates, on top of Set C.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Method {
-    /// Set C alone.
-    Savnet,
-    Acl,
-    StrictUrpf,
-    Bicone,
-    BarSav,
-    EfpUrpfA,
-    EfpUrpfB,
-}
-
-impl Method {
-    pub const ALL: &[Self] = &[
-        Self::Savnet,
-        Self::Acl,
-        Self::StrictUrpf,
-        Self::Bicone,
-        Self::BarSav,
-        Self::EfpUrpfA,
-        Self::EfpUrpfB,
-    ];
-
-    pub fn uses_routes(self) -> bool {
-        !matches!(self, Self::Savnet | Self::Acl | Self::StrictUrpf)
-    }
-
-    pub fn uses_rpki(self) -> bool {
-        matches!(self, Self::Bicone | Self::BarSav)
-    }
-
-    pub fn list(self) -> ListKind {
-        match self {
-            Self::Savnet | Self::StrictUrpf | Self::Bicone => ListKind::Block,
-            Self::Acl | Self::BarSav | Self::EfpUrpfA | Self::EfpUrpfB => ListKind::Allow,
-        }
-    }
-}
-
-impl fmt::Display for Method {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Savnet => "savnet",
-            Self::Acl => "acl",
-            Self::StrictUrpf => "strict-urpf",
-            Self::Bicone => "bicone",
-            Self::BarSav => "bar-sav",
-            Self::EfpUrpfA => "efp-urpf-a",
-            Self::EfpUrpfB => "efp-urpf-b",
-        })
-    }
 }

@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 use savnet_codec::{Afi, Asn};
 use savnet_rules::{
-    AddrSet, External, FeedState, InterfaceName, InterfacePolicy, Method, Policy, Relation, Span,
+    AddrSet, External, FeedState, InterfaceName, InterfacePolicy, Policy, Relation, Span,
 };
 
 use crate::report::{SourceKind, SourceState};
@@ -52,16 +52,6 @@ pub(super) fn blocks_family(interface: &InterfacePolicy, afi: Afi) -> bool {
     interface.block.iter().copied().collect::<AddrSet>().contains(Span::all(afi))
 }
 
-/// Whether a list depends on what our customers announce on other links: EFP-uRPF's algorithm B
-/// allows it, and Bicone's guards exempt it.
-fn needs_all_customers(external: &External, policy: &Policy) -> bool {
-    external.method == Method::EfpUrpfB || has_guards(external, policy)
-}
-
-fn has_guards(external: &External, policy: &Policy) -> bool {
-    external.method == Method::Bicone && policy.bicone.guards
-}
-
 /// Whether some list needs all the routes of a link's neighbours.
 pub(super) fn must_be_fed(external: &External) -> bool {
     external.relation == Relation::Customer || external.method.uses_routes()
@@ -87,13 +77,14 @@ impl FeedGap {
         let Some(external) = interface.external().filter(|it| it.method.uses_routes()) else {
             return FeedState::Whole;
         };
-        // Bicone without its guards reads nothing but the providers' paths, and their loss only permits.
-        let needs_own_routes = external.method != Method::Bicone || policy.bicone.guards;
+        let needs = policy.route_needs(external.method);
         let state = match &self.party {
             Party::Routes(loss) => loss.severity,
             Party::Rpki(loss) if external.method.uses_rpki() => loss.severity,
             Party::Rpki(_) => FeedState::Whole,
-            Party::Neighbor(_) | Party::KernelRoute { .. } if !needs_own_routes => FeedState::Whole,
+            Party::Neighbor(_) | Party::KernelRoute { .. } if !needs.own_neighbors => {
+                FeedState::Whole
+            }
             Party::Neighbor(asn) if external.neighbors.contains(asn) => FeedState::Absent,
             Party::KernelRoute { link, .. }
                 if entry_of(*link, policy).is_none_or(|entry| entry.name == interface.name) =>
@@ -102,13 +93,8 @@ impl FeedGap {
             }
             // A neighbour's prefix may reach us only through a provider or a peer.
             Party::KernelRoute { .. } if !self.concerns_customers(policy) => FeedState::Absent,
-            _ if self.concerns_customers(policy) && needs_all_customers(external, policy) => {
-                FeedState::Doubtful
-            }
-            // Guard 4 exempts what foreign ASes announce, which we mostly hear of from providers.
-            _ if self.concerns_provider(policy) && has_guards(external, policy) => {
-                FeedState::Doubtful
-            }
+            _ if needs.customers && self.concerns_customers(policy) => FeedState::Doubtful,
+            _ if needs.providers && self.concerns_provider(policy) => FeedState::Doubtful,
             _ => FeedState::Whole,
         };
         let is_moot = state != FeedState::Whole && blocks_family(interface, self.afi);

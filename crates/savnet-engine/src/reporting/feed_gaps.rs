@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use ipnet::IpNet;
 use savnet_codec::{Afi, Asn};
-use savnet_rules::{FeedState, InterfaceName, Method};
+use savnet_rules::{FeedState, InterfaceName, ListKind};
 
 use super::few;
 use super::gaps::family_name;
@@ -143,7 +143,7 @@ impl Engine {
             ));
         }
         let methods = policy.interfaces.iter().filter_map(|entry| Some(entry.external()?.method));
-        let mut allowlists = methods.filter(|&it| it.uses_routes() && it != Method::Bicone);
+        let mut allowlists = methods.filter(|&it| it.uses_routes() && it.list() == ListKind::Allow);
         let providers = self.gaps_worth_naming().filter(|(gap, _)| gap.concerns_provider(policy));
         let providers: BTreeSet<_> = providers.map(|(gap, _)| summarize(gap)).collect();
         if allowlists.next().is_some() && !providers.is_empty() {

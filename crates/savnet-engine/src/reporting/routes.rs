@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use ipnet::IpNet;
 use savnet_codec::{Afi, Asn};
 use savnet_feeds::rpki::Merger;
-use savnet_rules::{Method, Path, Policy};
+use savnet_rules::{Path, Policy};
 
 use crate::Engine;
 use crate::feeds::Snapshot;
@@ -111,7 +111,7 @@ impl RoutesInquiry {
 
     fn describe(&self, routes: &[Found<'_>]) -> Vec<FeedRoute> {
         let mut externals = self.policy.interfaces.iter().filter_map(|entry| entry.external());
-        let validates = !routes.is_empty() && externals.any(|it| it.method == Method::BarSav);
+        let validates = !routes.is_empty() && externals.any(|it| it.method.validates_routes());
         let study = self.study.as_ref().filter(|_| validates).map(SharedStudy::lock);
         let describe = |&Found { prefix, table, peer, path }: &Found<'_>| {
             let ignored = if prefix.prefix_len() == 0 {

@@ -10,4 +10,5 @@ mod span_map;
 pub(crate) use counts::{PrefixCounts, covered};
 pub use set::AddrSet;
 pub use span::Span;
+pub(crate) use span::whole_space;
 pub(crate) use span_map::SpanMap;

@@ -81,3 +81,8 @@ impl fmt::Debug for Span {
         write!(f, "{}-{}", self.address(self.first), self.address(self.last))
     }
 }
+
+/// The default route of each family.
+pub(crate) fn whole_space() -> impl Iterator<Item = IpNet> {
+    [ipnet::Ipv4Net::default().into(), ipnet::Ipv6Net::default().into()].into_iter()
+}

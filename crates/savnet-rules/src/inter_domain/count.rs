@@ -7,18 +7,18 @@ use hashbrown::hash_map::Entry;
 
 /// Whether a reason is added or taken away. Only one that was added is ever taken away.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Step {
+pub(crate) enum Step {
     Up,
     Down,
 }
 
 impl Step {
-    pub(super) fn of(present: bool) -> Self {
+    pub(crate) fn of(present: bool) -> Self {
         if present { Self::Up } else { Self::Down }
     }
 
     /// Returns whether the count left or reached zero.
-    pub(super) fn apply(self, count: &mut u32) -> bool {
+    pub(crate) fn apply(self, count: &mut u32) -> bool {
         let before = *count;
         *count = match self {
             Self::Up => before + 1,
@@ -28,14 +28,14 @@ impl Step {
     }
 
     /// The next count in a map that has no entry for zero.
-    pub(super) fn next(self, count: Option<&u32>) -> Option<u32> {
+    pub(crate) fn next(self, count: Option<&u32>) -> Option<u32> {
         let mut count = count.copied().unwrap_or(0);
         self.apply(&mut count);
         (count > 0).then_some(count)
     }
 
     /// Returns whether the key came or went.
-    pub(super) fn apply_in<K: Hash + Eq>(self, counts: &mut HashMap<K, u32>, key: K) -> bool {
+    pub(crate) fn apply_in<K: Hash + Eq>(self, counts: &mut HashMap<K, u32>, key: K) -> bool {
         match counts.entry(key) {
             Entry::Occupied(entry) if self == Self::Down && *entry.get() == 1 => {
                 entry.remove();

@@ -10,15 +10,15 @@ use crate::maps::SharedMap;
 
 /// Directed edges, each with how many records or paths show it.
 #[derive(Debug, Default)]
-pub(super) struct Graph {
+pub(crate) struct Graph {
     forward: SharedMap<(Asn, Asn), u32>,
     backward: SharedMap<(Asn, Asn), ()>,
     /// The edges that came or went since this was last emptied.
-    pub(super) changed: Vec<(Asn, Asn)>,
+    pub(crate) changed: Vec<(Asn, Asn)>,
 }
 
 /// The second halves of the keys whose first half is `asn`.
-pub(super) fn paired_with<T: Ord + Copy, V: Clone>(
+pub(crate) fn paired_with<T: Ord + Copy, V: Clone>(
     pairs: &SharedMap<(Asn, T), V>,
     asn: Asn,
 ) -> impl Iterator<Item = T> {
@@ -28,7 +28,7 @@ pub(super) fn paired_with<T: Ord + Copy, V: Clone>(
 
 impl Graph {
     /// AS 0 grants nothing, so no edge leaves it.
-    pub(super) fn count(&mut self, from: Asn, to: Asn, step: Step) {
+    pub(crate) fn count(&mut self, from: Asn, to: Asn, step: Step) {
         if from != Asn(0) && self.forward.update((from, to), |count| step.next(count)) {
             self.backward.update((to, from), |_| (step == Step::Up).then_some(()));
             self.changed.push((from, to));
@@ -39,7 +39,7 @@ impl Graph {
 /// Some roots, and all ASes to which a graph leads from them. A change costs time in proportion to
 /// the members that were reached through what changed.
 #[derive(Debug, Default)]
-pub(super) struct Reach {
+pub(crate) struct Reach {
     roots: HashMap<Asn, u32>,
     /// Each with the member that brought it in, or with `None` for a root.
     members: HashMap<Asn, Option<Asn>>,
@@ -49,7 +49,7 @@ pub(super) struct Reach {
 
 impl Reach {
     /// It has no members before [`settle`](Self::settle).
-    pub(super) fn from_roots(roots: impl IntoIterator<Item = Asn>) -> Self {
+    pub(crate) fn from_roots(roots: impl IntoIterator<Item = Asn>) -> Self {
         let mut reach = Self::default();
         for root in roots {
             reach.count_root(root, Step::Up);
@@ -57,51 +57,51 @@ impl Reach {
         reach
     }
 
-    pub(super) fn count_root(&mut self, asn: Asn, step: Step) {
+    pub(crate) fn count_root(&mut self, asn: Asn, step: Step) {
         if step.apply_in(&mut self.roots, asn) {
             self.doubted.push(asn);
         }
     }
 
     /// For a root that has no more than one reason.
-    pub(super) fn set_root(&mut self, asn: Asn, is_root: bool) {
+    pub(crate) fn set_root(&mut self, asn: Asn, is_root: bool) {
         if self.roots.contains_key(&asn) != is_root {
             self.count_root(asn, Step::of(is_root));
         }
     }
 
-    pub(super) fn roots(&self) -> impl Iterator<Item = Asn> {
+    pub(crate) fn roots(&self) -> impl Iterator<Item = Asn> {
         self.roots.keys().copied()
     }
 
     /// Call this for each edge of the graph that came or went.
-    pub(super) fn handle_edge(&mut self, from: Asn, to: Asn) {
+    pub(crate) fn handle_edge(&mut self, from: Asn, to: Asn) {
         if self.contains(from) {
             self.doubted.push(to);
         }
     }
 
-    pub(super) fn contains(&self, asn: Asn) -> bool {
+    pub(crate) fn contains(&self, asn: Asn) -> bool {
         self.members.contains_key(&asn)
     }
 
     /// In no order.
-    pub(super) fn members(&self) -> impl ExactSizeIterator<Item = Asn> {
+    pub(crate) fn members(&self) -> impl ExactSizeIterator<Item = Asn> {
         self.members.keys().copied()
     }
 
     /// Each step from a member back to a root: an AS, and the one that brought it in.
-    pub(super) fn trail(&self, asn: Asn) -> impl Iterator<Item = (Asn, Option<Asn>)> {
+    pub(crate) fn trail(&self, asn: Asn) -> impl Iterator<Item = (Asn, Option<Asn>)> {
         let step = |asn| self.members.get(&asn).map(|&by| (asn, by));
         std::iter::successors(step(asn), move |&(_, by)| step(by?))
     }
 
-    pub(super) fn has_doubts(&self) -> bool {
+    pub(crate) fn has_doubts(&self) -> bool {
         !self.doubted.is_empty()
     }
 
     /// Brings the members up to date, and returns the ASes that came or went.
-    pub(super) fn settle(&mut self, graph: &Graph) -> Vec<Asn> {
+    pub(crate) fn settle(&mut self, graph: &Graph) -> Vec<Asn> {
         let mut doubted = std::mem::take(&mut self.doubted);
         doubted.sort_unstable();
         doubted.dedup();

@@ -10,7 +10,7 @@ use crate::maps::{PrefixMap, SharedMap};
 
 /// For each AS, some prefixes.
 #[derive(Debug, Default)]
-pub(super) struct ByAsn {
+pub(crate) struct ByAsn {
     ipv4: SharedMap<(Asn, Ipv4Net), ()>,
     ipv6: SharedMap<(Asn, Ipv6Net), ()>,
 }
@@ -23,7 +23,7 @@ impl ByAsn {
         };
     }
 
-    pub(super) fn get(&self, asn: Asn) -> impl Iterator<Item = IpNet> {
+    pub(crate) fn get(&self, asn: Asn) -> impl Iterator<Item = IpNet> {
         let ipv4 = paired_with(&self.ipv4, asn).map(IpNet::V4);
         ipv4.chain(paired_with(&self.ipv6, asn).map(IpNet::V6))
     }
@@ -31,44 +31,44 @@ impl ByAsn {
 
 /// The routes with one prefix and one origin.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Origination {
+pub(crate) struct Origination {
     routes: u32,
     /// Those that BAR-SAV finds valid.
     valid_routes: u32,
     /// Whether they fail origin validation. Only BAR-SAV asks.
-    pub(super) has_invalid_origin: bool,
+    pub(crate) has_invalid_origin: bool,
 }
 
 impl Origination {
-    pub(super) fn is_valid(&self) -> bool {
+    pub(crate) fn is_valid(&self) -> bool {
         self.valid_routes > 0
     }
 }
 
 /// A route without an origin stands under AS 0 here.
 #[derive(Debug, Default)]
-pub(super) struct Index {
-    pub(super) rpki: Rpki,
+pub(crate) struct Index {
+    pub(crate) rpki: Rpki,
     /// The prefixes of each AS's ROAs and TOAs.
-    pub(super) authorized: ByAsn,
+    pub(crate) authorized: ByAsn,
     /// By prefix and origin, whoever sent the routes.
-    pub(super) announced: PrefixMap<Asn, Origination>,
-    pub(super) originated: ByAsn,
+    pub(crate) announced: PrefixMap<Asn, Origination>,
+    pub(crate) originated: ByAsn,
     /// By prefix and sender: how many routes there are. It has only the senders that some list names.
-    pub(super) received: PrefixMap<Asn, u32>,
+    pub(crate) received: PrefixMap<Asn, u32>,
     /// From a provider to each AS whose ASPA names it, and from each AS to those that follow it in a
     /// valid path.
-    pub(super) customers: Graph,
+    pub(crate) customers: Graph,
     /// From a provider to each AS but ours whose ASPA names it.
-    pub(super) aspa_customers: Graph,
+    pub(crate) aspa_customers: Graph,
     /// From an AS to each provider but us that its ASPA names.
-    pub(super) aspa_providers: Graph,
+    pub(crate) aspa_providers: Graph,
 }
 
 impl Index {
     /// Counts a route. `is_valid` is told whether its origin is invalid. Returns whether the
     /// [`Origination`] came or went, or became valid or invalid.
-    pub(super) fn count_origination(
+    pub(crate) fn count_origination(
         &mut self,
         (prefix, origin): (IpNet, Asn),
         step: Step,
@@ -97,7 +97,7 @@ impl Index {
     }
 
     /// `authorizations` and `aspas` are where the new data differs from the old.
-    pub(super) fn set_rpki(
+    pub(crate) fn set_rpki(
         &mut self,
         rpki: Rpki,
         authorizations: &[Authorization],
@@ -124,7 +124,7 @@ impl Index {
     }
 
     /// Call this once every [`Reach`](super::graph::Reach) has been told of the edges that changed.
-    pub(super) fn forget_changed_edges(&mut self) {
+    pub(crate) fn forget_changed_edges(&mut self) {
         for graph in [&mut self.customers, &mut self.aspa_customers, &mut self.aspa_providers] {
             graph.changed = Vec::new();
         }

@@ -2,47 +2,47 @@
 
 use ipnet::IpNet;
 
-use crate::rules::whole_space;
+use crate::addresses::whole_space;
 
 #[derive(Debug, Clone, Default)]
-pub(super) struct Marks {
+pub(crate) struct Marks {
     prefixes: Vec<IpNet>,
     everything: bool,
 }
 
 impl Marks {
-    pub(super) fn everything() -> Self {
+    pub(crate) fn everything() -> Self {
         Self { prefixes: Vec::new(), everything: true }
     }
 
-    pub(super) fn is_everything(&self) -> bool {
+    pub(crate) fn is_everything(&self) -> bool {
         self.everything
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         !self.everything && self.prefixes.is_empty()
     }
 
-    pub(super) fn add(&mut self, prefixes: impl IntoIterator<Item = IpNet>) {
+    pub(crate) fn add(&mut self, prefixes: impl IntoIterator<Item = IpNet>) {
         if !self.everything {
             self.prefixes.extend(prefixes);
         }
     }
 
-    pub(super) fn merge(&mut self, other: Self) {
+    pub(crate) fn merge(&mut self, other: Self) {
         self.everything |= other.everything;
         self.add(other.prefixes);
     }
 
     /// Past this many marks, it is quicker to work out everything.
-    pub(super) fn limit_to(&mut self, most: usize) {
+    pub(crate) fn limit_to(&mut self, most: usize) {
         if self.prefixes.len() > most {
             *self = Self::everything();
         }
     }
 
     /// Prefixes that do not overlap, in order.
-    pub(super) fn windows(&self) -> Vec<IpNet> {
+    pub(crate) fn windows(&self) -> Vec<IpNet> {
         if self.everything {
             return whole_space().collect();
         }

@@ -60,7 +60,7 @@ impl Path {
     }
 
     /// As [`origin`](Self::origin), with AS 0 for none. That AS is granted nothing either.
-    pub(super) fn origin_or_zero(&self) -> Asn {
+    pub(crate) fn origin_or_zero(&self) -> Asn {
         self.origin().unwrap_or(Asn(0))
     }
 
@@ -102,10 +102,10 @@ impl FromIterator<Asn> for Path {
 
 /// Gives equal paths one allocation. Clones are the same pool.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Paths(Arc<Mutex<HashSet<Arc<Path>>>>);
+pub(crate) struct Paths(Arc<Mutex<HashSet<Arc<Path>>>>);
 
 impl Paths {
-    pub(super) fn intern(&self, path: &Path) -> Arc<Path> {
+    pub(crate) fn intern(&self, path: &Path) -> Arc<Path> {
         let mut pool = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if pool.len() == pool.capacity() {
             // Paths that no route has any more go when the pool would otherwise grow.

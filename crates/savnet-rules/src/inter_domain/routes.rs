@@ -14,13 +14,13 @@ use crate::maps::PrefixMap;
 pub struct RibId(u64);
 
 /// Paths by prefix and ADD-PATH identifier. An IPv4 route takes 24 bytes.
-pub(super) type RouteMap = PrefixMap<u32, Arc<Path>>;
+pub(crate) type RouteMap = PrefixMap<u32, Arc<Path>>;
 
 /// One peer's routes.
 #[derive(Debug, Clone)]
-pub(super) struct Rib {
-    pub(super) peer: Asn,
-    pub(super) routes: RouteMap,
+pub(crate) struct Rib {
+    pub(crate) peer: Asn,
+    pub(crate) routes: RouteMap,
     /// Those that wait to be announced again.
     marked: RouteMap,
     paths: Paths,
@@ -50,7 +50,7 @@ impl Rib {
 /// Calls that name a table which was removed do nothing.
 #[derive(Debug, Clone, Default)]
 pub struct Routes {
-    pub(super) ribs: BTreeMap<RibId, Arc<Rib>>,
+    pub(crate) ribs: BTreeMap<RibId, Arc<Rib>>,
     next_id: u64,
 }
 

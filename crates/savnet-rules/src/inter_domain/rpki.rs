@@ -45,7 +45,7 @@ impl Authorization {
     }
 
     /// Whether it speaks for a prefix of this length inside its own.
-    pub(super) fn reaches(&self, length: u8) -> bool {
+    pub(crate) fn reaches(&self, length: u8) -> bool {
         match self.kind {
             AuthorizationKind::Roa { max_length } => length <= max_length,
             AuthorizationKind::Toa => true,
@@ -183,7 +183,7 @@ impl Rpki {
     }
 
     /// The same, from a prefix on.
-    pub(super) fn changed_from<'a>(
+    pub(crate) fn changed_from<'a>(
         &'a self,
         other: &'a Self,
         first: Option<IpNet>,
@@ -198,11 +198,11 @@ impl Rpki {
     }
 
     /// Whether the two are known to be equal without a look at their records.
-    pub(super) fn is_copy_of(&self, other: &Self) -> bool {
+    pub(crate) fn is_copy_of(&self, other: &Self) -> bool {
         self.authorizations.is_copy_of(&other.authorizations) && self.aspas.is_copy_of(&other.aspas)
     }
 
-    pub(super) fn copy_aspas(&mut self, from: &Self) {
+    pub(crate) fn copy_aspas(&mut self, from: &Self) {
         self.aspas = from.aspas.clone();
     }
 
@@ -212,27 +212,27 @@ impl Rpki {
     }
 
     /// `None` if the customer has no ASPA.
-    pub(super) fn names_provider(&self, customer: Asn, provider: Asn) -> Option<bool> {
+    pub(crate) fn names_provider(&self, customer: Asn, provider: Asn) -> Option<bool> {
         self.providers(customer).map(|providers| providers.binary_search(&provider).is_ok())
     }
 
     /// Those whose prefix equals or covers `prefix`, the most specific first.
-    pub(super) fn covering(&self, prefix: IpNet) -> impl Iterator<Item = Authorization> {
+    pub(crate) fn covering(&self, prefix: IpNet) -> impl Iterator<Item = Authorization> {
         self.authorizations.covering(prefix).map(authorization)
     }
 
     /// Those whose prefix equals `window` or lies inside it, in order.
-    pub(super) fn inside(&self, window: IpNet) -> impl Iterator<Item = Authorization> {
+    pub(crate) fn inside(&self, window: IpNet) -> impl Iterator<Item = Authorization> {
         self.authorizations.inside(window).map(authorization)
     }
 
     /// Whether an AS has any for exactly this prefix.
-    pub(super) fn authorizes(&self, asn: Asn, prefix: IpNet) -> bool {
+    pub(crate) fn authorizes(&self, asn: Asn, prefix: IpNet) -> bool {
         self.authorizations.at(prefix).any(|(_, (holder, _), ())| holder == asn)
     }
 
     /// RFC 6811 §2: some ROA covers the route, and none matches it.
-    pub(super) fn origin_is_invalid(&self, prefix: IpNet, origin: Asn) -> bool {
+    pub(crate) fn origin_is_invalid(&self, prefix: IpNet, origin: Asn) -> bool {
         let mut roas = self.covering(prefix).filter(|it| it.is_roa()).peekable();
         let matches = |roa: Authorization| {
             roa.asn != Asn(0) && roa.asn == origin && roa.reaches(prefix.prefix_len())
@@ -242,7 +242,7 @@ impl Rpki {
 
     /// ASPA verification (draft-ietf-sidrops-aspa-verification). A path from a provider may go up
     /// and then down; any other must go only up.
-    pub(super) fn path_is_invalid(&self, path: &Path, from_provider: bool) -> bool {
+    pub(crate) fn path_is_invalid(&self, path: &Path, from_provider: bool) -> bool {
         let asns = path.asns();
         let may_climb = |from: Asn, to: Asn| self.names_provider(from, to) != Some(false);
         let up_ramp =

@@ -13,51 +13,84 @@ use super::marks::Marks;
 use super::neighbors::Route;
 use crate::AddrSet;
 
-/// | Kind | Takes the senders' routes | Its ASes | Takes of each AS |
-/// |---|---|---|---|
-/// | `Routes` | Yes | None | |
-/// | `BarSav` | No | The senders' customer cone | ROAs, TOAs and valid routes |
-/// | `EfpUrpfA` | Yes | [See there](super::efp_urpf) | Routes |
-/// | `EfpUrpfB` | Yes | The origins of the senders' routes | Routes |
-/// | `Behind` | Yes | The senders, all on their paths, and their customers by ASPA | ROAs and TOAs |
+/// Which addresses a selection takes, given its senders.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Kind {
-    Routes,
-    BarSav,
-    EfpUrpfA,
-    EfpUrpfB,
-    Behind,
+pub(crate) struct Recipe {
+    /// The method's name. Two methods never share a selection, since each uses up its marks.
+    pub(crate) owner: &'static str,
+    /// Whether it takes the routes that the senders announce to us.
+    pub(crate) takes_received: bool,
+    /// Its ASes are these roots, and all to which these edges lead from them.
+    pub(crate) roots: Roots,
+    pub(crate) edges: Edges,
+    /// Whether it takes the ROAs and TOAs of its ASes.
+    pub(crate) takes_authorizations: bool,
+    pub(crate) originations: Originations,
 }
 
-impl Kind {
-    fn takes_authorizations(self) -> bool {
-        matches!(self, Self::BarSav | Self::Behind)
-    }
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Roots {
+    /// Those that the method sets, if any.
+    Chosen,
+    Senders,
+    /// The origins of the senders' routes.
+    Origins,
+    /// The senders, and every AS on the paths of their routes.
+    SendersAndPaths,
+}
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Edges {
+    None,
+    /// See [`Index::customers`].
+    ToCustomers,
+    /// See [`Index::aspa_customers`].
+    ToAspaCustomers,
+}
+
+/// Which routes a selection takes of those that its ASes originate, whoever sent them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Originations {
+    None,
+    Valid,
+    All,
+}
+
+impl Edges {
+    fn graph(self, index: &Index) -> Option<&Graph> {
+        match self {
+            Self::None => None,
+            Self::ToCustomers => Some(&index.customers),
+            Self::ToAspaCustomers => Some(&index.aspa_customers),
+        }
+    }
+}
+
+impl Recipe {
     fn takes_originations(self) -> bool {
-        matches!(self, Self::BarSav | Self::EfpUrpfA | Self::EfpUrpfB)
+        self.originations != Originations::None
     }
 
     fn takes(self, origination: &Origination) -> bool {
-        self != Self::BarSav || origination.is_valid()
+        self.originations == Originations::All || origination.is_valid()
     }
 }
 
 /// The place of a selection in [`Selections`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct SelectionId(usize);
+pub(crate) struct SelectionId(usize);
 
 #[derive(Debug)]
-pub(super) struct Selection {
-    pub(super) kind: Kind,
+pub(crate) struct Selection {
+    pub(crate) recipe: Recipe,
     /// In order.
-    pub(super) senders: Vec<Asn>,
-    pub(super) ases: Reach,
+    pub(crate) senders: Vec<Asn>,
+    pub(crate) ases: Reach,
     marks: Marks,
 }
 
 impl Selection {
-    pub(super) fn has_sender(&self, asn: Asn) -> bool {
+    pub(crate) fn has_sender(&self, asn: Asn) -> bool {
         self.senders.binary_search(&asn).is_ok()
     }
 
@@ -66,19 +99,19 @@ impl Selection {
         asn != Asn(0) && self.ases.contains(asn)
     }
 
-    pub(super) fn received(&self, index: &Index) -> impl Iterator<Item = IpNet> {
-        let all = (self.kind != Kind::BarSav).then(|| index.received.iter()).into_iter().flatten();
+    pub(crate) fn received(&self, index: &Index) -> impl Iterator<Item = IpNet> {
+        let all = self.recipe.takes_received.then(|| index.received.iter()).into_iter().flatten();
         all.filter(|entry| self.has_sender(entry.1)).map(|entry| entry.0)
     }
 
     /// What it takes of all its ASes.
-    pub(super) fn held(&self, index: &Index) -> impl Iterator<Item = IpNet> {
+    pub(crate) fn held(&self, index: &Index) -> impl Iterator<Item = IpNet> {
         let ases = self.ases.members().filter(|&asn| asn != Asn(0));
-        ases.flat_map(move |asn| held_by(self.kind, asn, index))
+        ases.flat_map(move |asn| held_by(self.recipe, asn, index))
     }
 
     /// Its addresses within the marked ones.
-    pub(super) fn addresses(&self, marks: &Marks, index: &Index) -> AddrSet {
+    pub(crate) fn addresses(&self, marks: &Marks, index: &Index) -> AddrSet {
         if marks.is_everything() {
             return self.received(index).chain(self.held(index)).collect();
         }
@@ -90,12 +123,12 @@ impl Selection {
     }
 
     fn add_within(&self, window: IpNet, index: &Index, prefixes: &mut Vec<IpNet>) {
-        let kind = self.kind;
+        let recipe = self.recipe;
         let is_received = |entry: &(IpNet, Asn, &u32)| self.has_sender(entry.1);
-        let is_originated = |entry: &(IpNet, Asn, _)| self.has_as(entry.1) && kind.takes(entry.2);
-        let received = (kind != Kind::BarSav).then_some(&index.received);
-        let announced = kind.takes_originations().then_some(&index.announced);
-        let rpki = kind.takes_authorizations().then_some(&index.rpki);
+        let is_originated = |entry: &(IpNet, Asn, _)| self.has_as(entry.1) && recipe.takes(entry.2);
+        let received = recipe.takes_received.then_some(&index.received);
+        let announced = recipe.takes_originations().then_some(&index.announced);
+        let rpki = recipe.takes_authorizations.then_some(&index.rpki);
 
         if received.is_some_and(|all| all.covering(window).any(|it| is_received(&it)))
             || announced.is_some_and(|all| all.covering(window).any(|it| is_originated(&it)))
@@ -115,26 +148,27 @@ impl Selection {
         }
     }
 
-    pub(super) fn mark(&mut self, prefixes: impl IntoIterator<Item = IpNet>) {
+    pub(crate) fn mark(&mut self, prefixes: impl IntoIterator<Item = IpNet>) {
         self.marks.add(prefixes);
     }
 
-    pub(super) fn take_marks(&mut self) -> Marks {
+    pub(crate) fn take_marks(&mut self) -> Marks {
         std::mem::take(&mut self.marks)
     }
 
     /// How many windows take about as long to work out as the whole selection.
-    pub(super) fn break_even(&self, index: &Index) -> usize {
-        let received = if self.kind == Kind::BarSav { 0 } else { index.received.len() };
+    pub(crate) fn break_even(&self, index: &Index) -> usize {
+        let received = if self.recipe.takes_received { index.received.len() } else { 0 };
         1000 + 4 * self.ases.members().len() + received / 16
     }
 }
 
-fn held_by(kind: Kind, asn: Asn, index: &Index) -> impl Iterator<Item = IpNet> {
-    let authorized = kind.takes_authorizations().then(|| index.authorized.get(asn));
-    let originated = kind.takes_originations().then(|| index.originated.get(asn));
+fn held_by(recipe: Recipe, asn: Asn, index: &Index) -> impl Iterator<Item = IpNet> {
+    let authorized = recipe.takes_authorizations.then(|| index.authorized.get(asn));
+    let originated = recipe.takes_originations().then(|| index.originated.get(asn));
     let is_taken = move |&prefix: &IpNet| {
-        kind != Kind::BarSav || index.announced.get(prefix, asn).is_some_and(Origination::is_valid)
+        recipe.originations == Originations::All
+            || index.announced.get(prefix, asn).is_some_and(Origination::is_valid)
     };
     authorized.into_iter().flatten().chain(originated.into_iter().flatten().filter(is_taken))
 }
@@ -143,9 +177,9 @@ type Ids = SmallVec<[SelectionId; 2]>;
 
 /// All selections, found by what they depend on. A change then costs nothing for the others.
 #[derive(Debug, Default)]
-pub(super) struct Selections {
+pub(crate) struct Selections {
     all: Vec<Selection>,
-    by_definition: HashMap<(Kind, Vec<Asn>), SelectionId>,
+    by_definition: HashMap<(Recipe, Vec<Asn>), SelectionId>,
     /// Those that take a sender's routes.
     by_sender: HashMap<Asn, Ids>,
     by_member: HashMap<Asn, Ids>,
@@ -167,36 +201,36 @@ impl std::ops::IndexMut<SelectionId> for Selections {
 
 impl Selections {
     /// Equal selections are kept once. All must be added before the first route.
-    pub(super) fn add(&mut self, kind: Kind, mut senders: Vec<Asn>) -> SelectionId {
+    pub(crate) fn add(&mut self, recipe: Recipe, mut senders: Vec<Asn>) -> SelectionId {
         senders.sort_unstable();
         senders.dedup();
         let id = SelectionId(self.all.len());
-        if let Err(known) = self.by_definition.try_insert((kind, senders.clone()), id) {
+        if let Err(known) = self.by_definition.try_insert((recipe, senders.clone()), id) {
             return *known.entry.get();
         }
-        for &sender in senders.iter().filter(|_| kind != Kind::BarSav) {
-            self.by_sender.entry(sender).or_default().push(id);
+        if recipe.takes_received {
+            for &sender in &senders {
+                self.by_sender.entry(sender).or_default().push(id);
+            }
         }
-        let roots = senders.iter().copied().filter(|_| kind.takes_authorizations());
-        let ases = Reach::from_roots(roots);
-        self.all.push(Selection { kind, senders, ases, marks: Marks::everything() });
+        let ases = match recipe.roots {
+            Roots::Senders | Roots::SendersAndPaths => Reach::from_roots(senders.iter().copied()),
+            Roots::Chosen | Roots::Origins => Reach::default(),
+        };
+        self.all.push(Selection { recipe, senders, ases, marks: Marks::everything() });
         id
     }
 
-    pub(super) fn of_kind(&self, kind: Kind) -> impl Iterator<Item = SelectionId> {
-        (0..self.all.len()).map(SelectionId).filter(move |&id| self[id].kind == kind)
-    }
-
-    pub(super) fn has_sender(&self, sender: Asn) -> bool {
+    pub(crate) fn has_sender(&self, sender: Asn) -> bool {
         self.by_sender.contains_key(&sender)
     }
 
-    pub(super) fn has_member(&self, asn: Asn) -> bool {
+    pub(crate) fn has_member(&self, asn: Asn) -> bool {
         self.by_member.contains_key(&asn)
     }
 
     /// `is_news` is whether this is the sender's first or last route with the prefix.
-    pub(super) fn count_route(
+    pub(crate) fn count_route(
         &mut self,
         sender: Asn,
         route: &Route<'_>,
@@ -207,10 +241,10 @@ impl Selections {
             let selection = &mut self.all[id.0];
             selection.mark(is_news.then_some(route.prefix));
             let origin = route.path.origin();
-            let roots = match selection.kind {
-                Kind::EfpUrpfB => origin.as_slice(),
-                Kind::Behind => route.path.asns(),
-                Kind::Routes | Kind::BarSav | Kind::EfpUrpfA => &[],
+            let roots = match selection.recipe.roots {
+                Roots::Origins => origin.as_slice(),
+                Roots::SendersAndPaths => route.path.asns(),
+                Roots::Chosen | Roots::Senders => &[],
             };
             for &root in roots {
                 selection.ases.count_root(root, step);
@@ -219,19 +253,19 @@ impl Selections {
     }
 
     /// An AS's authorizations for a prefix have changed, or its routes with the prefix have.
-    pub(super) fn handle_holding(&mut self, asn: Asn, prefix: IpNet) {
+    pub(crate) fn handle_holding(&mut self, asn: Asn, prefix: IpNet) {
         for id in self.by_member.get(&asn).into_iter().flatten() {
             self.all[id.0].mark([prefix]);
         }
     }
 
     /// Brings the ASes of each selection up to date.
-    pub(super) fn settle(&mut self, index: &Index) {
-        let graphs = [(Kind::BarSav, &index.customers), (Kind::Behind, &index.aspa_customers)];
-        for (kind, graph) in graphs {
+    pub(crate) fn settle(&mut self, index: &Index) {
+        for edges in [Edges::ToCustomers, Edges::ToAspaCustomers] {
+            let Some(graph) = edges.graph(index) else { continue };
             for &(from, to) in &graph.changed {
                 for id in self.by_member.get(&from).into_iter().flatten() {
-                    if self.all[id.0].kind == kind {
+                    if self.all[id.0].recipe.edges == edges {
                         self.all[id.0].ases.handle_edge(from, to);
                     }
                 }
@@ -242,8 +276,7 @@ impl Selections {
             if !selection.ases.has_doubts() {
                 continue;
             }
-            let graph =
-                graphs.iter().find(|it| it.0 == selection.kind).map_or(&no_edges, |it| it.1);
+            let graph = selection.recipe.edges.graph(index).unwrap_or(&no_edges);
             for asn in selection.ases.settle(graph) {
                 let ids = self.by_member.entry(asn).or_default();
                 if selection.ases.contains(asn) {
@@ -254,7 +287,7 @@ impl Selections {
                 if ids.is_empty() {
                     self.by_member.remove(&asn);
                 }
-                selection.marks.add(held_by(selection.kind, asn, index));
+                selection.marks.add(held_by(selection.recipe, asn, index));
             }
         }
     }

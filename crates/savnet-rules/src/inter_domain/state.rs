@@ -2,91 +2,147 @@
 //!
 //! Everything here is a count, or follows from counts. So a route leaves by the same way as it came.
 
+use std::any::Any;
 use std::collections::BTreeMap;
 
 use hashbrown::HashSet;
 use ipnet::IpNet;
 use savnet_codec::Asn;
-use smallvec::SmallVec;
 
-use super::bicone::Bicone;
 use super::count::Step;
-use super::efp_urpf::AlgorithmA;
+use super::definition::{Algorithm, RouteChange};
 use super::graph::Graph;
 use super::index::Index;
 use super::lists::Patch;
 use super::marks::Marks;
 use super::neighbors::{Neighbors, Route};
-use super::selection::{Kind, SelectionId, Selections};
-use super::tables::Table;
+use super::selection::{Edges, Originations, Recipe, Roots, SelectionId, Selections};
 use super::validity::{KnownPath, KnownPaths, path_fault};
-use super::{Authorization, Path, Rpki};
-use crate::{AddrSet, InterfaceName, Method, Policy};
+use super::{Authorization, Method, Rpki};
+use crate::{AddrSet, InterfaceName, InterfacePolicy, Policy, Relation};
 
-#[derive(Debug)]
-pub(super) struct Methods {
-    pub(super) neighbors: Neighbors,
-    pub(super) index: Index,
-    pub(super) selections: Selections,
-    /// By the name or pattern of each external interface: its method, and the selection that it
-    /// allows or spares.
-    pub(super) entries: BTreeMap<InterfaceName, (Method, Option<SelectionId>)>,
-    /// What our BGP customers announce.
-    pub(super) customers: SelectionId,
-    /// Each of these is there only if some method needs it.
-    pub(super) paths: Option<KnownPaths>,
-    pub(super) bicone: Option<Bicone>,
-    algorithm_a: Option<AlgorithmA>,
-    /// Whether any method looks beyond the routes of our customers.
-    uses_routes: bool,
-    validates: bool,
-    /// Whether the RPKI data is taken in.
-    uses_rpki: bool,
+/// What our BGP customers announce. Set C leaves it out, whatever an interface's method is.
+const CUSTOMER_ROUTES: Recipe = Recipe {
+    owner: "Set C",
+    takes_received: true,
+    roots: Roots::Chosen,
+    edges: Edges::None,
+    takes_authorizations: false,
+    originations: Originations::None,
+};
+
+/// A list that an algorithm computes. Several interfaces may have the same.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct ListId {
+    pub(crate) method: Method,
+    pub(crate) selection: SelectionId,
+    /// Its place in [`State::algorithms`].
+    algorithm: usize,
 }
 
-impl Methods {
-    /// With `needs_cone`, it keeps the provider cone even if no interface uses Bicone.
-    pub(super) fn new(policy: &Policy, needs_cone: bool) -> Self {
-        let (neighbors, mut selections) = (Neighbors::new(policy), Selections::default());
-        let mut entries = BTreeMap::new();
+#[derive(Debug)]
+pub(crate) struct State {
+    pub(crate) neighbors: Neighbors,
+    pub(crate) index: Index,
+    pub(crate) selections: Selections,
+    /// By the name or pattern of each external interface: its list, if its method computes one.
+    pub(crate) entries: BTreeMap<InterfaceName, Option<ListId>>,
+    pub(crate) customers: SelectionId,
+    /// They are kept if some list uses RPKI data, to find the routes that a new ASPA concerns.
+    pub(crate) paths: Option<KnownPaths>,
+    /// One for each method in use.
+    algorithms: Vec<(Method, Box<dyn Algorithm>)>,
+    /// Whether any list looks beyond the routes of our customers.
+    uses_routes: bool,
+    validates: bool,
+}
+
+fn neighbors_of(policy: &Policy) -> Neighbors {
+    let elsewhere = policy.bicone.providers.iter().copied();
+    let providers = policy.neighbors(Relation::Provider).chain(elsewhere).collect();
+    let customers = policy.neighbors(Relation::Customer).collect();
+    let externals = policy.interfaces.iter().filter_map(InterfacePolicy::external);
+    let all = externals.flat_map(|external| &external.neighbors).copied();
+    Neighbors::new(policy.asn, providers, customers, all)
+}
+
+impl State {
+    pub(crate) fn new(policy: &Policy) -> Self {
+        let mut state = Self::empty(policy);
         for entry in &policy.interfaces {
-            let Some(external) = entry.external() else { continue };
-            let own = || external.neighbors.clone();
-            let with_customers = || neighbors.with_customers(&external.neighbors);
-            let selection = match external.method {
-                Method::BarSav => Some((Kind::BarSav, own())),
-                Method::EfpUrpfA => Some((Kind::EfpUrpfA, own())),
-                Method::EfpUrpfB => Some((Kind::EfpUrpfB, with_customers())),
-                Method::Bicone if policy.bicone.guards => Some((Kind::Behind, with_customers())),
-                Method::Bicone => Some((Kind::Behind, Vec::new())),
-                Method::Savnet | Method::Acl | Method::StrictUrpf => None,
-            };
-            let id = selection.map(|(kind, senders)| selections.add(kind, senders));
-            entries.insert(entry.name.text(), (external.method, id));
+            if let Some(external) = entry.external() {
+                let list = state.add_list(policy, external.method, &external.neighbors);
+                state.entries.insert(entry.name.text(), list);
+            }
         }
-        let uses = |wanted| entries.values().any(|&(method, _)| method == wanted);
-        let (validates, has_cone) = (uses(Method::BarSav), uses(Method::Bicone) || needs_cone);
+        state
+    }
+
+    /// Runs only the part of one method that its interfaces would share.
+    pub(crate) fn without_lists(policy: &Policy, method: Method) -> Self {
+        let mut state = Self::empty(policy);
+        state.start(policy, method);
+        state
+    }
+
+    fn empty(policy: &Policy) -> Self {
+        let neighbors = neighbors_of(policy);
+        let mut selections = Selections::default();
         Self {
-            customers: selections.add(Kind::Routes, neighbors.with_customers(&[])),
-            index: Index::default(),
-            paths: (validates || uses(Method::Bicone)).then(KnownPaths::default),
-            bicone: has_cone.then(|| Bicone::new(&policy.bicone, &neighbors)),
-            algorithm_a: AlgorithmA::new(&selections),
-            uses_routes: entries.values().any(|(method, _)| method.uses_routes()),
-            validates,
-            uses_rpki: validates || has_cone,
+            customers: selections.add(CUSTOMER_ROUTES, neighbors.with_customers(&[])),
             neighbors,
+            index: Index::default(),
             selections,
-            entries,
+            entries: BTreeMap::new(),
+            paths: None,
+            algorithms: Vec::new(),
+            uses_routes: false,
+            validates: false,
         }
     }
 
-    pub(super) fn uses_rpki(&self) -> bool {
-        self.uses_rpki
+    /// Starts a method's algorithm unless it runs already, and returns its place.
+    fn start(&mut self, policy: &Policy, method: Method) -> Option<usize> {
+        let feeds = method.definition().feeds.as_ref()?;
+        if self.algorithms().all(|(running, _)| running != method) {
+            let algorithm = (feeds.start)(policy.method_settings(), &self.neighbors);
+            self.algorithms.push((method, algorithm));
+        }
+        self.algorithms().position(|(running, _)| running == method)
+    }
+
+    fn add_list(&mut self, policy: &Policy, method: Method, on_link: &[Asn]) -> Option<ListId> {
+        let place = self.start(policy, method)?;
+        self.uses_routes = true;
+        self.validates |= method.validates_routes();
+        if method.uses_rpki() {
+            self.paths.get_or_insert_default();
+        }
+        let (_, algorithm) = &mut self.algorithms[place];
+        let selection = algorithm.select(on_link, &self.neighbors, &mut self.selections);
+        Some(ListId { method, selection, algorithm: place })
+    }
+
+    pub(crate) fn algorithms(&self) -> impl Iterator<Item = (Method, &dyn Algorithm)> {
+        self.algorithms.iter().map(|(method, algorithm)| (*method, &**algorithm))
+    }
+
+    pub(crate) fn algorithm_of(&self, list: ListId) -> &dyn Algorithm {
+        &*self.algorithms[list.algorithm].1
+    }
+
+    /// The algorithm of this type, if it runs.
+    pub(crate) fn find<A: Algorithm>(&self) -> Option<&A> {
+        self.algorithms().find_map(|(_, algorithm)| (algorithm as &dyn Any).downcast_ref())
+    }
+
+    /// Whether the RPKI data is taken in.
+    pub(crate) fn uses_rpki(&self) -> bool {
+        self.algorithms().any(|(method, _)| method.uses_rpki())
     }
 
     /// The neighbours of which a route shows that the feeds have them.
-    pub(super) fn sighted_senders(&self, route: &Route<'_>) -> impl Iterator<Item = Asn> {
+    pub(crate) fn sighted_senders(&self, route: &Route<'_>) -> impl Iterator<Item = Asn> {
         let (is_default, neighbors) = (route.prefix.prefix_len() == 0, &self.neighbors);
         let loops = route.path.loops_through(neighbors.local);
         route.senders().filter(move |asn| {
@@ -94,36 +150,16 @@ impl Methods {
         })
     }
 
-    /// All routes have one prefix, and are [heeded](Neighbors::heed). `others` are the tables whose
-    /// routes with that prefix stay as they are.
-    pub(super) fn replace_routes(
-        &mut self,
-        before: &[Route<'_>],
-        after: &[Route<'_>],
-        others: &[&Table],
-    ) {
+    pub(crate) fn replace_routes(&mut self, change: RouteChange<'_>) {
         // With the new routes first, what both have never seems to go.
-        for (routes, step) in [(after, Step::Up), (before, Step::Down)] {
+        for (routes, step) in [(change.after, Step::Up), (change.before, Step::Down)] {
             for route in routes {
                 self.count_origination(route, step);
                 self.count_arrival(route, step);
             }
         }
-        let Some(Bicone { cone, .. }) = &mut self.bicone else { return };
-        let Some(prefix) = before.first().or(after.first()).map(|it| it.prefix) else { return };
-        let senders = before.iter().chain(after).flat_map(Route::senders);
-        let mut providers: SmallVec<[Asn; 4]> =
-            senders.filter(|asn| self.neighbors.providers.contains(asn)).collect();
-        providers.sort_unstable();
-        providers.dedup();
-        for provider in providers {
-            let tables = others.iter().filter(|table| table.has_routes_from(provider));
-            let staying: SmallVec<[Route<'_>; 2]> =
-                tables.flat_map(|it| it.at(prefix)).filter(|it| self.neighbors.heed(it)).collect();
-            for (routes, step) in [(after, Step::Up), (before, Step::Down)] {
-                let own = routes.iter().chain(&staying).filter(|route| route.is_from(provider));
-                cone.count_prefix(provider, own.map(|it| &**it.path), &self.index.rpki, step);
-            }
+        for (_, algorithm) in &mut self.algorithms {
+            algorithm.handle_routes(change, &self.neighbors, &self.index.rpki);
         }
     }
 
@@ -141,7 +177,7 @@ impl Methods {
                 self.index.count_origination((prefix, origin), step, Some(is_valid))
             }
             paths => {
-                // Bicone needs the paths only to find those that an ASPA concerns.
+                // Without validation, the paths serve only to find those that an ASPA concerns.
                 let Index { rpki, customers, .. } = &mut self.index;
                 if let Some(paths) = paths {
                     paths.count(route, true, step, (neighbors, rpki), customers);
@@ -152,11 +188,8 @@ impl Methods {
         };
         if changed {
             self.selections.handle_holding(origin, prefix);
-            if let Some(bicone) = &mut self.bicone {
-                bicone.handle_origination(origin, prefix);
-            }
-            if let Some(algorithm_a) = &mut self.algorithm_a {
-                algorithm_a.handle_origination(origin);
+            for (_, algorithm) in &mut self.algorithms {
+                algorithm.handle_origination(origin, prefix);
             }
         }
     }
@@ -168,10 +201,10 @@ impl Methods {
             }
             let is_news = self.index.received.update(route.prefix, sender, |it| step.next(it));
             self.selections.count_route(sender, route, step, is_news);
-            if let Some(algorithm_a) = &mut self.algorithm_a {
-                algorithm_a.count_route(sender, route.path.origin_or_zero(), step);
+            for (_, algorithm) in &mut self.algorithms {
+                algorithm.handle_arrival(sender, route, step);
                 if is_news {
-                    algorithm_a.handle_received(route.prefix, &self.index);
+                    algorithm.handle_received(route.prefix, &self.index);
                 }
             }
         }
@@ -179,7 +212,7 @@ impl Methods {
 
     /// The prefixes with a route that `new` judges otherwise than the present data does.
     /// `authorizations` and `aspas` are where the two differ.
-    pub(super) fn affected_prefixes(
+    pub(crate) fn affected_prefixes(
         &self,
         new: &Rpki,
         authorizations: &[Authorization],
@@ -200,10 +233,8 @@ impl Methods {
         let is_judged_otherwise = |known: &&KnownPath| {
             let (old, path) = (&self.index.rpki, &*known.path);
             let is_valid = || path_fault(known.peer, path, &self.neighbors, new).is_none();
-            let climbs_otherwise =
-                |it: &Bicone| it.cone.climb(path, old) != it.cone.climb(path, new);
             (self.validates && is_valid() != known.is_valid)
-                || self.bicone.as_ref().is_some_and(climbs_otherwise)
+                || self.algorithms().any(|(_, algorithm)| algorithm.rereads_path(path, old, new))
         };
         let paths =
             self.paths.iter().flat_map(|all| aspas.iter().flat_map(|&asn| all.through(asn)));
@@ -216,31 +247,28 @@ impl Methods {
     }
 
     /// No route that is [affected](Self::affected_prefixes) may be counted at this time.
-    pub(super) fn set_rpki(&mut self, new: Rpki, authorizations: &[Authorization], aspas: &[Asn]) {
+    pub(crate) fn set_rpki(&mut self, new: Rpki, authorizations: &[Authorization], aspas: &[Asn]) {
         self.index.set_rpki(new, authorizations, aspas, self.neighbors.local);
         for authorization in authorizations {
             self.selections.handle_holding(authorization.asn, authorization.prefix);
-            if let Some(bicone) = &mut self.bicone {
-                bicone.handle_authorization(authorization.prefix);
+            for (_, algorithm) in &mut self.algorithms {
+                algorithm.handle_authorization(authorization.prefix);
             }
         }
     }
 
-    /// Brings all sets of ASes up to date. Returns the addresses for which what all Bicone lists
-    /// share has changed.
-    pub(super) fn settle(&mut self) -> AddrSet {
-        if let Some(algorithm_a) = &mut self.algorithm_a {
-            algorithm_a.settle(&mut self.selections, &self.index, &self.neighbors);
+    /// Brings all sets of ASes up to date, and marks the addresses that they change.
+    pub(crate) fn settle(&mut self) {
+        for (_, algorithm) in &mut self.algorithms {
+            algorithm.settle(&mut self.selections, &self.index, &self.neighbors);
         }
         self.selections.settle(&self.index);
-        let changed = self.bicone.as_mut().map(|bicone| bicone.settle(&self.index));
         self.index.forget_changed_edges();
-        changed.unwrap_or_default()
     }
 
     /// What must be worked out of a selection now, if anything. While `is_partial`, that stays in
     /// `deferred` for another look.
-    pub(super) fn take_marks(
+    pub(crate) fn take_marks(
         &mut self,
         id: SelectionId,
         deferred: &mut Marks,
@@ -259,31 +287,10 @@ impl Methods {
         (!marks.is_empty()).then_some(marks)
     }
 
-    pub(super) fn allowlist(&self, id: SelectionId, marks: &Marks) -> Patch {
+    /// The marked part of a selection.
+    pub(crate) fn selected(&self, id: SelectionId, marks: &Marks) -> Patch {
         let addresses = self.selections[id].addresses(marks, &self.index);
         let windows = marks.windows().into_iter().collect();
         Patch { windows, addresses, spared: AddrSet::default() }
-    }
-
-    /// `id` is what guards 2 and 3 spare.
-    pub(super) fn blocklist(&self, id: SelectionId, marks: &Marks) -> Patch {
-        let Patch { windows, addresses: mut spared, .. } = self.allowlist(id, marks);
-        let Some(bicone) = &self.bicone else { return Patch::default() };
-        spared = spared.spans().chain(bicone.foreign.intersection(&windows).spans()).collect();
-        let addresses = bicone.blocked.intersection(&windows).difference(&spared);
-        Patch { windows, addresses, spared }
-    }
-
-    pub(super) fn why_invalid(
-        &self,
-        peer: Asn,
-        prefix: IpNet,
-        path: &Path,
-    ) -> Option<&'static str> {
-        let rpki = &self.index.rpki;
-        if rpki.origin_is_invalid(prefix, path.origin_or_zero()) {
-            return Some("ROV-invalid");
-        }
-        path_fault(peer, path, &self.neighbors, rpki)
     }
 }

@@ -14,7 +14,7 @@ use super::{RibId, Routes};
 /// Pairs a table with its next version. Any pairing of one peer's tables would give the right
 /// result, and this one gives the least difference.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct TableKey {
+pub(crate) struct TableKey {
     peer: Asn,
     rib: RibId,
     afi: Afi,
@@ -24,7 +24,7 @@ pub(super) struct TableKey {
 
 /// One family of one peer's routes.
 #[derive(Debug)]
-pub(super) struct Table {
+pub(crate) struct Table {
     peer: Asn,
     routes: RouteMap,
     goal: Option<Goal>,
@@ -43,9 +43,9 @@ struct Goal {
 
 /// Some of the changes that take a table to its goal.
 #[derive(Debug)]
-pub(super) struct Slice {
+pub(crate) struct Slice {
     /// The prefixes whose routes differ, in order.
-    pub(super) prefixes: Vec<IpNet>,
+    pub(crate) prefixes: Vec<IpNet>,
     /// The first that was left for the next slice.
     next: Option<IpNet>,
 }
@@ -70,25 +70,25 @@ impl Table {
         false
     }
 
-    pub(super) fn at(&self, prefix: IpNet) -> impl Iterator<Item = Route<'_>> {
+    pub(crate) fn at(&self, prefix: IpNet) -> impl Iterator<Item = Route<'_>> {
         routes_at(self.peer, &self.routes, prefix)
     }
 
     /// The routes that it is to have.
-    pub(super) fn goal_at(&self, prefix: IpNet) -> impl Iterator<Item = Route<'_>> {
+    pub(crate) fn goal_at(&self, prefix: IpNet) -> impl Iterator<Item = Route<'_>> {
         routes_at(self.peer, self.goal.as_ref().map_or(&self.routes, |it| &it.routes), prefix)
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.routes.len() == 0
     }
 
-    pub(super) fn has_routes_from(&self, neighbor: Asn) -> bool {
+    pub(crate) fn has_routes_from(&self, neighbor: Asn) -> bool {
         self.senders.contains_key(&neighbor)
     }
 
     /// The changes to up to `limit` prefixes.
-    pub(super) fn slice(&self, limit: usize) -> Slice {
+    pub(crate) fn slice(&self, limit: usize) -> Slice {
         let mut prefixes = Vec::new();
         let Some(goal) = &self.goal else { return Slice { prefixes, next: None } };
         for (prefix, _) in self.routes.differences(&goal.routes, goal.resume_at) {
@@ -103,7 +103,7 @@ impl Table {
         Slice { prefixes, next: None }
     }
 
-    pub(super) fn take_in(&mut self, slice: &Slice) {
+    pub(crate) fn take_in(&mut self, slice: &Slice) {
         let Some(mut goal) = self.goal.take() else { return };
         if slice.next.is_none() {
             self.routes = goal.routes;
@@ -123,7 +123,7 @@ impl Table {
     }
 
     /// `changes` are the routes of a slice that came and went. Returns whether any sender came or went.
-    pub(super) fn count_senders(&mut self, changes: Vec<(Asn, Step)>) -> bool {
+    pub(crate) fn count_senders(&mut self, changes: Vec<(Asn, Step)>) -> bool {
         let count =
             |any, (sender, step): (Asn, Step)| step.apply_in(&mut self.senders, sender) | any;
         changes.into_iter().fold(false, count)
@@ -131,12 +131,12 @@ impl Table {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Tables(BTreeMap<TableKey, Table>);
+pub(crate) struct Tables(BTreeMap<TableKey, Table>);
 
 impl Tables {
     /// Makes `feeds` the goal. A table that is midway first goes on to its earlier goal, and the
     /// result says whether that leaves any behind.
-    pub(super) fn aim_at(&mut self, feeds: &[Routes]) -> bool {
+    pub(crate) fn aim_at(&mut self, feeds: &[Routes]) -> bool {
         self.0.values_mut().for_each(|table| table.is_wanted = false);
         let mut any_behind = false;
         for (&id, rib) in feeds.iter().flat_map(|feed| &feed.ribs) {
@@ -162,7 +162,7 @@ impl Tables {
 
     /// The tables that differ from their goals, the smallest first. A customer's then never waits
     /// for a provider's.
-    pub(super) fn outdated(&self) -> Vec<TableKey> {
+    pub(crate) fn outdated(&self) -> Vec<TableKey> {
         let size = |table: &Table| Some(table.goal.as_ref()?.routes.len().max(table.routes.len()));
         let mut keys: Vec<_> =
             self.0.iter().filter_map(|(&key, table)| Some((size(table)?, key))).collect();
@@ -170,22 +170,22 @@ impl Tables {
         keys.into_iter().map(|(_, key)| key).collect()
     }
 
-    pub(super) fn get(&self, key: TableKey) -> &Table {
+    pub(crate) fn get(&self, key: TableKey) -> &Table {
         &self.0[&key]
     }
 
-    pub(super) fn get_mut(&mut self, key: TableKey) -> Option<&mut Table> {
+    pub(crate) fn get_mut(&mut self, key: TableKey) -> Option<&mut Table> {
         self.0.get_mut(&key)
     }
 
     /// The tables that have routes from any of these neighbours.
-    pub(super) fn with_any_of(&self, neighbors: &HashSet<Asn>) -> Vec<TableKey> {
+    pub(crate) fn with_any_of(&self, neighbors: &HashSet<Asn>) -> Vec<TableKey> {
         let has_any = |table: &Table| table.senders.keys().any(|asn| neighbors.contains(asn));
         self.0.iter().filter(|(_, table)| has_any(table)).map(|(&key, _)| key).collect()
     }
 
     /// Those of `keys` that are other tables of the same family.
-    pub(super) fn beside(&self, key: TableKey, keys: &[TableKey]) -> Vec<&Table> {
+    pub(crate) fn beside(&self, key: TableKey, keys: &[TableKey]) -> Vec<&Table> {
         let others = keys.iter().filter(|other| **other != key && other.afi == key.afi);
         others.filter_map(|other| self.0.get(other)).collect()
     }
@@ -194,20 +194,20 @@ impl Tables {
         self.0.iter().filter(move |(key, _)| key.afi == afi).map(|(_, table)| table)
     }
 
-    pub(super) fn has_family(&self, afi: Afi) -> bool {
+    pub(crate) fn has_family(&self, afi: Afi) -> bool {
         self.of_family(afi).any(|table| table.routes.len() > 0)
     }
 
     /// Each neighbour and family that has a route which does not loop, perhaps more than once.
-    pub(super) fn senders(&self) -> impl Iterator<Item = (Asn, Afi)> {
+    pub(crate) fn senders(&self) -> impl Iterator<Item = (Asn, Afi)> {
         self.0.iter().flat_map(|(key, table)| table.senders.keys().map(|&asn| (asn, key.afi)))
     }
 
-    pub(super) fn at(&self, prefix: IpNet) -> impl Iterator<Item = Route<'_>> {
+    pub(crate) fn at(&self, prefix: IpNet) -> impl Iterator<Item = Route<'_>> {
         self.of_family(Afi::of(prefix)).flat_map(move |table| table.at(prefix))
     }
 
-    pub(super) fn covering(&self, prefix: IpNet) -> impl Iterator<Item = Route<'_>> {
+    pub(crate) fn covering(&self, prefix: IpNet) -> impl Iterator<Item = Route<'_>> {
         self.of_family(Afi::of(prefix)).flat_map(move |table| {
             let peer = table.peer;
             table.routes.covering(prefix).map(move |(prefix, _, path)| Route { peer, prefix, path })
@@ -215,7 +215,7 @@ impl Tables {
     }
 
     /// The routes that the methods heed from some of our neighbours. This reads each table that has any.
-    pub(super) fn routes_from<'a>(
+    pub(crate) fn routes_from<'a>(
         &'a self,
         senders: &'a [Asn],
         neighbors: &'a Neighbors,

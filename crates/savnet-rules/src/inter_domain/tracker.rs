@@ -1,19 +1,24 @@
 //! Keeps the methods' lists equal to routes and RPKI data that change, at a cost that follows the change.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 use savnet_codec::{Afi, Asn};
 
+use super::case::Case;
 use super::count::Step;
+use super::definition::RouteChange;
 use super::lists::{Lists, Patch};
 use super::marks::Marks;
-use super::methods::Methods;
 use super::neighbors::Route;
 use super::selection::SelectionId;
+use super::state::{ListId, State};
 use super::tables::{TableKey, Tables};
+use super::validity::route_fault;
 use super::{Authorization, Evidence, Path, Rpki};
-use crate::{AddrSet, InterfaceName, Method, Policy};
+use crate::{AddrSet, InterfaceName, ListKind, Policy};
 
 /// However much else waits, this many changes of each table are taken in at each step.
 const LEAST_SLICE: usize = 64;
@@ -31,10 +36,10 @@ pub enum Progress {
 }
 
 /// One list, which several interfaces may have.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct Output {
+    list: ListId,
     entries: Vec<InterfaceName>,
-    is_bicone: bool,
     /// Where it may have to tighten once the tracker has caught up.
     deferred: Marks,
 }
@@ -46,8 +51,8 @@ struct Output {
 /// quickly if the new [`Routes`](super::Routes) and [`Rpki`] were made from clones of the old.
 #[derive(Debug)]
 pub struct Tracker {
-    pub(super) methods: Methods,
-    pub(super) tables: Tables,
+    pub(crate) state: State,
+    pub(crate) tables: Tables,
     /// The data that the methods' is to become, and the prefix before which it has.
     rpki_goal: Option<(Rpki, Option<IpNet>)>,
     /// Whether something that is midway has a newer goal waiting.
@@ -59,25 +64,24 @@ pub struct Tracker {
     routed_to_customers: AddrSet,
     changed_prefixes: Vec<IpNet>,
     sightings_changed: bool,
-    /// Bicone counts a provider's prefix once, however many of these have it.
+    /// The tables with a provider's routes, for [`RouteChange::other_tables`].
     provider_tables: Vec<TableKey>,
 }
 
 impl Tracker {
     pub fn new(policy: &Policy) -> Self {
-        Self::with_methods(Methods::new(policy, false))
+        Self::with_state(State::new(policy))
     }
 
-    pub(super) fn with_methods(methods: Methods) -> Self {
-        let mut outputs = BTreeMap::<_, Output>::new();
-        for (&entry, &(method, id)) in &methods.entries {
-            let Some(id) = id else { continue };
-            let output = outputs.entry(id).or_default();
-            output.entries.push(entry);
-            output.is_bicone = method == Method::Bicone;
+    pub(crate) fn with_state(state: State) -> Self {
+        let mut outputs = BTreeMap::new();
+        for (&entry, &list) in &state.entries {
+            let Some(list) = list else { continue };
+            let new = || Output { list, entries: Vec::new(), deferred: Marks::default() };
+            outputs.entry(list.selection).or_insert_with(new).entries.push(entry);
         }
         Self {
-            methods,
+            state,
             tables: Tables::default(),
             rpki_goal: None,
             is_behind: false,
@@ -96,8 +100,8 @@ impl Tracker {
         self.is_behind = self.tables.aim_at(&evidence.routes);
         match &self.rpki_goal {
             Some((goal, Some(_))) => self.is_behind |= !goal.is_copy_of(&evidence.rpki),
-            _ if self.methods.index.rpki.is_copy_of(&evidence.rpki) => self.rpki_goal = None,
-            _ if !self.methods.uses_rpki() => {}
+            _ if self.state.index.rpki.is_copy_of(&evidence.rpki) => self.rpki_goal = None,
+            _ if !self.state.uses_rpki() => {}
             _ => self.rpki_goal = Some((Rpki::clone(&evidence.rpki), None)),
         }
     }
@@ -110,10 +114,7 @@ impl Tracker {
         for key in self.tables.outdated() {
             budget = budget.saturating_sub(self.follow_table(key, budget.max(least)));
         }
-        let blocklist_changed = self.methods.settle();
-        for (&id, _) in self.outputs.iter().filter(|(_, output)| output.is_bicone) {
-            self.methods.selections[id].mark(blocklist_changed.prefixes());
-        }
+        self.state.settle();
         self.progress = if self.rpki_goal.is_some() || !self.tables.outdated().is_empty() {
             Progress::Midway
         } else if self.is_behind {
@@ -136,18 +137,19 @@ impl Tracker {
             after.clear();
             after.extend(table.goal_at(prefix));
             for (routes, step) in [(&mut after, Step::Up), (&mut before, Step::Down)] {
-                let sighted = routes.iter().flat_map(|route| self.methods.sighted_senders(route));
+                let sighted = routes.iter().flat_map(|route| self.state.sighted_senders(route));
                 senders.extend(sighted.map(|sender| (sender, step)));
-                routes.retain(|route| self.methods.neighbors.heed(route));
+                routes.retain(|route| self.state.neighbors.heed(route));
             }
-            self.methods.replace_routes(&before, &after, &others);
+            let change = RouteChange { before: &before, after: &after, other_tables: &others };
+            self.state.replace_routes(change);
         }
         if let Some(table) = self.tables.get_mut(key) {
             let (senders_changed, was_empty) = (table.count_senders(senders), table.is_empty());
             table.take_in(&slice);
             self.sightings_changed |= senders_changed || was_empty != table.is_empty();
-            if senders_changed && self.methods.bicone.is_some() {
-                self.provider_tables = self.tables.with_any_of(&self.methods.neighbors.providers);
+            if senders_changed {
+                self.provider_tables = self.tables.with_any_of(&self.state.neighbors.providers);
             }
         }
         self.changed_prefixes.extend(&slice.prefixes);
@@ -156,7 +158,7 @@ impl Tracker {
 
     fn follow_rpki(&mut self, limit: usize) {
         let Some((goal, resume_at)) = self.rpki_goal.take() else { return };
-        let old = &self.methods.index.rpki;
+        let old = &self.state.index.rpki;
         let mut differences = old.changed_from(&goal, resume_at);
         let changed: Vec<Authorization> = differences.by_ref().take(limit).collect();
         let next_prefix = differences.next().map(|it| it.prefix);
@@ -173,20 +175,21 @@ impl Tracker {
         }
 
         // The routes whose verdict changes leave under the old data, and return under the new.
-        let affected = self.methods.affected_prefixes(&new, &changed, &aspas);
+        let affected = self.state.affected_prefixes(&new, &changed, &aspas);
         self.count_prefixes(&affected, Step::Down);
-        self.methods.set_rpki(new, &changed, &aspas);
+        self.state.set_rpki(new, &changed, &aspas);
         self.count_prefixes(&affected, Step::Up);
     }
 
     fn count_prefixes(&mut self, prefixes: &[IpNet], step: Step) {
         for &prefix in prefixes {
-            let routes = self.tables.at(prefix).filter(|it| self.methods.neighbors.heed(it));
+            let routes = self.tables.at(prefix).filter(|it| self.state.neighbors.heed(it));
             let routes: Vec<Route<'_>> = routes.collect();
-            match step {
-                Step::Up => self.methods.replace_routes(&[], &routes, &[]),
-                Step::Down => self.methods.replace_routes(&routes, &[], &[]),
-            }
+            let (before, after) = match step {
+                Step::Up => (&[][..], &routes[..]),
+                Step::Down => (&routes[..], &[][..]),
+            };
+            self.state.replace_routes(RouteChange { before, after, other_tables: &[] });
         }
     }
 
@@ -194,7 +197,7 @@ impl Tracker {
     /// the last call.
     pub fn set_routed_to_customers(&mut self, addresses: AddrSet) {
         let changed = self.routed_to_customers.symmetric_difference(&addresses);
-        self.methods.selections[self.methods.customers].mark(changed.prefixes());
+        self.state.selections[self.state.customers].mark(changed.prefixes());
         self.routed_to_customers = addresses;
     }
 
@@ -203,21 +206,21 @@ impl Tracker {
     pub fn take_lists(&mut self) -> Lists {
         let is_partial = self.progress != Progress::CaughtUp;
         let mut lists = Lists { is_partial, ..Lists::default() };
-        let (id, methods) = (self.methods.customers, &mut self.methods);
-        if let Some(marks) = methods.take_marks(id, &mut self.deferred_customers, is_partial) {
-            let mut patch = methods.allowlist(id, &marks);
+        let (id, state) = (self.state.customers, &mut self.state);
+        if let Some(marks) = state.take_marks(id, &mut self.deferred_customers, is_partial) {
+            let mut patch = state.selected(id, &marks);
             patch.addresses.extend(self.routed_to_customers.intersection(&patch.windows).spans());
             lists.customers = if is_partial { only_additions(patch) } else { patch };
         }
         for (&id, output) in &mut self.outputs {
-            let Some(marks) = methods.take_marks(id, &mut output.deferred, is_partial) else {
+            let Some(marks) = state.take_marks(id, &mut output.deferred, is_partial) else {
                 continue;
             };
-            let patch = match (output.is_bicone, is_partial) {
-                (false, false) => methods.allowlist(id, &marks),
-                (false, true) => only_additions(methods.allowlist(id, &marks)),
-                (true, false) => methods.blocklist(id, &marks),
-                (true, true) => only_removals(methods.blocklist(id, &marks)),
+            let patch = state.algorithm_of(output.list).list(state.selected(id, &marks));
+            let patch = match output.list.method.list() {
+                _ if !is_partial => patch,
+                ListKind::Allow => only_additions(patch),
+                ListKind::Block => only_removals(patch),
             };
             lists.patches.push((output.entries.clone(), patch));
         }
@@ -248,13 +251,56 @@ impl Tracker {
 
     /// The neighbours that have sent a route with exactly this prefix, and a path that does not loop.
     pub fn senders(&self, prefix: IpNet) -> impl Iterator<Item = Asn> {
-        let routes = self.tables.at(prefix).filter(|route| self.methods.neighbors.heed(route));
+        let routes = self.tables.at(prefix).filter(|route| self.state.neighbors.heed(route));
         routes.flat_map(|route| route.senders())
     }
 
     /// Why BAR-SAV leaves out a route from this peer, if it does.
     pub fn why_invalid(&self, peer: Asn, prefix: IpNet, path: &Path) -> Option<&'static str> {
-        self.methods.why_invalid(peer, prefix, path)
+        route_fault(peer, prefix, path, &self.state.neighbors, &self.state.index.rpki)
+    }
+
+    /// What routes and RPKI data have to do with a source's verdict on an interface. `policy` is the
+    /// one that the tracker was made for.
+    pub fn explain(
+        &self,
+        policy: &Policy,
+        interface: InterfaceName,
+        address: IpAddr,
+    ) -> Vec<String> {
+        let state = &self.state;
+        let entry = policy.position(interface).map(|index| policy.interfaces[index].name.text());
+        let Some(&list) = entry.and_then(|name| state.entries.get(&name)) else {
+            return Vec::new();
+        };
+        let mut case = self.case(address);
+        if let Some(list) = list {
+            state.algorithm_of(list).explain(&state.selections[list.selection], &mut case);
+        }
+        case.name_routes(|route| {
+            let customer = route.senders().find(|asn| state.neighbors.customers.contains(asn))?;
+            Some(format!("is from our customer {customer}, so no SPA blocks it"))
+        });
+        case.reasons.dedup();
+        case.reasons
+    }
+
+    fn case(&self, address: IpAddr) -> Case<'_> {
+        let State { neighbors, index, paths, .. } = &self.state;
+        let routes = self.tables.covering(address.into());
+        let mut routes: Vec<_> = routes.filter(|route| neighbors.heed(route)).collect();
+        routes.sort_by_key(|route| (Reverse(route.prefix), route.path.asns()));
+        routes.dedup_by_key(|route| (route.prefix, route.path, route.peer));
+        let records = index.rpki.covering(address.into());
+        Case {
+            address,
+            routes,
+            records: records.filter(|record| record.asn != Asn(0)).collect(),
+            neighbors,
+            rpki: &index.rpki,
+            paths: paths.as_ref(),
+            reasons: Vec::new(),
+        }
     }
 }
 

@@ -4,6 +4,7 @@ use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
+use ipnet::IpNet;
 use savnet_codec::Asn;
 
 use super::count::Step;
@@ -19,7 +20,7 @@ fn has_gone_down(path: &Path) -> bool {
 }
 
 /// Why a path from this peer makes its routes invalid, if it does.
-pub(super) fn path_fault(
+pub(crate) fn path_fault(
     peer: Asn,
     path: &Path,
     neighbors: &Neighbors,
@@ -33,13 +34,27 @@ pub(super) fn path_fault(
     }
 }
 
+/// Why a route from this peer is invalid, by its origin or by its path, if it is.
+pub(crate) fn route_fault(
+    peer: Asn,
+    prefix: IpNet,
+    path: &Path,
+    neighbors: &Neighbors,
+    rpki: &Rpki,
+) -> Option<&'static str> {
+    if rpki.origin_is_invalid(prefix, path.origin_or_zero()) {
+        return Some("ROV-invalid");
+    }
+    path_fault(peer, path, neighbors, rpki)
+}
+
 /// The routes with one path from one peer AS.
 #[derive(Debug)]
-pub(super) struct KnownPath {
-    pub(super) peer: Asn,
-    pub(super) path: Arc<Path>,
+pub(crate) struct KnownPath {
+    pub(crate) peer: Asn,
+    pub(crate) path: Arc<Path>,
     /// As the ASPAs were when its first route came.
-    pub(super) is_valid: bool,
+    pub(crate) is_valid: bool,
     routes: u32,
     /// Those that also have a valid origin.
     valid_routes: u32,
@@ -56,7 +71,7 @@ struct Occurrences {
 /// Each distinct path, found by its value or by an AS on it. An ASPA concerns only the paths that
 /// have its customer.
 #[derive(Debug, Default)]
-pub(super) struct KnownPaths {
+pub(crate) struct KnownPaths {
     slots: Vec<Option<KnownPath>>,
     free: Vec<u32>,
     by_value: HashTable<u32>,
@@ -66,7 +81,7 @@ pub(super) struct KnownPaths {
 
 impl KnownPaths {
     /// Counts a route, and its hops in `hops` if it is valid. Returns whether it is.
-    pub(super) fn count(
+    pub(crate) fn count(
         &mut self,
         route: &Route<'_>,
         has_invalid_origin: bool,
@@ -106,7 +121,7 @@ impl KnownPaths {
     }
 
     /// The paths that have an AS, some perhaps twice.
-    pub(super) fn through(&self, asn: Asn) -> impl Iterator<Item = &KnownPath> {
+    pub(crate) fn through(&self, asn: Asn) -> impl Iterator<Item = &KnownPath> {
         let slots = self.by_asn.get(&asn).into_iter().flat_map(|it| &it.slots);
         slots.filter_map(move |&slot| path_with(&self.slots, slot, asn))
     }

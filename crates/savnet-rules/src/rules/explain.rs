@@ -6,7 +6,7 @@ use ipnet::IpNet;
 
 use super::port::{self, Grounds, Port};
 use super::set_c::Effect;
-use crate::dataplane::is_link_scope_source;
+use crate::link_scope::is_link_scope_source;
 use crate::special_purpose::SPECIAL_PURPOSE;
 use crate::{AddrSet, Explanation, InterfaceName, LearnedSpa, ListKind, Rules, Urpf};
 

@@ -14,7 +14,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use ipnet::IpNet;
 use savnet_codec::{Afi, Community, Miig, Spa, Tag};
 
 pub use self::origination::{Advertisement, Clash};
@@ -22,11 +22,12 @@ use self::origination::{Claimant, Origination};
 use self::port::{Grounds, Port};
 use self::routed::Routed;
 use self::set_c::SetC;
+use crate::addresses::whole_space;
 use crate::addresses::{PrefixCounts, covered};
 use crate::inter_domain::{MethodList, MethodLists};
 use crate::{
     AddrSet, Fact, FactKind, FeedState, Filter, Filters, InterfaceName, InterfacePolicy, Link,
-    ListKind, Lists, Method, Policy, Settings, Touched,
+    ListKind, Lists, Policy, Settings, Touched,
 };
 
 /// A selected SPA of another router.
@@ -64,10 +65,6 @@ pub struct Rules {
     marked: BTreeMap<InterfaceName, Vec<IpNet>>,
     /// These count as marked on every external interface.
     marked_in_set_c: Vec<IpNet>,
-}
-
-pub(crate) fn whole_space() -> impl Iterator<Item = IpNet> {
-    [Ipv4Net::default().into(), Ipv6Net::default().into()].into_iter()
 }
 
 /// The data plane lets link-local sources pass, and multicast is no source.
@@ -385,8 +382,9 @@ impl Rules {
             return AddrSet::default();
         };
         let mut reasons = port.trusted(windows);
-        if port.policy.external().is_some_and(|external| external.method == Method::Bicone) {
-            // Bicone blocks only foreign space, so being outside `own_prefixes` justifies no permit.
+        if port.policy.external().is_some_and(|external| external.method.uses_routes()) {
+            // A blocklist that is computed from routes holds other networks' addresses, so being
+            // outside `own_prefixes` does not justify a permit.
             if let Some(list) = self.method_list(port) {
                 reasons.extend(list.spared.intersection(windows).spans());
             }

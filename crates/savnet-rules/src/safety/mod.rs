@@ -15,7 +15,7 @@ use savnet_codec::{Afi, Tag};
 
 use self::guard::{Guard, Situation};
 use self::needs::Needs;
-use crate::dataplane::is_link_scope_source;
+use crate::link_scope::is_link_scope_source;
 use crate::{
     Action, AddrSet, Edit, FeedState, Filters, InterfaceName, InterfacePolicy, ListKind, Rules,
     Settings, Span,

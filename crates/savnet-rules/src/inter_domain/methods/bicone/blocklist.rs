@@ -1,22 +1,19 @@
-//! Bicone's blocklist: steps 12 to 15 of draft-qin-savnet-bicone-sav-00, §6.2, and guard 4.
-//!
-//! The draft assumes that no route leaks, and that no peer lies inside our provider cone. Real
-//! tables have both. `docs/inter-domain.md` numbers the guards. What guards 2 and 3 spare differs by
-//! interface, and is a [selection](super::selection).
+//! What all of Bicone's lists share: steps 12 to 15 of draft-qin-savnet-bicone-sav-00, §6.2, and guard 4.
 
 use ipnet::IpNet;
 use savnet_codec::Asn;
 
+use super::BiconeSettings;
 use super::cone::Cone;
-use super::graph::Reach;
-use super::index::Index;
-use super::marks::Marks;
-use super::neighbors::Neighbors;
-use super::{Authorization, Rpki};
-use crate::{AddrSet, BiconeSettings};
+use crate::AddrSet;
+use crate::inter_domain::graph::Reach;
+use crate::inter_domain::index::Index;
+use crate::inter_domain::marks::Marks;
+use crate::inter_domain::neighbors::Neighbors;
+use crate::inter_domain::{Authorization, Rpki};
 
 #[derive(Debug)]
-pub(super) struct Bicone {
+pub(super) struct Blocklist {
     pub(super) settings: BiconeSettings,
     pub(super) cone: Cone,
     /// The list before guards 2 to 4.
@@ -45,7 +42,7 @@ impl Claims {
     }
 }
 
-impl Bicone {
+impl Blocklist {
     pub(super) fn new(settings: &BiconeSettings, neighbors: &Neighbors) -> Self {
         let (blocked, foreign, claimed) = Default::default();
         let (cone, marks) = (Cone::new(settings, neighbors), Marks::everything());

@@ -6,12 +6,12 @@ use hashbrown::{HashMap, HashSet};
 use savnet_codec::Asn;
 use smallvec::SmallVec;
 
-use super::count::Step;
-use super::graph::Reach;
-use super::index::Index;
-use super::neighbors::Neighbors;
-use super::{Path, Rpki};
-use crate::BiconeSettings;
+use super::BiconeSettings;
+use crate::inter_domain::count::Step;
+use crate::inter_domain::graph::Reach;
+use crate::inter_domain::index::Index;
+use crate::inter_domain::neighbors::Neighbors;
+use crate::inter_domain::{Path, Rpki};
 
 /// With the guards, a path vouches for an AS only if such paths carry one in this many of a
 /// provider's prefixes. A leak shows on a handful.
