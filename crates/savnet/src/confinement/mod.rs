@@ -4,20 +4,15 @@
 //! confined before it has any others. A step that the kernel or a service manager refuses becomes a
 //! warning: a router that filters with less confinement is better than one that does not filter.
 
-#[cfg(all(
-    target_endian = "little",
-    any(target_arch = "x86_64", target_arch = "aarch64", target_arch = "riscv64")
-))]
+mod role;
+#[cfg_attr(
+    not(all(
+        target_endian = "little",
+        any(target_arch = "x86_64", target_arch = "aarch64", target_arch = "riscv64")
+    )),
+    path = "no_filter.rs"
+)]
 mod system_calls;
-#[cfg(not(all(
-    target_endian = "little",
-    any(target_arch = "x86_64", target_arch = "aarch64", target_arch = "riscv64")
-)))]
-mod system_calls {
-    pub(super) fn filter(_: super::Role) -> anyhow::Result<()> {
-        anyhow::bail!("savnet has no filter for this processor")
-    }
-}
 
 use std::path::Path;
 
@@ -27,11 +22,7 @@ use landlock::{
 };
 use rustix::thread::{self, CapabilitySet, CapabilitySets};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Role {
-    Daemon,
-    Installer,
-}
+use self::role::Role;
 
 /// The daemon may write only within `directories`. Returns a warning for each step that failed.
 pub(crate) fn confine_daemon(directories: &[&Path]) -> Vec<String> {
@@ -50,12 +41,13 @@ fn confine(role: Role, needed: CapabilitySet, directories: &[&Path]) -> Vec<Stri
         ("can write all of root's files", restrict_writes(directories)),
         ("has no system call filter of its own", system_calls::filter(role)),
     ];
-    let process = if role == Role::Daemon { "daemon" } else { "installer" };
-    let warning = |(shortfall, outcome): (_, anyhow::Result<()>)| {
-        let error = outcome.err()?;
-        Some(format!("the {process} {shortfall}: {error:#}; see docs/security.md"))
-    };
-    steps.into_iter().filter_map(warning).collect()
+    let mut warnings = Vec::new();
+    for (shortfall, outcome) in steps {
+        if let Err(error) = outcome {
+            warnings.push(format!("the {role} {shortfall}: {error:#}; see docs/security.md"));
+        }
+    }
+    warnings
 }
 
 fn drop_capabilities(needed: CapabilitySet) -> anyhow::Result<()> {

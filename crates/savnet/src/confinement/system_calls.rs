@@ -11,7 +11,7 @@ use seccompiler::{
     SeccompRule,
 };
 
-use super::Role;
+use super::role::Role;
 
 const OF_BOTH: &[c_long] = &[
     // Memory.

@@ -2,16 +2,17 @@
 
 use std::cell::Cell;
 use std::io::Write;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
-use proto_tests::{Backend, Bench, daemon, ip_batch, savnet, sh};
+use proto_tests::{Backend, Bench, ip_batch, savnet, sh};
 use savnet_codec::Afi;
 use savnet_lab::{Namespace, Router};
 
 use crate::install::nft_load;
-use crate::measure::{header, in_turn, milliseconds, row, time_to_permit};
+use crate::measure::{header, in_turn, median, milliseconds, row, time_to_permit};
 use crate::prefixes;
 
 const CHANGES: usize = 21;
@@ -25,7 +26,7 @@ struct Pair {
 }
 
 impl Pair {
-    fn new(backend: Backend, routes: &[IpNet]) -> Self {
+    fn new(program: &Path, backend: Backend, routes: &[IpNet]) -> Self {
         let bench = Bench::build();
         sh(
             Some(&bench.far),
@@ -33,21 +34,21 @@ impl Pair {
             ip address add 198.18.0.1/30 dev edge",
         );
         ip_batch(&bench.far, routes.iter().map(|prefix| format!("route add {prefix} dev edge")));
-        let config = |peer, name| {
-            format!(
-                "[[peer]]\naddress = \"198.51.100.{peer}\"\n[[interface]]\nname = \"{name}\"\nhoming = \"multi\"\ntag = 2\naction = \"drop\"\n"
-            )
+        let start = |number: u8, namespace: &Namespace, backend_keys: &str, interface: &str| {
+            let peer = 3 - number;
+            let config = format!(
+                "asn = 64500\nrouter_id = \"192.0.2.{number}\"\n\
+                 [dataplane]\n{backend_keys}tighten_delay = 1\n\
+                 [[peer]]\naddress = \"198.51.100.{peer}\"\n\
+                 [[interface]]\nname = \"{interface}\"\nhoming = \"multi\"\ntag = 2\naction = \"drop\"\n"
+            );
+            let mut router =
+                Router::with_config(program, &config, Some(namespace.clone())).unwrap();
+            router.start().unwrap();
+            router
         };
-        let second = format!(
-            "asn = 64500\nrouter_id = \"192.0.2.2\"\n[dataplane]\nbackend = \"none\"\ntighten_delay = 1\n{}",
-            config(1, "edge")
-        );
-        let mut second = Router::with_config(&savnet(), &second, Some(bench.far.clone())).unwrap();
-        second.start().unwrap();
-        let first = daemon(
-            Some(&bench.router),
-            &format!("[dataplane]\n{}tighten_delay = 1\n{}", backend.keys(), config(2, "in")),
-        );
+        let second = start(2, &bench.far, "backend = \"none\"\n", "edge");
+        let first = start(1, &bench.router, backend.keys(), "in");
         first.wait_until_settled().unwrap();
         Self { bench, _daemons: [first, second], changes: Cell::new(0) }
     }
@@ -76,9 +77,8 @@ pub(crate) fn run() {
     for count in [10_000, 100_000] {
         let mut routes = prefixes::random(Afi::Ipv4, count + CHANGES);
         let fresh = routes.split_off(count);
-        let ours = in_turn(CHANGES, &BACKENDS.map(|backend| Pair::new(backend, &routes)), |pair| {
-            pair.add(&fresh)
-        });
+        let pairs = BACKENDS.map(|backend| Pair::new(&savnet(), backend, &routes));
+        let ours = in_turn(CHANGES, &pairs, |pair| pair.add(&fresh));
         let namespace = Namespace::new().unwrap();
         nft_load(&namespace, &routes);
         let nft = fresh.iter().take(5).map(|prefix| {
@@ -89,5 +89,30 @@ pub(crate) fn run() {
         row([count.to_string()]
             .into_iter()
             .chain(ours.into_iter().chain([nft.collect()]).map(milliseconds)));
+    }
+}
+
+/// The same change with this build and with the one that `SAVNET_OTHER` names.
+pub(crate) fn against_other_build() {
+    // Each start of a daemon has a speed of its own, so there are several.
+    const STARTS: usize = 8;
+
+    let other = std::env::var_os("SAVNET_OTHER").expect("SAVNET_OTHER must name a savnet program");
+    let programs = [savnet(), PathBuf::from(other)];
+    let mut routes = prefixes::random(Afi::Ipv4, 10_000 + CHANGES);
+    let fresh = routes.split_off(10_000);
+    header(&["Backend", "This build", "The other", "Ratio"]);
+    for (name, backend) in ["nftables", "eBPF"].into_iter().zip(BACKENDS) {
+        let mut times = [Vec::new(), Vec::new()];
+        for _ in 0..STARTS {
+            let pairs = programs.each_ref().map(|program| Pair::new(program, backend, &routes));
+            let runs = in_turn(CHANGES, &pairs, |pair| pair.add(&fresh));
+            for (all, run) in times.iter_mut().zip(runs) {
+                all.extend(run);
+            }
+        }
+        let [ours, others] = times.clone().map(median);
+        let ratio = format!("{:.2}", ours.div_duration_f64(others));
+        row([name.into()].into_iter().chain(times.map(milliseconds)).chain([ratio]));
     }
 }

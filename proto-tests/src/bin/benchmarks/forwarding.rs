@@ -45,8 +45,8 @@ enum Contender {
     Ipset,
     /// The least that an nftables filter costs: it picks its link's packets, and counts them.
     CountingChain,
-    /// The least that an eBPF filter with a long list costs: it reads one word of a 2 MB array.
-    OneRead,
+    /// One of the programs in `lpm.c`, on tc.
+    Baseline(&'static str),
     Savnet(Backend),
 }
 
@@ -60,9 +60,9 @@ fn load_ipset(bench: &Bench, prefixes: &[IpNet]) {
 }
 
 /// The program stays attached for as long as the result lives.
-fn attach_one_read(bench: &Bench) -> aya::Ebpf {
+fn attach_baseline(bench: &Bench, name: &str) -> aya::Ebpf {
     let mut object = verdict::baselines(&[]);
-    let program: &mut SchedClassifier = object.program_mut("one_read").unwrap().try_into().unwrap();
+    let program: &mut SchedClassifier = object.program_mut(name).unwrap().try_into().unwrap();
     bench.router.enter(|| program.attach("in", TcAttachType::Ingress)).unwrap();
     object
 }
@@ -82,7 +82,7 @@ fn router(contender: Contender, prefixes: &[IpNet], programs: &mut Vec<aya::Ebpf
         Contender::CountingChain => run("nft 'add table inet t; \
             add chain inet t c { type filter hook prerouting priority raw; }; \
             add rule inet t c iifname \"in\" counter'"),
-        Contender::OneRead => programs.push(attach_one_read(&bench)),
+        Contender::Baseline(name) => programs.push(attach_baseline(&bench, name)),
         Contender::Savnet(backend) => drop(install(backend, &bench.router, "in", prefixes)),
     }
     bench
@@ -96,14 +96,15 @@ pub(crate) fn run() {
         "`rp_filter`",
         "ipset",
         "A chain that only counts",
+        "An empty program",
         "A program that only reads",
         "nftables",
         "eBPF on tc",
         "eBPF on XDP",
     ]);
-    let contenders =
-        [&[NoFilter, RpFilter, Ipset, CountingChain, OneRead][..], &Backend::ALL.map(Savnet)]
-            .concat();
+    let others =
+        [NoFilter, RpFilter, Ipset, CountingChain, Baseline("empty"), Baseline("one_read")];
+    let contenders = [&others[..], &Backend::ALL.map(Savnet)].concat();
     for count in [10, 1000, 100_000].into_iter().filter(|count| is_wanted(count)) {
         let mut prefixes = prefixes::real(Afi::Ipv4, count);
         prefixes.sort_unstable();

@@ -29,7 +29,7 @@ int empty(struct __sk_buff *skb)
     return -1;
 }
 
-/* The least that a lookup among a million /24s can cost: one read in a bitmap of 2 MB. */
+/* What a lookup among a million /24s costs at the least: one read in a bitmap of 2 MB. */
 SECTION("classifier")
 int one_read(struct __sk_buff *skb)
 {

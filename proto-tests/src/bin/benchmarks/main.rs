@@ -35,6 +35,7 @@ const BENCHMARKS: &[Benchmark] = &[
 const LONG: &[Benchmark] = &[
     ("tables", tables::run),
     ("subscribers", subscribers::run),
+    ("against", change::against_other_build),
     ("propagation", propagation::run),
     ("scale", scale::run),
     ("faults", faults::table),
@@ -48,7 +49,7 @@ fn main() -> anyhow::Result<()> {
         BENCHMARKS
             .iter()
             .chain(LONG)
-            .find(|it| it.0 == name)
+            .find(|(known, _)| known == name)
             .copied()
             .with_context(|| format!("there is no benchmark {name}"))
     };

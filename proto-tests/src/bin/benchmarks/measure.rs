@@ -23,10 +23,9 @@ pub(crate) fn in_turn<C, T>(
 ) -> Vec<Vec<T>> {
     let mut results: Vec<_> = contenders.iter().map(|_| Vec::new()).collect();
     for _ in 0..runs {
-        contenders
-            .iter()
-            .zip(&mut results)
-            .for_each(|(contender, all)| all.push(measure(contender)));
+        for (contender, all) in contenders.iter().zip(&mut results) {
+            all.push(measure(contender));
+        }
     }
     results
 }

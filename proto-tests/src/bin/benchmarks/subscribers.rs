@@ -130,7 +130,9 @@ impl Server {
     }
 
     fn measure(&mut self, backend: Backend) -> Vec<String> {
-        self.earlier.into_iter().for_each(|it| it.open(&self.bench.router).flush().unwrap());
+        if let Some(earlier) = self.earlier {
+            earlier.open(&self.bench.router).flush().unwrap();
+        }
         let config = format!(
             "[metrics]\nlisten = \"127.0.0.1:9179\"\n[dataplane]\n{}tighten_delay = 1\n\
              [[interface]]\nname = \"in\"\naction = \"drop\"\n\
