@@ -14,7 +14,7 @@ use crate::settings::{address, node_at};
 use crate::wires::{Packet, Segment, Wire, Wires};
 use crate::{Node, Violation};
 
-/// What a node's work brought about, beyond what it sent.
+/// What the nodes report to the judge and the counters as they work.
 #[derive(Debug, Default)]
 pub(crate) struct Observations {
     /// A session came up or went down, or a stock reflector changed what it keeps.
@@ -24,12 +24,13 @@ pub(crate) struct Observations {
     pub(crate) violation: Option<Violation>,
 }
 
+/// One peer's session and its TCP connections. The real daemon has one such task for each peer.
 #[derive(Debug)]
 struct Task {
     session: Session,
     dialling: Option<Wire>,
     wires: Vec<(Wire, ConnectionId)>,
-    /// The connection on which the last message came. Only that can bring a session up.
+    /// The connection on which the last message came. If the session comes up, it does so there.
     last_used: Option<Wire>,
     established: Option<Wire>,
 }
@@ -41,17 +42,24 @@ pub(crate) struct Daemon {
     tasks: BTreeMap<IpAddr, Task>,
     /// The peers with which this process has had a session.
     met: BTreeSet<IpAddr>,
-    /// The peers whose sessions the engine has stopped, until somebody takes them.
+    /// The peers whose sessions the engine has stopped. The caller drains this list.
     pub(crate) stopped: Vec<IpAddr>,
-    /// What is to be written to the state file.
+    /// The new content of the state file, until the caller takes it.
     pub(crate) memory: Option<Memory>,
     rng: fastrand::Rng,
 }
 
 impl Daemon {
     pub(crate) fn new(node: Node, engine: Engine, rng: fastrand::Rng) -> Self {
-        let (tasks, met, stopped) = Default::default();
-        Self { node, engine, tasks, met, stopped, memory: None, rng }
+        Self {
+            node,
+            engine,
+            tasks: BTreeMap::new(),
+            met: BTreeSet::new(),
+            stopped: Vec::new(),
+            memory: None,
+            rng,
+        }
     }
 
     pub(crate) fn established(&self, peer: Node) -> Option<Wire> {
@@ -59,11 +67,13 @@ impl Daemon {
     }
 
     pub(crate) fn connections(&self) -> Vec<(Node, Wire)> {
-        let of_task = |(&peer, task): (&IpAddr, &Task)| {
-            let wires = task.wires.iter().filter_map(|&(wire, _)| Some((node_at(peer)?, wire)));
-            wires.collect::<Vec<_>>()
-        };
-        self.tasks.iter().flat_map(of_task).collect()
+        let mut connections = Vec::new();
+        for (&address, task) in &self.tasks {
+            if let Some(peer) = node_at(address) {
+                connections.extend(task.wires.iter().map(|&(wire, _)| (peer, wire)));
+            }
+        }
+        connections
     }
 
     pub(crate) fn status(&self, now: Instant) -> Status {
@@ -92,10 +102,13 @@ impl Daemon {
         wires: &mut Wires,
         seen: &mut Observations,
     ) {
-        let (peer, wire, now) = (address(packet.from), packet.wire, wires.now);
+        let peer = address(packet.from);
+        let wire = packet.wire;
+        let now = wires.now;
         let Some(task) = self.tasks.get_mut(&peer) else { return wires.refuse(&packet) };
-        let connection = task.wires.iter().find(|it| it.0 == wire).map(|it| it.1);
+        let connection = task.wires.iter().find(|&&(known, _)| known == wire).map(|&(_, id)| id);
         let ends_dial = task.dialling.take_if(|ours| *ours == wire).is_some();
+
         let direction = match (&packet.segment, connection) {
             (Segment::Dial, _) => {
                 wires.send(self.node, packet.from, wire, Segment::Accept);
@@ -112,6 +125,7 @@ impl Daemon {
             (Segment::Close, Some(id)) => return task.session.handle_closed(id, None, now),
             _ => return wires.refuse(&packet),
         };
+
         let id = task.session.handle_connected(direction, address(self.node), now);
         task.wires.push((wire, id));
         if self.met.contains(&peer) && claims_restart(task.session.unsent(id)) {
@@ -120,11 +134,12 @@ impl Daemon {
         }
     }
 
-    /// Passes on all that has come of the last calls, until nothing more follows.
+    /// Gives the sessions' events to the engine and carries out its actions, until there are none
+    /// left. Then sends what the sessions have to send.
     pub(crate) fn serve(&mut self, wires: &mut Wires, seen: &mut Observations) {
         loop {
             for (&peer, task) in &mut self.tasks {
-                // One at a time, so that the engine's state between any two of them counts too.
+                // Events go in one at a time, so that the engine also acts on each state in between.
                 while let Some(event) = task.session.poll_event() {
                     task.observe(&event, seen);
                     self.met.insert(peer);
@@ -134,6 +149,7 @@ impl Daemon {
             let Some(action) = self.engine.poll_action() else { break };
             self.carry_out(action, wires, seen);
         }
+
         let mut messages = BytesMut::new();
         for (&peer, task) in &mut self.tasks {
             if task.established.is_some() {
@@ -151,8 +167,13 @@ impl Daemon {
         match action {
             Action::StartPeer(config) => {
                 let session = Session::new(config.session.clone(), self.rng.u64(..), wires.now);
-                let (dialling, wires, last_used, established) = Default::default();
-                let task = Task { session, dialling, wires, last_used, established };
+                let task = Task {
+                    session,
+                    dialling: None,
+                    wires: Vec::new(),
+                    last_used: None,
+                    established: None,
+                };
                 self.tasks.insert(config.address(), task);
             }
             Action::StopPeer(peer, reason) => {
@@ -189,7 +210,8 @@ impl Observations {
     pub(crate) fn count(&mut self, message: &Message) {
         if let Message::Update(update) = message {
             self.updates += 1;
-            self.routes_announced += update.announced.iter().map(|it| it.len() as u64).sum::<u64>();
+            self.routes_announced +=
+                update.announced.iter().map(|nlri| nlri.len() as u64).sum::<u64>();
         }
     }
 }
@@ -215,7 +237,7 @@ impl Task {
                 savnet_session::Action::Dial => self.dialling = Some(wires.dial(node, peer)),
                 savnet_session::Action::CancelDial => self.dialling = None,
                 savnet_session::Action::Close { id, farewell } => {
-                    let index = self.wires.iter().position(|it| it.1 == id).unwrap();
+                    let index = self.wires.iter().position(|&(_, known)| known == id).unwrap();
                     let (wire, _) = self.wires.remove(index);
                     wires.send(node, peer, wire, Segment::Data(farewell.into()));
                     wires.send(node, peer, wire, Segment::Close);

@@ -10,7 +10,7 @@ use crate::settings::{PeerKey, Settings, id};
 use crate::stock::{Defect, Model};
 use crate::{Node, Violation};
 
-/// A key that a reload changes.
+/// A configuration key that a reload changes.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Key {
     Peer(Node, Option<PeerKey>),
@@ -100,6 +100,7 @@ impl Key {
         }
     }
 
+    /// Whether a reload that changes this key is allowed to reset the session with `peer`.
     fn may_reset(self, peer: Node) -> bool {
         match self {
             Self::Peer(changed, _) => changed == peer,
@@ -115,7 +116,7 @@ impl Fault {
         let node = rng.usize(layout.nodes());
         let peer = *rng.choice(layout.peers(node).keys()).unwrap();
         let stopped: Vec<_> =
-            layout.nodes().filter(|&it| !network.hosts[it].is_running()).collect();
+            layout.nodes().filter(|&other| !network.hosts[other].is_running()).collect();
         match rng.u8(..20) {
             0 | 1 => Self::Kill(node),
             2 | 3 => Self::Restart(node),
@@ -133,11 +134,12 @@ impl Fault {
         }
     }
 
-    /// A change of routes alone.
+    /// A random change to a customer's routes.
     pub(crate) fn route_churn(network: &Network, rng: &mut Rng) -> Self {
         let customer = rng.usize(..network.truth.customers.len());
         let chosen = &network.truth.customers[customer];
-        let (prefix, link) = (rng.usize(..chosen.prefixes.len()), rng.usize(..chosen.links.len()));
+        let prefix = rng.usize(..chosen.prefixes.len());
+        let link = rng.usize(..chosen.links.len());
         if chosen.links.len() > 1 && rng.bool() {
             Self::MoveRoute { customer, prefix, link }
         } else {
@@ -145,6 +147,7 @@ impl Fault {
         }
     }
 
+    /// A random change to a customer's routes or anycast prefixes.
     pub(crate) fn churn(network: &Network, rng: &mut Rng) -> Self {
         match Self::route_churn(network, rng) {
             Self::ToggleRoute { customer, prefix, .. } if rng.u8(..3) == 0 => {
@@ -162,7 +165,9 @@ impl Fault {
     }
 
     pub(crate) fn strike(self, network: &mut Network) -> Result<(), Violation> {
-        network.seen.paths_changed |= !self.changes_truth();
+        if !self.changes_truth() {
+            network.seen.paths_changed = true;
+        }
         match self {
             Self::Kill(node) => network.kill(node),
             Self::Restart(node) => {
@@ -180,8 +185,8 @@ impl Fault {
             Self::Heal(a, b) => network.wires.heal(a, b),
             Self::Reload(node, key) => {
                 key.set(node, &mut network.hosts[node].settings);
-                if let Some(peer) = network.reload(node).into_iter().find(|&it| !key.may_reset(it))
-                {
+                let reset_peers = network.reload(node);
+                if let Some(peer) = reset_peers.into_iter().find(|&peer| !key.may_reset(peer)) {
                     return Err(format!(
                         "a reload resets a peer that it does not concern: node {peer}"
                     ));
@@ -190,8 +195,8 @@ impl Fault {
             Self::Repair(node) => repair(network, node),
             Self::Accept(node) => network.accept(node),
             Self::Misconfigure(node, defect) => {
-                network
-                    .set_model(node, Model { defect: Some(defect), ..network.hosts[node].model });
+                let model = Model { defect: Some(defect), ..network.hosts[node].model };
+                network.set_model(node, model);
             }
             Self::ToggleRoute { customer, prefix, link } => {
                 network.toggle_route(customer, prefix, link)
@@ -199,15 +204,17 @@ impl Fault {
             Self::MoveRoute { customer, prefix, link } => {
                 let routed = network.truth.customers[customer].prefixes[prefix].routed.clone();
                 let next = (link + 1) % routed.len();
-                for (link, wanted) in [(link, false), (next, true)] {
-                    if routed[link] != wanted {
-                        network.toggle_route(customer, prefix, link);
-                    }
+                if routed[link] {
+                    network.toggle_route(customer, prefix, link);
+                }
+                if !routed[next] {
+                    network.toggle_route(customer, prefix, next);
                 }
             }
             Self::ToggleAnycast { customer, prefix } => {
                 let customer = &mut network.truth.customers[customer];
-                customer.prefixes[prefix].anycast ^= true;
+                let prefix = &mut customer.prefixes[prefix];
+                prefix.anycast = !prefix.anycast;
                 let router = customer.links[0].port.router;
                 network.reload(router);
             }
@@ -224,6 +231,7 @@ fn repair(network: &mut Network, node: Node) {
     } else if old.router_id == id(node) {
         network.reload(node);
     } else {
+        // A new router-id takes a restart.
         network.kill(node);
     }
     network.start(node);

@@ -15,7 +15,7 @@ pub enum Shape {
     Hierarchy,
     /// Three savnet reflectors that are each other's clients.
     MutualClients,
-    /// One stock reflector, or a redundant pair whose two may peer.
+    /// One stock reflector, or a redundant pair that may peer with each other.
     Stock,
     /// A savnet reflector that is a client of stock ones.
     Mixed,
@@ -28,10 +28,11 @@ pub(crate) struct Peering {
     pub(crate) safi: Safi,
 }
 
+/// One node's place in the layout.
 #[derive(Debug, Clone)]
 struct Place {
     peers: BTreeMap<Node, Peering>,
-    /// The node whose identifier is its cluster-id.
+    /// The node whose identifier is this node's cluster-id.
     cluster: Node,
     stock: bool,
 }
@@ -98,12 +99,12 @@ impl Layout {
         let mut layout = Self::mesh(2);
         let mut level = vec![0, 1];
         for width in [2, 4] {
-            let mut add = |_| {
+            let above = std::mem::take(&mut level);
+            for _ in 0..width {
                 let count = rng.usize(1..=2);
-                let reflectors = rng.choose_multiple(level.iter().copied(), count);
-                layout.add_client(&reflectors, random_safi(rng))
-            };
-            level = (0..width).map(&mut add).collect();
+                let reflectors = rng.choose_multiple(above.iter().copied(), count);
+                level.push(layout.add_client(&reflectors, random_safi(rng)));
+            }
         }
         layout
     }
@@ -145,7 +146,8 @@ impl Layout {
 
     fn add_client(&mut self, reflectors: &[Node], safi: Safi) -> Node {
         let client = self.len();
-        let peers = reflectors.iter().map(|&it| (it, Peering { client: false, safi })).collect();
+        let peers =
+            reflectors.iter().map(|&node| (node, Peering { client: false, safi })).collect();
         self.places.push(Place { peers, cluster: client, stock: false });
         for &reflector in reflectors {
             self.places[reflector].peers.insert(client, Peering { client: true, safi });

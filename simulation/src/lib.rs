@@ -1,11 +1,15 @@
-//! Whole networks under virtual time. `docs/safety.md` states the properties and their assumptions.
+//! Simulates networks of savnet routers under virtual time. `docs/safety.md` states the properties
+//! that are checked, and their assumptions.
 //!
 //! Each savnet is the real engine with the real BGP state machine, and they exchange real bytes. The
 //! kernel, TCP and the stock reflectors are models. A [`Truth`](truth::Truth) says who legitimately
-//! sends what, and a [`Judge`](judge::Judge) holds each router's kernel against it after every step.
-//! Neither uses the rule code. [`run_feeds`] does the same for one router and its feeds.
+//! sends what, and a [`Judge`](judge::Judge) compares each router's kernel with it after every step.
+//! Neither uses the rule code.
 //!
-//! This is a test tool, and no part of the product's interface.
+//! [`run`] simulates one network from a seed, and [`run_feeds`] one router with its feeds.
+//! [`count_updates`] measures a network without faults. The `simulate` program runs many seeds.
+//!
+//! This is a test tool, and not part of the product's interface.
 
 mod daemon;
 mod faults;

@@ -1,7 +1,7 @@
 //! `simulate FIRST COUNT` runs that many networks on all cores, and prints the figures.
 //! `simulate feeds FIRST COUNT` does so for routers with route and RPKI feeds.
 //!
-//! With a count of 1, a failure is told in full.
+//! With a count of 1, a failure is printed with its full history.
 
 use std::collections::BTreeMap;
 use std::process::ExitCode;
@@ -12,11 +12,12 @@ use savnet_simulation::{Failure, Figures, run, run_feeds};
 
 type Outcome = Result<Figures, Failure>;
 
-/// A fault that many seeds find needs no more of them.
+/// The run stops after this many failures, since more seeds would only find the same fault again.
 const ENOUGH_FAILURES: u64 = 20;
 
 fn run_all(run: fn(u64) -> Outcome, first: u64, count: u64) -> BTreeMap<u64, Outcome> {
-    let (next, failures) = (AtomicU64::new(0), AtomicU64::new(0));
+    let next = AtomicU64::new(0);
+    let failures = AtomicU64::new(0);
     let work = || {
         let mut outcomes = Vec::new();
         loop {
@@ -26,7 +27,9 @@ fn run_all(run: fn(u64) -> Outcome, first: u64, count: u64) -> BTreeMap<u64, Out
             }
             let seed = first.wrapping_add(index);
             let outcome = run(seed);
-            failures.fetch_add(outcome.is_err().into(), Ordering::Relaxed);
+            if outcome.is_err() {
+                failures.fetch_add(1, Ordering::Relaxed);
+            }
             outcomes.push((seed, outcome));
         }
     };
@@ -56,13 +59,15 @@ fn print_row(name: &str, runs: &[Figures]) {
 fn main() -> ExitCode {
     let mut arguments = std::env::args().skip(1).peekable();
     let run = if arguments.next_if_eq("feeds").is_some() { run_feeds } else { run };
-    let numbers: Result<Vec<u64>, _> = arguments.map(|it| it.parse()).collect();
+    let numbers: Result<Vec<u64>, _> = arguments.map(|argument| argument.parse()).collect();
     let Ok(&[first, count]) = numbers.as_deref() else {
         eprintln!("usage: simulate [feeds] FIRST_SEED COUNT");
         return ExitCode::from(2);
     };
+
     let outcomes = run_all(run, first, count);
-    let (mut by_group, mut all) = (BTreeMap::<_, Vec<Figures>>::new(), Vec::new());
+    let mut by_group = BTreeMap::<_, Vec<Figures>>::new();
+    let mut all = Vec::new();
     for (seed, outcome) in &outcomes {
         match outcome {
             Ok(figures) => {
@@ -73,6 +78,7 @@ fn main() -> ExitCode {
             Err(failure) => println!("seed {seed}: {}", failure.violation),
         }
     }
+
     if !all.is_empty() {
         println!(
             "| Layout | Seeds | Faults | Steps | Sources covered | Median recovery | Longest |"

@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use ipnet::IpNet;
 use savnet_engine::{Command, Engine, Event, Inheritance, Memory};
+use savnet_feeds::kernel::Change;
 use savnet_rules::{Action, Filter, Filters, Touched};
 
 use crate::daemon::{Daemon, Observations};
 use crate::settings::{Settings, healthy_kernel, node_at, route};
-use crate::stock::{Model, Stock};
+use crate::stock::{Mate, Model, Stock};
 use crate::truth::{Port, Truth};
 use crate::wires::{Segment, Step, Wire, Wires};
 use crate::{Layout, Node};
@@ -28,11 +29,11 @@ pub(crate) enum Process {
 #[derive(Debug)]
 pub(crate) struct Host {
     pub(crate) process: Process,
-    /// For a savnet.
+    /// `settings`, `kernel` and `state_file` are used only if the node is a savnet.
     pub(crate) settings: Settings,
     pub(crate) kernel: Filters,
     pub(crate) state_file: Memory,
-    /// For a stock reflector.
+    /// This is used only if the node is a stock reflector.
     pub(crate) model: Model,
     timer: Option<Instant>,
 }
@@ -63,7 +64,7 @@ pub(crate) struct Network {
     pub(crate) hosts: Vec<Host>,
     pub(crate) wires: Wires,
     pub(crate) seen: Observations,
-    /// The routers whose kernel rules changed, until somebody takes them.
+    /// The routers whose kernel rules have changed since the judge last looked.
     pub(crate) edited: BTreeSet<Node>,
     pub(crate) steps: u64,
     rng: Rng,
@@ -112,14 +113,16 @@ impl Network {
         })
     }
 
-    /// Starts a node's process, unless it runs.
+    /// Starts a node's process, unless it is running.
     pub(crate) fn start(&mut self, node: Node) {
-        let (host, rng) = (&mut self.hosts[node], self.rng.fork());
+        let rng = self.rng.fork();
+        let host = &mut self.hosts[node];
         if host.is_running() {
             return;
         }
+
         if self.layout.is_stock(node) {
-            let mate = self.layout.mate(node).map(|mate| (mate, self.wires.now));
+            let mate = self.layout.mate(node).map(|node| Mate { node, next_dial: self.wires.now });
             host.process = Process::Stock(Box::new(Stock::new(node, host.model, mate, rng)));
         } else {
             let mut inheritance = Inheritance::default();
@@ -158,7 +161,7 @@ impl Network {
         self.seen.paths_changed = true;
     }
 
-    /// Has a running savnet take up its settings. Returns the peers whose sessions that ended.
+    /// Reloads the settings of a running savnet. Returns the peers whose sessions the reload ended.
     pub(crate) fn reload(&mut self, node: Node) -> Vec<Node> {
         let Host { process: Process::Savnet(daemon), settings, .. } = &mut self.hosts[node] else {
             return Vec::new();
@@ -182,7 +185,7 @@ impl Network {
         let old = std::mem::replace(&mut self.hosts[node].model, model);
         let Process::Stock(stock) = &mut self.hosts[node].process else { return };
         self.seen.paths_changed = true;
-        // A family is agreed on when a session starts.
+        // Families are negotiated when a session starts, so changing them takes a restart.
         if old.carries(savnet_codec::Afi::Ipv6) == model.carries(savnet_codec::Afi::Ipv6) {
             stock.set_model(model);
             self.serve(node);
@@ -195,10 +198,11 @@ impl Network {
     /// Adds or removes the route to a customer's prefix on one of its links.
     pub(crate) fn toggle_route(&mut self, customer: usize, prefix: usize, link: usize) {
         let customer = &mut self.truth.customers[customer];
-        let (prefix, port) = (&mut customer.prefixes[prefix], customer.links[link].port);
+        let port = customer.links[link].port;
+        let prefix = &mut customer.prefixes[prefix];
         prefix.routed[link] = !prefix.routed[link];
         if let Process::Savnet(daemon) = &mut self.hosts[port.router].process {
-            let change = route(port.name, prefix.net, prefix.routed[link]);
+            let change = Change::Fact(route(port.name, prefix.net), prefix.routed[link]);
             daemon.engine.handle(Event::Kernel(vec![change], healthy_kernel()), self.wires.now);
             self.serve(port.router);
         }
@@ -219,6 +223,7 @@ impl Network {
                 }
                 node
             }
+            // An earlier timer has replaced this one.
             Step::Timer(node) if hosts[node].timer != Some(wires.now) => return true,
             Step::Timer(node) => {
                 hosts[node].timer = None;
@@ -256,6 +261,7 @@ impl Network {
             }
             Process::Stopped | Process::PoweredOff => None,
         };
+
         if let Some(at) = timeout.map(|at| at.max(self.wires.now))
             && host.timer.is_none_or(|timer| at < timer)
         {

@@ -32,7 +32,7 @@ pub fn count_updates(layout: Layout, spas: usize) -> Counts {
     let truth = Truth { customers: layout.nodes().map(customer).collect(), ..Truth::default() };
     let mut network =
         Network::new(layout, truth, Duration::from_millis(20), &mut Rng::with_seed(1));
-    let (routers, last) = (network.layout.len(), network.layout.len() - 1);
+    let routers = network.layout.len();
 
     let settle = |network: &mut Network, expected: usize| {
         // This stays short of the first keepalives, which in a large mesh are most of the work.
@@ -48,14 +48,17 @@ pub fn count_updates(layout: Layout, spas: usize) -> Counts {
         network.start(node);
     }
     let start = settle(&mut network, routers * spas);
-    let [withdrawn, announced] = [routers * spas - 1, routers * spas].map(|expected| {
-        network.toggle_route(last, 0, 0);
-        settle(&mut network, expected).updates
-    });
+
+    network.toggle_route(routers - 1, 0, 0);
+    let withdrawal = settle(&mut network, routers * spas - 1);
+
+    network.toggle_route(routers - 1, 0, 0);
+    let announcement = settle(&mut network, routers * spas);
+
     Counts {
         updates_to_start: start.updates,
         spas_to_start: start.routes_announced,
-        updates_to_withdraw: withdrawn,
-        updates_to_announce: announced,
+        updates_to_withdraw: withdrawal.updates,
+        updates_to_announce: announcement.updates,
     }
 }

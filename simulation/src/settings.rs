@@ -1,4 +1,4 @@
-//! One router's configuration: the keys that the faults change, and what they make with the truth.
+//! One router's configuration: the keys that the faults change, and the engine's `Setup` for them.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -20,7 +20,7 @@ use crate::{Layout, Node};
 
 pub(crate) const ASN: Asn = Asn(64500);
 const FIRST_ADDRESS: u32 = Ipv4Addr::new(10, 255, 0, 1).to_bits();
-/// No node has an address this far up.
+/// Addresses from this offset on belong to no node.
 const NOBODY: u32 = 0x8000;
 
 pub(crate) fn id(node: Node) -> RouterId {
@@ -33,20 +33,21 @@ pub(crate) fn address(node: Node) -> IpAddr {
 
 pub(crate) fn node_at(address: IpAddr) -> Option<Node> {
     let IpAddr::V4(address) = address else { return None };
-    address.to_bits().checked_sub(FIRST_ADDRESS).filter(|&it| it < NOBODY).map(|it| it as Node)
+    let offset = address.to_bits().checked_sub(FIRST_ADDRESS)?;
+    (offset < NOBODY).then_some(offset as Node)
 }
 
 /// One way in which a `[[peer]]` table differs from the plain one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum PeerKey {
     Removed,
-    /// Its `address` is one where nobody answers.
+    /// Nobody answers at the peer's `address`.
     Misdirected,
-    /// The far end is taken to have the key too.
+    /// The far end is assumed to have the same password.
     Password,
     HoldTime(u16),
     MaxPrefixes(usize),
-    /// These cover every customer, but not the presence SPAs.
+    /// `accept_prefixes` covers every customer, but not the presence SPAs.
     AcceptPrefixes,
     NotAClient,
     Passive,
@@ -67,7 +68,7 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
-    /// The product's defaults, but dropping.
+    /// The product's defaults, except that the action is to drop.
     pub(crate) fn plain(layout: &Layout, node: Node) -> Self {
         Self {
             router_id: id(node),
@@ -106,7 +107,7 @@ impl Settings {
             changes.push(Change::Link(entry.name.text(), Some(Link::default())));
         }
         for (interface, prefix) in truth.routes(node) {
-            changes.push(route(interface, prefix, true));
+            changes.push(Change::Fact(route(interface, prefix), true));
         }
         let mut setup = Setup::new(config);
         setup.handle_kernel(changes, healthy_kernel());
@@ -129,16 +130,20 @@ impl Settings {
             for (index, link) in customer.links.iter().enumerate() {
                 if link.port.router == node {
                     let mut edge = entry(link.port.name, Role::Edge(homing));
-                    let shared = customer.prefixes.iter().filter(|it| it.anycast && index == 0);
-                    edge.sources.shared_prefixes = shared.map(|it| it.net).collect();
+                    if index == 0 {
+                        let anycast = customer.prefixes.iter().filter(|prefix| prefix.anycast);
+                        edge.sources.shared_prefixes = anycast.map(|prefix| prefix.net).collect();
+                    }
                     policy.interfaces.push(edge);
                 }
             }
         }
+
         for border in truth.borders.iter().filter(|port| port.router == node) {
             let role = Role::External(External::new(Relation::Provider, Method::Savnet));
             policy.interfaces.push(entry(border.name, role));
         }
+
         if truth.aggregator == Some(node) {
             policy.local.prefixes = aggregates().into();
         }
@@ -169,8 +174,8 @@ impl Settings {
     }
 }
 
-pub(crate) fn route(interface: InterfaceName, prefix: ipnet::IpNet, present: bool) -> Change {
-    Change::Fact(Fact { interface, prefix, kind: FactKind::Route }, present)
+pub(crate) fn route(interface: InterfaceName, prefix: ipnet::IpNet) -> Fact {
+    Fact { interface, prefix, kind: FactKind::Route }
 }
 
 pub(crate) fn healthy_kernel() -> Health {

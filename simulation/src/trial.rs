@@ -11,7 +11,7 @@ use crate::faults::{Fault, Key};
 use crate::judge::Judge;
 use crate::network::Network;
 use crate::stock::Defect;
-use crate::truth::{Port, Truth};
+use crate::truth::{Port, Truth, Verdict};
 use crate::{Layout, Node, Shape, Violation};
 
 /// From a start without any fault until every list is right.
@@ -21,19 +21,20 @@ const RECOVERY_LIMIT: Duration = Duration::from_secs(180);
 /// From then until every list is right: `tighten_delay`, and a little.
 const SETTLING_LIMIT: Duration = Duration::from_secs(35);
 const QUIET_TIME: Duration = Duration::from_secs(200);
-/// How often the waits above look, and how often routes change during the recovery.
+/// How often the lists are checked during those waits, and how often routes change during the
+/// recovery.
 const TICK: Duration = Duration::from_secs(2);
-/// The pause between two faults, in milliseconds. The longest outlasts a restart time.
+/// The possible pauses between two faults, in milliseconds. The longest outlast a restart time.
 const PAUSES: [u64; 12] =
     [0, 0, 30, 300, 2_000, 8_000, 8_000, 45_000, 45_000, 45_000, 140_000, 200_000];
-/// Many times what any run takes, unless UPDATEs chase each other.
+/// A run takes far fewer steps than this, unless UPDATEs go round in a loop.
 const MOST_STEPS: u64 = 100_000;
 const LONG_PAUSE: Duration = Duration::from_secs(3_700);
 
-/// What a run that kept every property did.
+/// The statistics of a run that kept every property.
 #[derive(Debug, Clone, Copy)]
 pub struct Figures {
-    /// The row of the table in which it counts.
+    /// The row of the printed table in which the run counts.
     pub group: &'static str,
     pub faults: u64,
     pub steps: u64,
@@ -63,7 +64,7 @@ impl fmt::Display for Failure {
 enum Mistake {
     Stock(Node, Defect),
     VpnRdNumber(Node),
-    /// The first has the router-id of the second.
+    /// The first router has the router-id of the second.
     RouterId(Node, Node),
 }
 
@@ -82,11 +83,13 @@ pub fn run(seed: u64) -> Result<Figures, Failure> {
     // Most networks keep their reflectors free of interfaces, but not all.
     let on_reflectors = rng.u8(..4) == 0;
     let routers: Vec<_> =
-        layout.savnets().filter(|&it| on_reflectors || !layout.reflects(it)).collect();
+        layout.savnets().filter(|&node| on_reflectors || !layout.reflects(node)).collect();
     let truth = Truth::random(&routers, &mut rng);
     let delay = Duration::from_millis(rng.choice([1, 20, 200]).unwrap());
     let network = Network::new(layout, truth, delay, &mut rng);
-    let (judge, began) = (Judge::new(&network), network.now());
+
+    let judge = Judge::new(&network);
+    let began = network.now();
     let mut trial = Trial { network, judge, rng, began, history: Vec::new() };
     let mistake = trial.choose_mistake();
     trial.run(mistake).map_err(|violation| Failure { violation, story: trial.story(mistake) })
@@ -95,26 +98,19 @@ pub fn run(seed: u64) -> Result<Figures, Failure> {
 impl Trial {
     fn run(&mut self, mistake: Option<Mistake>) -> Result<Figures, Violation> {
         self.start(mistake)?;
-        // A long delay hides much, so some networks do without.
+        // A long `tighten_delay` hides many errors, so some networks run without one.
         if self.rng.u8(..8) == 0 {
             for node in self.network.layout.savnets().collect::<Vec<_>>() {
                 self.strike(Fault::Reload(node, Key::TightenDelay(Duration::ZERO)))?;
             }
         }
+
         for _ in 0..self.rng.usize(5..30) {
             self.strike_any(Fault::random)?;
-            let pause = match self.rng.u8(..80) {
-                0 => LONG_PAUSE,
-                _ => Duration::from_millis(self.rng.choice(PAUSES).unwrap()),
-            };
-            let before_churn = pause.mul_f64(self.rng.f64().powi(2));
-            self.wait(before_churn)?;
-            for _ in 0..self.rng.usize(..4) {
-                self.strike_any(Fault::churn)?;
-            }
-            self.wait(pause - before_churn)?;
+            self.pause_with_churn()?;
         }
         let faults = self.history.iter().filter(|(_, fault)| !fault.changes_truth()).count() as u64;
+
         let recovery = self.recover()?;
         self.stay_quiet()?;
         if let Some(violation) = self.judge.wrong_status.take() {
@@ -138,12 +134,28 @@ impl Trial {
         })
     }
 
+    /// Waits for a random time, during which the customers may change their routes.
+    fn pause_with_churn(&mut self) -> Result<(), Violation> {
+        let pause = match self.rng.u8(..80) {
+            0 => LONG_PAUSE,
+            _ => Duration::from_millis(self.rng.choice(PAUSES).unwrap()),
+        };
+        let before_churn = pause.mul_f64(self.rng.f64().powi(2));
+        self.wait(before_churn)?;
+        for _ in 0..self.rng.usize(..4) {
+            self.strike_any(Fault::churn)?;
+        }
+        self.wait(pause - before_churn)
+    }
+
     fn choose_mistake(&mut self) -> Option<Mistake> {
         let Network { layout, truth, .. } = &self.network;
-        let clients: Vec<_> =
-            layout.savnets().filter(|&it| !layout.reflects(it) && truth.originates(it)).collect();
+        let clients: Vec<_> = layout
+            .savnets()
+            .filter(|&node| !layout.reflects(node) && truth.originates(node))
+            .collect();
         let pair = self.rng.choose_multiple(clients, 2);
-        let uses_vpn = |node| layout.peers(node).values().any(|it| it.safi == Safi::Vpn);
+        let uses_vpn = |node| layout.peers(node).values().any(|peering| peering.safi == Safi::Vpn);
         match (self.rng.u8(..8), &pair[..]) {
             (0 | 1, _) if layout.is_stock(0) => {
                 Some(Mistake::Stock(0, Defect::random(&mut self.rng)))
@@ -167,6 +179,7 @@ impl Trial {
         for node in self.network.layout.nodes() {
             self.network.start(node);
         }
+
         let Some(mistake) = mistake else {
             return self.wait_until("the start takes too long", START_LIMIT, Self::wrong_list);
         };
@@ -174,14 +187,14 @@ impl Trial {
         self.stay_quiet()?;
         self.check_mistake_is_reported(mistake)?;
         if let Mistake::RouterId(a, b) = mistake {
-            self.part_twins(a, b)?;
+            self.resolve_shared_router_id(a, b)?;
         }
         Ok(())
     }
 
     /// Daemons stop and restart while two routers share a router-id. Then the operator gives the
-    /// first its own, and tells the second so.
-    fn part_twins(&mut self, a: Node, b: Node) -> Result<(), Violation> {
+    /// first a router-id of its own, and runs `savnet accept` on the second.
+    fn resolve_shared_router_id(&mut self, a: Node, b: Node) -> Result<(), Violation> {
         for _ in 0..5 {
             let twin = if self.rng.bool() { a } else { b };
             let any = self.rng.usize(self.network.layout.nodes());
@@ -198,10 +211,11 @@ impl Trial {
     }
 
     fn check_mistake_is_reported(&self, mistake: Mistake) -> Result<(), Violation> {
-        let (network, now) = (&self.network, self.network.now());
+        let network = &self.network;
+        let now = network.now();
         let (nodes, words) = match mistake {
             Mistake::Stock(_, Defect::StripsPlainCommunities) => return Ok(()),
-            // A second reflector makes up for a family that the first one lacks.
+            // A second reflector makes up for a family that the first one does not carry.
             Mistake::Stock(_, Defect::NoIpv6) if network.layout.is_stock(1) => return Ok(()),
             Mistake::Stock(node, defect) => {
                 let words = if defect == Defect::NoIpv6 { "IPv6" } else { "cannot read" };
@@ -212,7 +226,8 @@ impl Trial {
         };
         let statuses =
             nodes.iter().filter_map(|&node| Some(network.hosts[node].daemon()?.status(now)));
-        let reported = statuses.flat_map(|status| status.problems).any(|it| it.contains(words));
+        let reported =
+            statuses.flat_map(|status| status.problems).any(|problem| problem.contains(words));
         if reported { Ok(()) } else { Err(format!("a mistake is not reported: {mistake:?}")) }
     }
 
@@ -223,6 +238,7 @@ impl Trial {
         for node in self.network.layout.nodes() {
             self.strike(Fault::Repair(node))?;
         }
+
         let ended = self.network.now();
         while let Some(trouble) = self.trouble() {
             if self.network.now() - ended > RECOVERY_LIMIT {
@@ -257,28 +273,30 @@ impl Trial {
         })
     }
 
-    /// Some verdict that differs from the truth, in either direction.
+    /// Describes a verdict that differs from the truth in either direction, or else any other
+    /// trouble.
     fn wrong_list(&self) -> Option<String> {
-        let network = &self.network;
-        let wrong = network.truth.verdicts().into_iter().find(|&(port, piece, passes)| {
-            let Some(filter) = network.filter(port) else { return true };
-            let right = if passes {
-                filter.permitted.contains(piece)
-            } else {
-                !filter.permitted.overlaps(piece)
-            };
-            !right || filter.settings.effective_action() != Action::Drop
-        });
-        let words = |(Port { router, name }, piece, passes)| {
-            let afi = Afi::of(piece);
-            format!(
-                "{name} of node {router} should {} {piece} ({afi})",
-                if passes { "pass" } else { "drop" }
-            )
-        };
-        wrong.map(words).or_else(|| self.trouble())
+        for Verdict { port, prefix, passes } in self.network.truth.verdicts() {
+            let is_right = self.network.filter(port).is_some_and(|filter| {
+                let list_is_right = if passes {
+                    filter.permitted.contains(prefix)
+                } else {
+                    !filter.permitted.overlaps(prefix)
+                };
+                list_is_right && filter.settings.effective_action() == Action::Drop
+            });
+            if !is_right {
+                let Port { router, name } = port;
+                let verb = if passes { "pass" } else { "drop" };
+                let afi = Afi::of(prefix);
+                return Some(format!("{name} of node {router} should {verb} {prefix} ({afi})"));
+            }
+        }
+        self.trouble()
     }
 
+    /// Waits until `trouble` finds nothing, and fails with `complaint` if that takes more than
+    /// `limit`.
     fn wait_until(
         &mut self,
         complaint: &str,
@@ -328,12 +346,14 @@ impl Trial {
     }
 
     fn story(&self, mistake: Option<Mistake>) -> String {
-        let (network, mut story) = (&self.network, String::new());
+        let network = &self.network;
+        let mut story = String::new();
         let mut line = |words: fmt::Arguments<'_>| _ = writeln!(story, "{words}");
         line(format_args!("{:?}, with the mistake {mistake:?}", network.layout.shape));
         for node in network.layout.nodes() {
             let peers = network.layout.peers(node).iter();
-            let peers: Vec<_> = peers.map(|(peer, it)| (peer, it.safi, it.client)).collect();
+            let peers: Vec<_> =
+                peers.map(|(peer, peering)| (peer, peering.safi, peering.client)).collect();
             let model = network.layout.is_stock(node).then_some(network.hosts[node].model);
             line(format_args!("node {node}: peers {peers:?}, model {model:?}"));
         }
@@ -341,14 +361,15 @@ impl Trial {
             let routers: Vec<_> = customer.links.iter().map(|link| link.port.router).collect();
             line(format_args!("customer {:?} on {routers:?}", customer.group));
         }
+
         for (at, fault) in &self.history {
             line(format_args!("{:10.3} {fault:?}", at.as_secs_f64()));
         }
         line(format_args!("{:10.3} the end", (network.now() - self.began).as_secs_f64()));
+
         for (node, host) in network.hosts.iter().enumerate() {
-            for problem in
-                host.daemon().into_iter().flat_map(|it| it.status(network.now()).problems)
-            {
+            let Some(daemon) = host.daemon() else { continue };
+            for problem in daemon.status(network.now()).problems {
                 line(format_args!("node {node} says: {problem}"));
             }
         }

@@ -16,7 +16,7 @@ pub(crate) fn aggregates() -> [IpNet; 2] {
     [net("10.0.0.0/12"), net("2001:db8::/32")]
 }
 
-/// The same, and the space of the customers who bring their own.
+/// The aggregates, and the space of the customers who bring their own.
 pub(crate) fn own_space() -> [IpNet; 4] {
     let [ipv4, ipv6] = aggregates();
     [ipv4, ipv6, net("172.16.0.0/12"), net("3fff::/24")]
@@ -37,10 +37,11 @@ pub(crate) struct Port {
     pub(crate) name: InterfaceName,
 }
 
+/// How a customer's links are configured to belong together.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Group {
     Alone,
-    /// Its links have `homing = "single"` and one tag.
+    /// The customer's links have `homing = "single"` and one tag.
     Tagged(Tag),
     MultiHomed(Tag),
 }
@@ -54,11 +55,11 @@ pub(crate) struct Link {
 #[derive(Debug)]
 pub(crate) struct Prefix {
     pub(crate) net: IpNet,
-    /// By link: whether a route to it leads out of that link.
+    /// For each link, whether a route to the prefix leads out of that link.
     pub(crate) routed: Vec<bool>,
-    /// Other ASes send from it too. The operator says so on the customer's first link.
+    /// Other ASes send from the prefix too. The operator says so on the customer's first link.
     pub(crate) anycast: bool,
-    /// The customer owns it, and uses it through another AS whenever not through us.
+    /// The customer owns the prefix, and uses it through another AS while we have no route to it.
     portable: bool,
 }
 
@@ -85,8 +86,16 @@ pub(crate) struct Source {
     pub(crate) port: Port,
     pub(crate) prefix: IpNet,
     pub(crate) reason: Reason,
-    /// The router whose routes or configuration show it.
-    pub(crate) teller: Node,
+    /// The router whose routes or configuration show the source.
+    pub(crate) origin: Node,
+}
+
+/// Whether a settled router lets packets from `prefix` in at `port`.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Verdict {
+    pub(crate) port: Port,
+    pub(crate) prefix: IpNet,
+    pub(crate) passes: bool,
 }
 
 #[derive(Debug, Default)]
@@ -104,7 +113,7 @@ impl Prefix {
 }
 
 impl Customer {
-    /// With one link, and a route for each prefix.
+    /// A customer with one link, and a route for each prefix.
     pub(crate) fn plain(router: Node, prefixes: impl Iterator<Item = IpNet>) -> Self {
         let port = Port { router, name: "edge".parse().unwrap() };
         let prefix = |net| Prefix { net, routed: vec![true], anycast: false, portable: false };
@@ -121,14 +130,14 @@ impl Customer {
             ],
         };
         let links: Vec<_> = routers.into_iter().enumerate().map(link).collect();
+
         let mut prefixes = Vec::new();
         for index in 0..2 {
             let portable = group == Group::Alone && index == 0;
-            let nets = match portable {
-                true => [format!("172.16.{number}.0/24"), format!("3fff:0:{number}::/48")],
-                false => {
-                    [format!("10.{number}.{index}.0/24"), format!("2001:db8:{number}:{index}::/64")]
-                }
+            let nets = if portable {
+                [format!("172.16.{number}.0/24"), format!("3fff:0:{number}::/48")]
+            } else {
+                [format!("10.{number}.{index}.0/24"), format!("2001:db8:{number}:{index}::/64")]
             };
             for text in nets {
                 let routed = links.iter().map(|_| rng.bool()).collect();
@@ -145,7 +154,8 @@ impl Customer {
 
     /// What the customer sends from, and the subnets of all its links.
     fn space(&self) -> impl Iterator<Item = IpNet> {
-        let in_use = self.prefixes.iter().filter(|it| it.is_in_use()).map(|it| it.net);
+        let in_use =
+            self.prefixes.iter().filter(|prefix| prefix.is_in_use()).map(|prefix| prefix.net);
         in_use.chain(self.links.iter().flat_map(|link| link.subnets.clone()))
     }
 }
@@ -161,7 +171,9 @@ impl Truth {
         let mut truth = Self::default();
         for number in 1..=rng.usize(3..=5) {
             let tag = Tag::new(number as u32).unwrap();
-            let (group, routers) = match if number <= 2 { number } else { rng.usize(1..=5) } {
+            // Every network has a multi-homed customer and a single-homed one.
+            let kind = if number <= 2 { number } else { rng.usize(1..=5) };
+            let (group, routers) = match kind {
                 1 => (Group::MultiHomed(tag), pick(2, rng)),
                 2 => (Group::Alone, pick(1, rng)),
                 3 => (Group::MultiHomed(tag), pick(3, rng)),
@@ -170,6 +182,7 @@ impl Truth {
             };
             truth.customers.push(Customer::random(number, group, routers, rng));
         }
+
         let border = |router| Port { router, name: "up".parse().unwrap() };
         truth.borders = pick(rng.usize(1..=2), rng).into_iter().map(border).collect();
         truth.aggregator = pick(1, rng).pop();
@@ -182,8 +195,8 @@ impl Truth {
         for customer in &self.customers {
             for (index, Link { port, subnets }) in customer.links.iter().enumerate() {
                 if port.router == router {
-                    let routed = customer.prefixes.iter().filter(|it| it.routed[index]);
-                    let all = routed.map(|it| it.net).chain(subnets.iter().copied());
+                    let routed = customer.prefixes.iter().filter(|prefix| prefix.routed[index]);
+                    let all = routed.map(|prefix| prefix.net).chain(subnets.iter().copied());
                     routes.extend(all.map(|prefix| (port.name, prefix)));
                 }
             }
@@ -193,8 +206,8 @@ impl Truth {
 
     pub(crate) fn sources(&self) -> Vec<Source> {
         let mut sources = Vec::new();
-        let mut add = |ports: &[Port], prefix, reason, teller| {
-            sources.extend(ports.iter().map(|&port| Source { port, prefix, reason, teller }));
+        let mut add = |ports: &[Port], prefix, reason, origin| {
+            sources.extend(ports.iter().map(|&port| Source { port, prefix, reason, origin }));
         };
         for customer in &self.customers {
             let ports: Vec<_> = customer.ports().collect();
@@ -224,23 +237,25 @@ impl Truth {
         sources
     }
 
-    /// For every port and every piece of the address plan, whether a settled router lets it in.
-    pub(crate) fn verdicts(&self) -> Vec<(Port, IpNet, bool)> {
+    /// The verdict for every port and every prefix of the address plan.
+    pub(crate) fn verdicts(&self) -> Vec<Verdict> {
         let mut plan = [unused_space(), foreign_space()].concat();
         for customer in &self.customers {
-            plan.extend(customer.prefixes.iter().map(|it| it.net));
+            plan.extend(customer.prefixes.iter().map(|prefix| prefix.net));
             plan.extend(customer.links.iter().flat_map(|link| link.subnets.clone()));
         }
+
         let mut verdicts = Vec::new();
         let sources = self.sources();
-        for &piece in &plan {
+        for &prefix in &plan {
             for customer in &self.customers {
-                let passes = customer.space().any(|own| own == piece);
-                verdicts.extend(customer.ports().map(|port| (port, piece, passes)));
+                let passes = customer.space().any(|own| own == prefix);
+                verdicts.extend(customer.ports().map(|port| Verdict { port, prefix, passes }));
             }
             for &port in &self.borders {
-                let passes = sources.iter().any(|it| (it.port, it.prefix) == (port, piece));
-                verdicts.push((port, piece, passes));
+                let passes =
+                    sources.iter().any(|source| source.port == port && source.prefix == prefix);
+                verdicts.push(Verdict { port, prefix, passes });
             }
         }
         verdicts

@@ -40,6 +40,7 @@ pub(crate) enum Step {
 #[derive(Debug)]
 pub(crate) struct Wires {
     pub(crate) now: Instant,
+    /// The steps to come, ordered by time and then by the order in which they were scheduled.
     queue: BinaryHeap<Reverse<(Instant, u64, Step)>>,
     serial: u64,
     last_arrival: BTreeMap<(Node, Node), Instant>,
@@ -78,10 +79,13 @@ impl Wires {
     pub(crate) fn send(&mut self, from: Node, to: Node, wire: Wire, segment: Segment) {
         let packet = Packet { from, to, wire, segment };
         if let Some(waiting) = self.cuts.get_mut(&link(from, to)) {
-            // A dial gives up by itself.
-            waiting.extend(Some(packet).filter(|packet| packet.segment != Segment::Dial));
+            // A dial times out, so it is not delivered when the link heals.
+            if packet.segment != Segment::Dial {
+                waiting.push(packet);
+            }
             return;
         }
+
         let arrival = self.last_arrival.entry((from, to)).or_insert(self.now);
         let at = (self.now + self.longest_delay.mul_f64(self.rng.f64())).max(*arrival);
         *arrival = at;
@@ -89,7 +93,7 @@ impl Wires {
         self.schedule(at, Step::Packet(packet));
     }
 
-    /// What a host says to a segment for a connection that it does not know.
+    /// Answers a segment for an unknown connection with a reset, as a host does.
     pub(crate) fn refuse(&mut self, packet: &Packet) {
         if packet.segment != Segment::Close {
             self.send(packet.to, packet.from, packet.wire, Segment::Close);
@@ -109,7 +113,9 @@ impl Wires {
         }
         let Reverse((at, _, step)) = self.queue.pop()?;
         self.now = at;
-        self.in_flight -= usize::from(matches!(step, Step::Packet(_)));
+        if matches!(step, Step::Packet(_)) {
+            self.in_flight -= 1;
+        }
         Some(step)
     }
 

@@ -9,7 +9,8 @@ fn keep_every_property(
     seeds: Range<u64>,
     least_percent: u64,
 ) {
-    let (mut seen, mut checked) = (0, 0);
+    let mut seen = 0;
+    let mut checked = 0;
     for seed in seeds {
         let figures = run(seed).unwrap_or_else(|failure| panic!("seed {seed}: {failure}"));
         seen += figures.sources_seen;

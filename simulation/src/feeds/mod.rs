@@ -54,7 +54,8 @@ struct Trial {
 
 /// The same seed always gives the same run.
 pub fn run_feeds(seed: u64) -> Result<Figures, Failure> {
-    let (mut rng, began) = (Rng::with_seed(seed), Instant::now());
+    let mut rng = Rng::with_seed(seed);
+    let began = Instant::now();
     let router = Router::random(&mut rng, began);
     let mut trial = Trial { router, judge: Judge::new(began), rng, history: Vec::new(), steps: 0 };
     trial.run(began).map_err(|violation| Failure { violation, story: trial.story(began) })
@@ -65,11 +66,13 @@ impl Trial {
         self.judge.handle_world_changed(&self.router);
         self.router.restart(&mut self.rng);
         self.settle("the start takes too long")?;
+
         let faults = self.rng.u64(5..20);
         for _ in 0..faults {
             let fault = self.choose_fault();
             self.strike(fault)?;
-            let (struck, pause) = (self.router.now, self.rng.choice(PAUSES).unwrap());
+            let struck = self.router.now;
+            let pause = self.rng.choice(PAUSES).unwrap();
             for _ in 0..2 {
                 self.wait(Duration::from_secs(pause) / 2)?;
                 if self.router.now >= struck + NOTICED {
@@ -79,6 +82,7 @@ impl Trial {
                 self.strike(churn)?;
             }
         }
+
         for index in 0..self.router.feeds.len() {
             self.strike(Fault::Feed(index, None))?;
         }
@@ -102,12 +106,14 @@ impl Trial {
         })
     }
 
-    /// It leaves out what nothing could show: part of a table without a kernel to compare it with,
-    /// and a feed that has already shrunk when the daemon starts.
+    /// Faults that savnet has no way to notice are left out: a partial table without a kernel to
+    /// compare it with, and a feed that has already shrunk when the daemon starts.
     fn choose_fault(&mut self) -> Fault {
         let Self { router, rng, judge, .. } = self;
-        let (feed, cache) = (rng.usize(..router.feeds.len()), rng.usize(..router.caches.len()));
+        let feed = rng.usize(..router.feeds.len());
+        let cache = rng.usize(..router.caches.len());
         let has_seen_all = judge.has_seen_every_feed(router);
+
         let mut troubles = vec![Trouble::Down, Trouble::Stalled];
         if router.has_kernel || router.feeds.len() == 1 {
             troubles.push(Trouble::LacksNeighbor(rng.choice(&router.world.customers).unwrap().asn));
@@ -115,14 +121,22 @@ impl Trial {
         if router.has_kernel || (router.feeds.len() == 1 && router.feeds[0].kind != Kind::File) {
             troubles.push(Trouble::LacksFamily(rng.choice(Afi::ALL).unwrap()));
         }
-        troubles.extend(router.has_kernel.then_some(Trouble::LacksIbgp));
-        troubles.extend((has_seen_all && feed == 0).then_some(Trouble::Shrunk));
+        if router.has_kernel {
+            troubles.push(Trouble::LacksIbgp);
+        }
+        if has_seen_all && feed == 0 {
+            troubles.push(Trouble::Shrunk);
+        }
+
         let mut cache_troubles = vec![CacheTrouble::Down];
         if has_seen_all {
             cache_troubles.extend([CacheTrouble::Shrunk, CacheTrouble::Downgraded]);
         }
-        let has_shrunk = router.feeds.iter().any(|it| it.trouble == Some(Trouble::Shrunk))
-            || router.caches.iter().any(|it| it.trouble.is_some_and(|it| it != CacheTrouble::Down));
+
+        let has_shrunk = router.feeds.iter().any(|feed| feed.trouble == Some(Trouble::Shrunk))
+            || router.caches.iter().any(|cache| {
+                matches!(cache.trouble, Some(CacheTrouble::Shrunk | CacheTrouble::Downgraded))
+            });
         match rng.u8(..16) {
             0..=3 => Fault::Feed(feed, rng.choice(troubles)),
             4 | 5 => Fault::Cache(cache, rng.choice(cache_troubles)),
@@ -137,7 +151,8 @@ impl Trial {
     fn choose_churn(&mut self) -> Fault {
         let customer = self.rng.usize(..self.router.world.customers.len());
         let prefixes = &self.router.world.customers[customer].prefixes;
-        let changing: Vec<_> = (0..prefixes.len()).filter(|&it| prefixes[it].changes).collect();
+        let changing: Vec<_> =
+            (0..prefixes.len()).filter(|&index| prefixes[index].changes).collect();
         let prefix = self.rng.choice(changing).unwrap();
         Fault::Announce { customer, prefix, how: Announced::random(&mut self.rng) }
     }
@@ -148,8 +163,10 @@ impl Trial {
         match fault {
             Fault::Feed(index, trouble) => {
                 let feed = &mut router.feeds[index];
-                let was_sound = std::mem::replace(&mut feed.trouble, trouble).is_none();
-                if !(was_sound && trouble == Some(Trouble::Stalled)) {
+                // A healthy feed stalls on the connection that it has. Any other change reconnects.
+                let only_stalls = feed.trouble.is_none() && trouble == Some(Trouble::Stalled);
+                feed.trouble = trouble;
+                if !only_stalls {
                     feed.restart(&router.world, rng, router.now);
                 }
             }
@@ -176,7 +193,9 @@ impl Trial {
         let end = self.router.now + duration;
         loop {
             let stepped = self.router.step(end.min(self.router.now + TICK));
-            self.steps += u64::from(stepped);
+            if stepped {
+                self.steps += 1;
+            }
             self.judge.check(&self.router)?;
             if !stepped && self.router.now == end {
                 return Ok(());
@@ -196,7 +215,8 @@ impl Trial {
     }
 
     fn story(&self, began: Instant) -> String {
-        let (router, mut story) = (&self.router, String::new());
+        let router = &self.router;
+        let mut story = String::new();
         let kinds: Vec<_> = router.feeds.iter().map(|feed| feed.kind).collect();
         _ = writeln!(story, "{kinds:?}, {:?}, kernel: {}", router.caches, router.has_kernel);
         for customer in &router.world.customers {

@@ -18,7 +18,7 @@ use super::world::{OWN, Route, Session, Space, World};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {
-    /// It writes paths as FRR does, and may also report the routes from before policy.
+    /// The router writes paths as FRR does, and may also report the routes from before policy.
     Bmp {
         address: IpAddr,
         before_policy_too: bool,
@@ -30,24 +30,38 @@ pub(super) enum Kind {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Trouble {
     Down,
-    /// It looks alive, and says nothing new.
+    /// The feed looks alive, but sends nothing new.
     Stalled,
-    /// It has lost the provider's routes, and the last ones of each customer.
+    /// The feed has lost all routes except each customer's fixed ones.
     Shrunk,
     LacksNeighbor(Asn),
     LacksFamily(Afi),
     LacksIbgp,
 }
 
+/// Which routes a feed carries. With two feeds, one has those of our other router, and one the rest.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Scope {
+    All,
+    ThisRouter,
+    OtherRouter,
+}
+
+#[derive(Debug, Clone, Copy)]
+enum RouteChange {
+    Announce,
+    Withdraw,
+}
+
 #[derive(Debug)]
 pub(super) struct RouteFeed {
     pub(super) kind: Kind,
-    /// With two feeds, one has the routes of our other router, and one has the rest.
-    pub(super) has_other_router: Option<bool>,
+    scope: Scope,
     pub(super) trouble: Option<Trouble>,
-    /// What it has said on this connection, or what its file holds.
+    /// The routes that the feed has sent on this connection, or that its file holds.
     sent: BTreeSet<Route>,
     decoder: BmpDecoder,
+    /// The events for the engine, each with the time at which it is due.
     pub(super) outbox: VecDeque<(Instant, Event)>,
 }
 
@@ -56,28 +70,43 @@ pub(super) fn route_files() -> SourceId {
 }
 
 impl RouteFeed {
-    pub(super) fn new(kind: Kind, has_other_router: Option<bool>) -> Self {
-        let (sent, decoder, outbox) = Default::default();
-        Self { kind, has_other_router, trouble: None, sent, decoder, outbox }
+    pub(super) fn new(kind: Kind, scope: Scope) -> Self {
+        Self {
+            kind,
+            scope,
+            trouble: None,
+            sent: BTreeSet::new(),
+            decoder: BmpDecoder::default(),
+            outbox: VecDeque::new(),
+        }
     }
 
     fn carries(&self, session: Session) -> bool {
-        self.has_other_router.is_none_or(|has| has == (session == Session::OtherRouter))
+        match self.scope {
+            Scope::All => true,
+            Scope::ThisRouter => session != Session::OtherRouter,
+            Scope::OtherRouter => session == Session::OtherRouter,
+        }
     }
 
+    /// The routes that the feed shows, given its trouble.
     fn view(&self, world: &World) -> BTreeSet<Route> {
-        let is_first = |route: &Route| {
+        let never_changes = |route: &Route| {
             let mut prefixes = world.customers.iter().flat_map(|customer| &customer.prefixes);
             prefixes.any(|prefix| prefix.net == route.prefix && !prefix.changes)
         };
         let shows = |route: &Route| match self.trouble {
-            Some(Trouble::Shrunk) => is_first(route),
+            Some(Trouble::Shrunk) => never_changes(route),
             Some(Trouble::LacksNeighbor(asn)) => route.origin != asn,
             Some(Trouble::LacksFamily(afi)) => Afi::of(route.prefix) != afi,
             Some(Trouble::LacksIbgp) => route.session != Session::OtherRouter,
             Some(Trouble::Down | Trouble::Stalled) | None => true,
         };
-        world.routes().into_iter().filter(|it| self.carries(it.session) && shows(it)).collect()
+        world
+            .routes()
+            .into_iter()
+            .filter(|route| self.carries(route.session) && shows(route))
+            .collect()
     }
 
     fn send(&mut self, pause: Duration, event: Event, now: Instant) {
@@ -85,55 +114,55 @@ impl RouteFeed {
         self.outbox.push_back((last + pause, event));
     }
 
-    /// Ends the connection and, unless the feed is down, gives its whole table anew. A dump pauses
-    /// here and there, for longer than a quiet spell.
+    /// Ends the connection and, unless the feed is down, sends its full table again.
     pub(super) fn restart(&mut self, world: &World, rng: &mut Rng, now: Instant) {
         self.outbox.clear();
-        let (lost, is_down) = (String::from("it went away"), self.trouble == Some(Trouble::Down));
-        match self.kind {
-            Kind::File if is_down => {
-                self.send(Duration::ZERO, Event::Source(route_files(), Err(lost)), now)
-            }
+        let is_down = self.trouble == Some(Trouble::Down);
+        let cause = String::from("it went away");
+        let loss = match self.kind {
+            Kind::File if is_down => Event::Source(route_files(), Err(cause)),
             Kind::File => {
                 self.sent = self.view(world);
-                self.write_file(now);
+                return self.write_file(now);
             }
-            Kind::Bmp { address, .. } => {
-                self.send(
-                    Duration::ZERO,
-                    Event::Bmp(address, BmpNews::Closed { cause: lost }),
-                    now,
-                );
+            Kind::Bmp { address, .. } => Event::Bmp(address, BmpNews::Closed { cause }),
+            Kind::Unicast(_) => {
+                self.session_event(savnet_session::Event::Down { hard_reset: false })
             }
-            Kind::Unicast(address) => {
-                let down = savnet_session::Event::Down { hard_reset: false };
-                self.send(Duration::ZERO, Event::Peer(address, vec![down]), now);
-            }
+        };
+        self.send(Duration::ZERO, loss, now);
+        if !is_down {
+            self.dump(world, rng, now);
         }
-        if self.kind == Kind::File || is_down {
-            return;
-        }
-        let lacks = |afi| self.trouble == Some(Trouble::LacksFamily(afi));
-        let families: Vec<_> = Afi::ALL.into_iter().filter(|&afi| !lacks(afi)).collect();
+    }
+
+    /// Connects and sends the full table. The dump pauses here and there, at times for longer than
+    /// the silence after which savnet would take a table without End-of-RIB as complete.
+    fn dump(&mut self, world: &World, rng: &mut Rng, now: Instant) {
+        let is_missing = |afi| self.trouble == Some(Trouble::LacksFamily(afi));
+        let families: Vec<_> = Afi::ALL.into_iter().filter(|&afi| !is_missing(afi)).collect();
         let mut sessions = world.sessions();
-        sessions.retain(|&(it, _)| self.carries(it));
-        sessions.retain(|&(it, _)| self.trouble != Some(Trouble::LacksNeighbor(bmp::peer_asn(it))));
+        sessions.retain(|&(session, _)| {
+            self.carries(session)
+                && self.trouble != Some(Trouble::LacksNeighbor(bmp::peer_asn(session)))
+        });
         self.sent = self.view(world);
 
         let mut events = self.open(&sessions, &families);
         for afi in families {
             let mut routes: Vec<_> =
-                self.sent.iter().filter(|it| Afi::of(it.prefix) == afi).copied().collect();
+                self.sent.iter().filter(|route| Afi::of(route.prefix) == afi).copied().collect();
             rng.shuffle(&mut routes);
             for route in routes {
-                events.push(self.change(route, true));
+                events.push(self.change(route, RouteChange::Announce));
             }
             events.push(self.end_of_rib(&sessions, afi));
         }
+
         let mut pauses = vec![Duration::from_millis(1); events.len()];
         for _ in 0..3 {
-            pauses[rng.usize(..events.len())] =
-                Duration::from_secs(rng.choice([0, 2, 15]).unwrap());
+            let pause = Duration::from_secs(rng.choice([0, 2, 15]).unwrap());
+            pauses[rng.usize(..events.len())] = pause;
         }
         for (pause, event) in pauses.into_iter().zip(events) {
             self.send(pause, event, now);
@@ -150,9 +179,11 @@ impl RouteFeed {
         if self.kind == Kind::File {
             return self.write_file(now);
         }
-        for (routes, announced) in [(&new - &old, true), (&old - &new, false)] {
+        for (routes, change) in
+            [(&new - &old, RouteChange::Announce), (&old - &new, RouteChange::Withdraw)]
+        {
             for route in routes {
-                let event = self.change(route, announced);
+                let event = self.change(route, change);
                 self.send(Duration::ZERO, event, now);
             }
         }
@@ -162,11 +193,8 @@ impl RouteFeed {
         let mut routes = Routes::default();
         let rib = routes.add_rib(OWN);
         for &Route { prefix, origin, .. } in &self.sent {
-            routes.announce(
-                rib,
-                &[origin].into_iter().collect(),
-                [UnicastRoute { prefix, path_id: 0 }],
-            );
+            let path = [origin].into_iter().collect();
+            routes.announce(rib, &path, [UnicastRoute { prefix, path_id: 0 }]);
         }
         let mut delivery = Delivery::default();
         delivery.data = Some(Data::Routes(routes));
@@ -175,58 +203,67 @@ impl RouteFeed {
 
     fn open(&mut self, sessions: &[(Session, Vec<Afi>)], families: &[Afi]) -> Vec<Event> {
         let Kind::Bmp { address, before_policy_too } = self.kind else {
-            return vec![self.hear(savnet_session::Event::Up(terms(families)))];
+            return vec![self.session_event(savnet_session::Event::Up(terms(families)))];
         };
         self.decoder = BmpDecoder::default();
-        let mut bytes: Vec<_> =
-            sessions.iter().flat_map(|(it, families)| bmp::peer_up(*it, families)).collect();
-        // Each customer also announces a prefix that the router's policy rejects.
-        for (session, own_families) in sessions.iter().filter(|_| before_policy_too) {
-            let Session::Customer(asn) = *session else { continue };
-            for &afi in own_families.iter().filter(|afi| families.contains(afi)) {
-                let prefix = Space::Ours.piece(afi, 9, 0);
-                bytes.extend(bmp::announce(*session, BEFORE_POLICY, prefix, &[OWN, asn]));
+        let mut bytes: Vec<_> = sessions
+            .iter()
+            .flat_map(|(session, families)| bmp::peer_up(*session, families))
+            .collect();
+        if before_policy_too {
+            // Each customer also announces a prefix that the router's policy rejects.
+            for (session, own_families) in sessions {
+                let Session::Customer(asn) = *session else { continue };
+                for &afi in own_families.iter().filter(|afi| families.contains(afi)) {
+                    let prefix = Space::Ours.piece(afi, 9, 0);
+                    bytes.extend(bmp::announce(*session, BEFORE_POLICY, prefix, &[OWN, asn]));
+                }
             }
         }
-        vec![Event::Bmp(address, BmpNews::Connected), self.report(&bytes)]
+        vec![Event::Bmp(address, BmpNews::Connected), self.bmp_event(&bytes)]
     }
 
-    fn change(&mut self, Route { prefix, session, origin }: Route, announced: bool) -> Event {
+    fn change(&mut self, Route { prefix, session, origin }: Route, change: RouteChange) -> Event {
         if matches!(self.kind, Kind::Bmp { .. }) {
-            let path = &[OWN, origin][usize::from(session == Session::OtherRouter)..];
-            let bytes = if announced {
-                bmp::announce(session, AFTER_POLICY, prefix, path)
-            } else {
-                bmp::withdraw(session, AFTER_POLICY, prefix)
+            let path: &[Asn] =
+                if session == Session::OtherRouter { &[origin] } else { &[OWN, origin] };
+            let bytes = match change {
+                RouteChange::Announce => bmp::announce(session, AFTER_POLICY, prefix, path),
+                RouteChange::Withdraw => bmp::withdraw(session, AFTER_POLICY, prefix),
             };
-            return self.report(&bytes);
+            return self.bmp_event(&bytes);
         }
+
         let route = UnicastRoute { prefix, path_id: bmp::peer_asn(session).0 };
         let mut update = Update::default();
         update.attributes.as_path =
             AsPath(vec![Segment { kind: SegmentKind::Sequence, asns: vec![origin] }]);
-        let lists = if announced { &mut update.announced } else { &mut update.withdrawn };
+        let lists = match change {
+            RouteChange::Announce => &mut update.announced,
+            RouteChange::Withdraw => &mut update.withdrawn,
+        };
         lists.push(Nlri::Unicast(Afi::of(prefix), vec![route]));
-        self.hear(savnet_session::Event::Message(Message::Update(update.into())))
+        self.session_event(savnet_session::Event::Message(Message::Update(update.into())))
     }
 
     fn end_of_rib(&mut self, sessions: &[(Session, Vec<Afi>)], afi: Afi) -> Event {
         if matches!(self.kind, Kind::Unicast(_)) {
             let family = Family::new(afi, Safi::Unicast);
-            return self.hear(savnet_session::Event::Message(Message::EndOfRib(family)));
+            return self.session_event(savnet_session::Event::Message(Message::EndOfRib(family)));
         }
         let sessions = sessions.iter().filter(|(_, families)| families.contains(&afi));
-        let bytes: Vec<_> =
-            sessions.flat_map(|&(it, _)| bmp::end_of_rib(it, AFTER_POLICY, afi)).collect();
-        self.report(&bytes)
+        let bytes: Vec<_> = sessions
+            .flat_map(|&(session, _)| bmp::end_of_rib(session, AFTER_POLICY, afi))
+            .collect();
+        self.bmp_event(&bytes)
     }
 
-    fn report(&mut self, bytes: &[u8]) -> Event {
+    fn bmp_event(&mut self, bytes: &[u8]) -> Event {
         let Kind::Bmp { address, .. } = self.kind else { unreachable!("only BMP has reports") };
         Event::Bmp(address, BmpNews::Reports(self.decoder.push(bytes).unwrap()))
     }
 
-    fn hear(&self, event: savnet_session::Event) -> Event {
+    fn session_event(&self, event: savnet_session::Event) -> Event {
         let Kind::Unicast(address) = self.kind else { unreachable!("only a peer has a session") };
         Event::Peer(address, vec![event])
     }

@@ -19,8 +19,8 @@ use savnet_rules::{Fact, FactKind, Filters, InterfaceName, Link, Touched};
 use savnet_session::SessionConfig;
 use savnet_session::net::Transport;
 
-use super::route_feed::{Kind, RouteFeed, route_files};
-use super::world::{OWN, Space, World};
+use super::route_feed::{Kind, RouteFeed, Scope, route_files};
+use super::world::{OWN, RpkiContents, Space, World};
 use crate::settings::healthy_kernel;
 
 const CACHE_REFRESH: Duration = Duration::from_secs(30);
@@ -30,7 +30,7 @@ const CACHE_EXPIRY: Duration = Duration::from_secs(120);
 pub(super) enum CacheTrouble {
     Down,
     Shrunk,
-    /// It comes back with a protocol version that has no ASPAs.
+    /// The cache comes back with a protocol version that has no ASPAs.
     Downgraded,
 }
 
@@ -46,7 +46,7 @@ pub(super) struct Router {
     pub(super) world: World,
     pub(super) feeds: Vec<RouteFeed>,
     pub(super) caches: Vec<Cache>,
-    /// Without one, savnet computes the lists for a router elsewhere.
+    /// Without a kernel, savnet computes the lists for a router elsewhere.
     pub(super) has_kernel: bool,
     /// Whether a cache without ASPAs also lacks the protocol version for them.
     second_cache_is_old: bool,
@@ -65,27 +65,31 @@ fn random_feeds(rng: &mut Rng) -> Vec<RouteFeed> {
     let before_policy_too = rng.bool();
     let bmp = |number| Kind::Bmp { address: address(number), before_policy_too };
     match rng.u8(..4) {
-        0 => vec![RouteFeed::new(bmp(1), None)],
-        1 => vec![RouteFeed::new(bmp(1), Some(false)), RouteFeed::new(bmp(2), Some(true))],
-        2 => vec![RouteFeed::new(Kind::Unicast(address(1)), None)],
-        _ => vec![RouteFeed::new(Kind::File, None)],
+        0 => vec![RouteFeed::new(bmp(1), Scope::All)],
+        1 => vec![
+            RouteFeed::new(bmp(1), Scope::ThisRouter),
+            RouteFeed::new(bmp(2), Scope::OtherRouter),
+        ],
+        2 => vec![RouteFeed::new(Kind::Unicast(address(1)), Scope::All)],
+        _ => vec![RouteFeed::new(Kind::File, Scope::All)],
     }
 }
 
 impl Router {
     pub(super) fn random(rng: &mut Rng, now: Instant) -> Self {
-        let (world, feeds) = (World::random(rng), random_feeds(rng));
+        let world = World::random(rng);
+        let feeds = random_feeds(rng);
         let cache = |number: usize, has_aspas| Cache {
             id: SourceId::Cache(format!("cache{number}:323")),
             has_aspas,
             trouble: None,
         };
         let caches: Vec<_> =
-            (0..rng.usize(1..=2)).map(|it| cache(it, it == 0 || rng.bool())).collect();
+            (0..rng.usize(1..=2)).map(|number| cache(number, number == 0 || rng.bool())).collect();
 
         let mut config = Config::new(world.policy());
         config.safety.tighten_delay = Duration::from_secs(rng.choice([1, 30]).unwrap());
-        // After `hold_back`, a shrunken feed is believed.
+        // `hold_back` must outlast the run, since after it savnet believes a feed that has shrunk.
         config.safety.hold_back = Duration::from_secs(24 * 3600);
         config.speaker.stale_time = Duration::from_secs(rng.choice([100, 24 * 3600]).unwrap());
         config.sources.extend(caches.iter().map(|cache| cache.id.clone()));
@@ -119,23 +123,30 @@ impl Router {
     }
 
     fn bgp_routes(&self) -> BTreeSet<Fact> {
+        if !self.has_kernel {
+            return BTreeSet::new();
+        }
         let routes = self.world.routes().into_iter();
-        let sampled = routes.filter(|_| self.has_kernel);
-        let kind = FactKind::BgpRoute;
-        sampled
-            .map(|it| Fact { interface: self.world.link(it.session), prefix: it.prefix, kind })
+        routes
+            .map(|route| Fact {
+                interface: self.world.link(route.session),
+                prefix: route.prefix,
+                kind: FactKind::BgpRoute,
+            })
             .collect()
     }
 
     fn setup(&mut self) -> Setup {
         let mut changes = Vec::new();
-        for (index, customer) in self.world.customers.iter().enumerate().filter(|_| self.has_kernel)
-        {
-            changes.push(Change::Link(customer.link, Some(Link::default())));
-            for &afi in &customer.families {
-                let prefix = Space::Independent.piece(afi, 8, index);
-                let subnet = Fact { interface: customer.link, prefix, kind: FactKind::Connected };
-                changes.push(Change::Fact(subnet, true));
+        if self.has_kernel {
+            for (index, customer) in self.world.customers.iter().enumerate() {
+                changes.push(Change::Link(customer.link, Some(Link::default())));
+                for &afi in &customer.families {
+                    let prefix = Space::Independent.piece(afi, 8, index);
+                    let subnet =
+                        Fact { interface: customer.link, prefix, kind: FactKind::Connected };
+                    changes.push(Change::Fact(subnet, true));
+                }
             }
         }
         self.kernel_routes = self.bgp_routes();
@@ -145,7 +156,7 @@ impl Router {
         setup
     }
 
-    /// The new daemon takes over the rules in `filters`, and each feed connects to it anew.
+    /// The new daemon takes over the rules in `filters`, and each feed connects to it again.
     pub(super) fn restart(&mut self, rng: &mut Rng) {
         let mut inheritance = Inheritance::default();
         inheritance.filters = self.filters.clone();
@@ -183,18 +194,28 @@ impl Router {
     pub(super) fn refresh_caches(&mut self) {
         self.next_refresh = self.now + CACHE_REFRESH;
         for index in 0..self.caches.len() {
-            let Cache { ref id, has_aspas, trouble } = self.caches[index];
-            let mut delivery = Delivery::default();
-            delivery.lacks_aspas = !has_aspas || trouble == Some(CacheTrouble::Downgraded);
-            let rpki =
-                self.world.rpki(!delivery.lacks_aspas, trouble != Some(CacheTrouble::Shrunk));
-            delivery.lacks_aspas &= self.second_cache_is_old || has_aspas;
-            delivery.data = Some(Data::Rpki(Arc::new(rpki)));
-            delivery.lifetime = Some(CACHE_EXPIRY);
-            let is_down = trouble == Some(CacheTrouble::Down);
-            let outcome = if is_down { Err("it does not answer".into()) } else { Ok(delivery) };
-            self.handle(Event::Source(id.clone(), outcome));
+            let cache = &self.caches[index];
+            self.handle(Event::Source(cache.id.clone(), self.answer_of(cache)));
         }
+    }
+
+    fn answer_of(&self, cache: &Cache) -> Result<Delivery, String> {
+        let contents = match cache.trouble {
+            Some(CacheTrouble::Down) => return Err("it does not answer".into()),
+            Some(CacheTrouble::Shrunk) => RpkiContents::ProviderRoas,
+            Some(CacheTrouble::Downgraded) => RpkiContents::Roas,
+            None if cache.has_aspas => RpkiContents::RoasAndAspas,
+            None => RpkiContents::Roas,
+        };
+        let mut delivery = Delivery::default();
+        delivery.lacks_aspas = if cache.has_aspas {
+            cache.trouble == Some(CacheTrouble::Downgraded)
+        } else {
+            self.second_cache_is_old
+        };
+        delivery.data = Some(Data::Rpki(Arc::new(self.world.rpki(contents))));
+        delivery.lifetime = Some(CACHE_EXPIRY);
+        Ok(delivery)
     }
 
     /// Does the next thing that is due by `limit`, or else moves the clock there and returns false.
@@ -202,6 +223,7 @@ impl Router {
         let outboxes = self.feeds.iter().filter_map(|feed| Some(feed.outbox.front()?.0));
         let next = outboxes.chain(self.engine.poll_timeout()).fold(self.next_refresh, Ord::min);
         self.now = self.now.max(next.min(limit));
+
         let now = self.now;
         let mut feeds = self.feeds.iter_mut();
         match feeds.find_map(|feed| feed.outbox.pop_front_if(|(at, _)| *at <= now)) {
@@ -238,6 +260,6 @@ impl Router {
 
     pub(super) fn passes(&self, link: InterfaceName, prefix: IpNet) -> bool {
         let filter = self.filters.get(&link);
-        filter.is_none_or(|it| !it.settings.enforced || it.permitted.contains(prefix))
+        filter.is_none_or(|filter| !filter.settings.enforced || filter.permitted.contains(prefix))
     }
 }

@@ -23,9 +23,9 @@ pub(super) fn name(text: &str) -> InterfaceName {
 /// Whose address space a prefix is cut from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Space {
-    /// The border blocks it, but for what a customer announces.
+    /// The border blocks this space, except what a customer announces.
     Ours,
-    /// Bicone blocks it, but for what a customer announces or has a ROA for.
+    /// Bicone blocks this space, except what a customer announces or has a ROA for.
     Providers,
     Independent,
     /// What the provider announces.
@@ -35,7 +35,8 @@ pub(super) enum Space {
 impl Space {
     fn all(self) -> [IpNet; 2] {
         let number = self as u8 + 1;
-        [format!("{number}.0.0.0/12"), format!("3fff:{number}::/32")].map(|it| it.parse().unwrap())
+        [format!("{number}.0.0.0/12"), format!("3fff:{number}::/32")]
+            .map(|text| text.parse().unwrap())
     }
 
     pub(super) fn piece(self, afi: Afi, holder: usize, index: usize) -> IpNet {
@@ -53,9 +54,9 @@ pub(super) enum Announced {
     Here,
     /// On the customer's link to our other router.
     Elsewhere,
-    /// It is in use, but only its ROA and its holder's ASPA show that.
+    /// The prefix is in use, but only its ROA and its holder's ASPA show that.
     OnlyInRpki,
-    /// It is not in use.
+    /// The prefix is not in use.
     No,
 }
 
@@ -64,6 +65,7 @@ pub(super) struct Prefix {
     pub(super) net: IpNet,
     pub(super) space: Space,
     pub(super) announced: Announced,
+    /// Whether the run may change how the prefix is announced.
     pub(super) changes: bool,
 }
 
@@ -90,6 +92,23 @@ pub(super) struct Route {
     pub(super) session: Session,
     /// The one AS on its path.
     pub(super) origin: Asn,
+}
+
+/// Packets from `prefix` legitimately come in on `link`.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Source {
+    pub(super) link: InterfaceName,
+    pub(super) prefix: IpNet,
+    pub(super) announced: Announced,
+}
+
+/// Which records a cache serves.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum RpkiContents {
+    /// Only the provider's ROAs, which is a sharp loss.
+    ProviderRoas,
+    Roas,
+    RoasAndAspas,
 }
 
 #[derive(Debug)]
@@ -126,7 +145,7 @@ impl Customer {
         Self { asn: Asn(64500 + number as u32), link, method, families, prefixes }
     }
 
-    /// The AS behind it that announces nothing to us.
+    /// An AS that is behind the customer and announces nothing to us.
     fn hidden_asn(&self) -> Asn {
         Asn(self.asn.0 + 100)
     }
@@ -140,10 +159,12 @@ impl Announced {
 
 impl World {
     pub(super) fn random(rng: &mut Rng) -> Self {
-        Self { customers: (1..=rng.usize(2..=4)).map(|it| Customer::random(it, rng)).collect() }
+        Self {
+            customers: (1..=rng.usize(2..=4)).map(|number| Customer::random(number, rng)).collect(),
+        }
     }
 
-    /// All that the router has accepted.
+    /// Every route that the router has accepted.
     pub(super) fn routes(&self) -> Vec<Route> {
         let mut routes = Vec::new();
         for customer in &self.customers {
@@ -170,34 +191,45 @@ impl World {
         routes
     }
 
-    /// The families of a session.
+    /// Each BGP session of the router, with its families.
     pub(super) fn sessions(&self) -> Vec<(Session, Vec<Afi>)> {
-        let customers =
-            self.customers.iter().map(|it| (Session::Customer(it.asn), it.families.clone()));
-        let others = [Session::Provider, Session::OtherRouter].map(|it| (it, Afi::ALL.into()));
+        let customers = self
+            .customers
+            .iter()
+            .map(|customer| (Session::Customer(customer.asn), customer.families.clone()));
+        let others =
+            [Session::Provider, Session::OtherRouter].map(|session| (session, Afi::ALL.into()));
         customers.chain(others).collect()
     }
 
     pub(super) fn link(&self, session: Session) -> InterfaceName {
         match session {
-            Session::Customer(asn) => self.customers.iter().find(|it| it.asn == asn).unwrap().link,
+            Session::Customer(asn) => {
+                self.customers.iter().find(|customer| customer.asn == asn).unwrap().link
+            }
             Session::Provider => name(UPLINK),
             Session::OtherRouter => name(CORE_LINK),
         }
     }
 
-    /// Without `complete`, it has only the provider's ROAs, and so has shrunk sharply.
-    pub(super) fn rpki(&self, has_aspas: bool, complete: bool) -> Rpki {
+    pub(super) fn rpki(&self, contents: RpkiContents) -> Rpki {
         let roa =
             |prefix: IpNet, asn| Authorization::roa(prefix, prefix.prefix_len(), asn).unwrap();
         let mut roas = Space::Providers.all().map(|prefix| roa(prefix, PROVIDER)).to_vec();
         let mut aspas = Vec::new();
-        for customer in self.customers.iter().filter(|_| complete) {
+        if contents == RpkiContents::ProviderRoas {
+            return Rpki::new(roas, aspas);
+        }
+        for customer in &self.customers {
             let hidden =
-                customer.prefixes.iter().filter(|it| it.announced == Announced::OnlyInRpki);
+                customer.prefixes.iter().filter(|prefix| prefix.announced == Announced::OnlyInRpki);
             roas.extend(hidden.map(|prefix| roa(prefix.net, customer.hidden_asn())));
-            roas.extend((0..5).map(|it| roa(Space::Foreign.piece(Afi::Ipv4, 2, it), Asn(65000))));
-            aspas.extend(has_aspas.then(|| (customer.hidden_asn(), vec![customer.asn])));
+            roas.extend(
+                (0..5).map(|index| roa(Space::Foreign.piece(Afi::Ipv4, 2, index), Asn(65000))),
+            );
+            if contents == RpkiContents::RoasAndAspas {
+                aspas.push((customer.hidden_asn(), vec![customer.asn]));
+            }
         }
         Rpki::new(roas, aspas)
     }
@@ -223,14 +255,17 @@ impl World {
         policy
     }
 
-    /// Each source that legitimately comes in, with its link and how it is announced.
-    pub(super) fn sources(&self) -> Vec<(InterfaceName, IpNet, Announced)> {
+    pub(super) fn sources(&self) -> Vec<Source> {
         let mut sources = Vec::new();
         for customer in &self.customers {
-            for prefix in customer.prefixes.iter().filter(|it| it.announced != Announced::No) {
-                sources.push((customer.link, prefix.net, prefix.announced));
+            for prefix in
+                customer.prefixes.iter().filter(|prefix| prefix.announced != Announced::No)
+            {
+                let source =
+                    Source { link: customer.link, prefix: prefix.net, announced: prefix.announced };
+                sources.push(source);
                 // The customer has another provider too.
-                sources.push((name(UPLINK), prefix.net, prefix.announced));
+                sources.push(Source { link: name(UPLINK), ..source });
             }
         }
         sources
@@ -244,9 +279,13 @@ impl World {
                 spoofed.push((customer.link, Space::Providers.piece(afi, 9, 0)));
                 spoofed.push((name(UPLINK), Space::Ours.piece(afi, 9, 0)));
             }
-            for prefix in customer.prefixes.iter().filter(|it| it.announced == Announced::No) {
+            for prefix in
+                customer.prefixes.iter().filter(|prefix| prefix.announced == Announced::No)
+            {
                 spoofed.push((customer.link, prefix.net));
-                spoofed.extend((prefix.space == Space::Ours).then(|| (name(UPLINK), prefix.net)));
+                if prefix.space == Space::Ours {
+                    spoofed.push((name(UPLINK), prefix.net));
+                }
             }
         }
         spoofed

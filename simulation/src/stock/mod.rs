@@ -31,23 +31,54 @@ const LABEL_STACK_UPDATE: &[u8] =
 
 const CONNECT_RETRY: Duration = Duration::from_secs(5);
 
+/// What the exchange of OPENs has settled.
+#[derive(Debug, Clone, Copy)]
+struct Terms {
+    negotiated: Negotiated,
+    grace: Grace,
+}
+
 #[derive(Debug)]
 struct Connection {
     wire: Wire,
     output: BytesMut,
-    /// Known once the client's OPEN has come.
-    terms: Option<(Negotiated, Grace)>,
+    /// `None` until the client's OPEN has come.
+    terms: Option<Terms>,
     /// What the client has been sent. `None` until the session is established.
     sent: Option<BTreeMap<Key, Attributes>>,
+    /// The session has just come up, and the client has yet to be sent the full table.
     owes_table: bool,
-    last_heard: Instant,
+    last_received: Instant,
     last_keepalive: Instant,
 }
 
 impl Connection {
     fn hold_time(&self) -> Duration {
-        Duration::from_secs(self.terms.map_or(240, |(terms, _)| terms.hold_time.into()))
+        Duration::from_secs(self.terms.map_or(240, |terms| terms.negotiated.hold_time.into()))
     }
+
+    fn hold_deadline(&self) -> Instant {
+        self.last_received + self.hold_time()
+    }
+
+    fn next_keepalive(&self) -> Instant {
+        self.last_keepalive + self.hold_time() / 3
+    }
+}
+
+/// The other stock reflector of a pair that peer. Of the two, the one with the higher number dials.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Mate {
+    pub(crate) node: Node,
+    pub(crate) next_dial: Instant,
+}
+
+/// What becomes of a client's routes when its connection closes.
+#[derive(Debug, Clone, Copy)]
+enum Routes {
+    /// The routes stay for as long as graceful restart allows.
+    Keep,
+    Flush,
 }
 
 #[derive(Debug)]
@@ -56,20 +87,26 @@ pub(crate) struct Stock {
     pub(crate) model: Model,
     connections: BTreeMap<Node, Connection>,
     ribs: BTreeMap<Node, Rib>,
-    /// The other reflector, if we peer with it, and when we may next dial it. Only the second dials.
-    mate: Option<(Node, Instant)>,
+    mate: Option<Mate>,
     /// Our latest dial.
     dialled: Option<Wire>,
     rng: Rng,
 }
 
 impl Stock {
-    pub(crate) fn new(node: Node, model: Model, mate: Option<(Node, Instant)>, rng: Rng) -> Self {
-        let (connections, ribs) = Default::default();
-        Self { node, model, connections, ribs, mate, dialled: None, rng }
+    pub(crate) fn new(node: Node, model: Model, mate: Option<Mate>, rng: Rng) -> Self {
+        Self {
+            node,
+            model,
+            connections: BTreeMap::new(),
+            ribs: BTreeMap::new(),
+            mate,
+            dialled: None,
+            rng,
+        }
     }
 
-    /// Changes what it strips, and sends each client its routes anew.
+    /// Changes what the reflector strips, and sends each client its routes again.
     pub(crate) fn set_model(&mut self, model: Model) {
         self.model = model;
         for rib in self.ribs.values_mut() {
@@ -78,7 +115,8 @@ impl Stock {
     }
 
     pub(crate) fn established(&self, peer: Node) -> Option<Wire> {
-        self.connections.get(&peer).filter(|it| it.sent.is_some()).map(|it| it.wire)
+        let connection = self.connections.get(&peer)?;
+        connection.sent.is_some().then_some(connection.wire)
     }
 
     pub(crate) fn connections(&self) -> Vec<(Node, Wire)> {
@@ -90,35 +128,45 @@ impl Stock {
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
-        let timers = self.connections.values().flat_map(|it| {
-            [it.last_heard + it.hold_time(), it.last_keepalive + it.hold_time() / 3]
-        });
-        let dial = self.next_dial().map(|(_, at)| at);
+        let timers = self
+            .connections
+            .values()
+            .flat_map(|connection| [connection.hold_deadline(), connection.next_keepalive()]);
+        let dial = self.mate_to_dial().map(|mate| mate.next_dial);
         timers.chain(self.ribs.values().filter_map(Rib::poll_timeout)).chain(dial).min()
     }
 
     fn is_mate(&self, peer: Node) -> bool {
-        self.mate.is_some_and(|(mate, _)| mate == peer)
+        self.mate.is_some_and(|mate| mate.node == peer)
     }
 
-    fn next_dial(&self) -> Option<(Node, Instant)> {
-        self.mate.filter(|(mate, _)| *mate < self.node && !self.connections.contains_key(mate))
+    fn mate_to_dial(&self) -> Option<Mate> {
+        self.mate.filter(|mate| mate.node < self.node && !self.connections.contains_key(&mate.node))
+    }
+
+    /// Only a reflector with the N bit keeps routes after a NOTIFICATION (RFC 8538).
+    fn after_notification(&self) -> Routes {
+        if self.model.notification_bit { Routes::Keep } else { Routes::Flush }
     }
 
     pub(crate) fn handle_timeout(&mut self, wires: &mut Wires, seen: &mut Observations) {
         let now = wires.now;
-        if let Some((mate, _)) = self.next_dial().filter(|&(_, at)| at <= now) {
-            self.dialled = Some(wires.dial(self.node, mate));
-            self.mate = Some((mate, now + CONNECT_RETRY));
+        if let Some(mate) = self.mate_to_dial()
+            && mate.next_dial <= now
+        {
+            self.dialled = Some(wires.dial(self.node, mate.node));
+            self.mate = Some(Mate { next_dial: now + CONNECT_RETRY, ..mate });
         }
         for rib in self.ribs.values_mut() {
-            seen.paths_changed |= rib.handle_timeout(now);
+            if rib.handle_timeout(now) {
+                seen.paths_changed = true;
+            }
         }
         for (peer, _) in self.connections() {
             let connection = self.connections.get_mut(&peer).unwrap();
-            if connection.last_heard + connection.hold_time() <= now {
-                self.close(peer, self.model.notification_bit, wires, seen);
-            } else if connection.last_keepalive + connection.hold_time() / 3 <= now {
+            if connection.hold_deadline() <= now {
+                self.close(peer, self.after_notification(), wires, seen);
+            } else if connection.next_keepalive() <= now {
                 connection.last_keepalive = now;
                 Message::encode_keepalive(&mut connection.output);
             }
@@ -131,11 +179,13 @@ impl Stock {
         wires: &mut Wires,
         seen: &mut Observations,
     ) {
-        let (peer, wire, now) = (packet.from, packet.wire, wires.now);
-        let is_known = self.connections.get(&peer).is_some_and(|it| it.wire == wire);
+        let Packet { from: peer, wire, .. } = packet;
+        let now = wires.now;
+        let is_known =
+            self.connections.get(&peer).is_some_and(|connection| connection.wire == wire);
         match &packet.segment {
             Segment::Dial => {
-                self.close(peer, true, wires, seen);
+                self.close(peer, Routes::Keep, wires, seen);
                 wires.send(self.node, peer, wire, Segment::Accept);
                 self.connect(peer, wire, now);
             }
@@ -148,7 +198,7 @@ impl Stock {
                     self.handle_message(peer, message, wires, seen);
                 }
             }
-            Segment::Close if is_known => self.close(peer, true, wires, seen),
+            Segment::Close if is_known => self.close(peer, Routes::Keep, wires, seen),
             _ => wires.refuse(&packet),
         }
     }
@@ -162,7 +212,7 @@ impl Stock {
             terms: None,
             sent: None,
             owes_table: false,
-            last_heard: now,
+            last_received: now,
             last_keepalive: now,
         };
         self.connections.insert(peer, connection);
@@ -176,26 +226,15 @@ impl Stock {
         seen: &mut Observations,
     ) {
         let Some(connection) = self.connections.get_mut(&peer) else { return };
-        connection.last_heard = wires.now;
+        connection.last_received = wires.now;
         seen.count(&message);
         let rib = self.ribs.entry(peer).or_default();
         match (message, connection.terms) {
             (Message::Open(open), _) => {
                 let ours = self.model.open(id(self.node));
-                let terms = Negotiated::between(&ours, &open, 251, address(self.node));
-                let offer = open.capabilities;
-                let mut grace = Grace::default();
-                if let Some(offer) =
-                    offer.graceful_restart.filter(|_| self.model.restart != Restart::None)
-                {
-                    grace.unmarked = Duration::from_secs(offer.restart_time.into());
-                }
-                if let (Restart::LongLived, Some((_, seconds))) =
-                    (self.model.restart, offer.long_lived_restart)
-                {
-                    grace.marked = Duration::from_secs(seconds.into());
-                }
-                connection.terms = Some((terms, grace));
+                let negotiated = Negotiated::between(&ours, &open, 251, address(self.node));
+                let grace = self.model.grace(&open.capabilities);
+                connection.terms = Some(Terms { negotiated, grace });
                 Message::encode_keepalive(&mut connection.output);
             }
             (Message::Keepalive, Some(_)) if connection.sent.is_none() => {
@@ -203,8 +242,8 @@ impl Stock {
                 connection.owes_table = true;
                 seen.paths_changed = true;
             }
-            (Message::Update(update), Some((terms, _))) => {
-                rib.handle_update(&update, terms.peer_id, id(self.node));
+            (Message::Update(update), Some(terms)) => {
+                rib.handle_update(&update, terms.negotiated.peer_id, id(self.node));
             }
             (Message::EndOfRib(family), _) => {
                 rib.handle_end_of_rib(family.afi);
@@ -219,17 +258,23 @@ impl Stock {
                         format!("node {peer} makes a reflector flush its SPAs: {notification}");
                     seen.violation = Some(words);
                 }
-                self.close(peer, self.model.notification_bit && !leaves, wires, seen);
+                let routes = if leaves { Routes::Flush } else { self.after_notification() };
+                self.close(peer, routes, wires, seen);
             }
             _ => {}
         }
     }
 
-    fn close(&mut self, peer: Node, gracefully: bool, wires: &mut Wires, seen: &mut Observations) {
+    fn close(&mut self, peer: Node, routes: Routes, wires: &mut Wires, seen: &mut Observations) {
         let Some(connection) = self.connections.remove(&peer) else { return };
         wires.send(self.node, peer, connection.wire, Segment::Close);
-        if let (Some((_, grace)), Some(_)) = (connection.terms, connection.sent) {
-            let grace = if gracefully { grace } else { Grace::default() };
+        if let Some(terms) = connection.terms
+            && connection.sent.is_some()
+        {
+            let grace = match routes {
+                Routes::Keep => terms.grace,
+                Routes::Flush => Grace::default(),
+            };
             self.ribs.entry(peer).or_default().handle_lost(grace, wires.now);
             seen.paths_changed = true;
         }
@@ -238,11 +283,12 @@ impl Stock {
     /// The route that a client should hold.
     fn export(&self, key: &Key, client: Node) -> Option<Attributes> {
         let routes = self.ribs.iter().filter_map(|(&from, rib)| Some((from, rib.get(key)?)));
-        let (from, best) =
-            routes.min_by_key(|(from, it)| (is_marked(it), it.cluster_list.len(), *from))?;
+        let (from, best) = routes
+            .min_by_key(|(from, route)| (is_marked(route), route.cluster_list.len(), *from))?;
         let mut attributes = best.clone();
         self.model.strip(&mut attributes);
-        // Without the mark, each reflector would prefer the other's copy, and they would never rest.
+        // Without the mark, each reflector would prefer the other's copy, and they would never
+        // converge.
         if self.is_mate(client) && is_marked(best) && !is_marked(&attributes) {
             attributes.communities.push(Community::LLGR_STALE);
         }
@@ -270,22 +316,21 @@ impl Stock {
     }
 
     fn send_routes(&mut self, peer: Node, connection: &mut Connection, keys: &BTreeSet<Key>) {
-        let Connection { terms: Some((terms, _)), sent: Some(sent), output, .. } = connection
-        else {
+        let Connection { terms: Some(terms), sent: Some(sent), output, .. } = connection else {
             return;
         };
         let mut keys: Vec<_> = keys.iter().copied().collect();
         self.rng.shuffle(&mut keys);
-        for key @ (distinguisher, prefix) in keys {
+        for key @ Key { distinguisher, prefix } in keys {
             let route = Nlri::Vpn(Afi::of(prefix), vec![VpnRoute { distinguisher, prefix }]);
             match self.export(&key, peer) {
                 same if same.as_ref() == sent.get(&key) => {}
                 Some(attributes) => {
-                    terms.packer().announce(&attributes, &route, output).unwrap();
+                    terms.negotiated.packer().announce(&attributes, &route, output).unwrap();
                     sent.insert(key, attributes);
                 }
                 None => {
-                    terms.packer().withdraw(&route, output);
+                    terms.negotiated.packer().withdraw(&route, output);
                     sent.remove(&key);
                 }
             }
@@ -293,12 +338,14 @@ impl Stock {
     }
 
     fn end_table(&self, peer: Node, connection: &mut Connection) {
-        let (terms, _) = connection.terms.unwrap();
+        let dialect = connection.terms.unwrap().negotiated.dialect;
         if self.model.has_label_stack && !self.is_mate(peer) {
             connection.output.extend_from_slice(LABEL_STACK_UPDATE);
         }
-        for family in terms.dialect.families.iter().filter(|_| self.model.sends_end_of_rib) {
-            family.encode_end_of_rib(&terms.dialect, &mut connection.output);
+        if self.model.sends_end_of_rib {
+            for family in dialect.families.iter() {
+                family.encode_end_of_rib(&dialect, &mut connection.output);
+            }
         }
     }
 }

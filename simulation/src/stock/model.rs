@@ -1,19 +1,22 @@
 //! The ways in which stock reflectors differ, and in which they can be set up wrongly.
 
+use std::time::Duration;
+
 use fastrand::Rng;
 use savnet_codec::{
     Afi, Attributes, Capabilities, Family, FamilySet, GracefulRestart, Open, RouterId, Safi,
 };
 
+use super::rib::Grace;
 use crate::settings::ASN;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Restart {
     /// A lost client's routes go at once.
     None,
-    /// They stay unmarked for the client's restart time (RFC 4724).
+    /// The routes stay unmarked for the client's restart time (RFC 4724).
     Graceful,
-    /// And then marked, for its long-lived stale time (RFC 9494).
+    /// After that they stay marked, for the client's long-lived stale time (RFC 9494).
     LongLived,
 }
 
@@ -35,7 +38,7 @@ pub(crate) struct Model {
     pub(crate) sends_end_of_rib: bool,
     /// FRR sends a client its own routes too.
     pub(crate) echoes: bool,
-    /// Whether it also carries a real VPN's route with two labels.
+    /// Whether the reflector also carries a real VPN's route with two labels.
     pub(crate) has_label_stack: bool,
     pub(crate) defect: Option<Defect>,
 }
@@ -72,7 +75,9 @@ impl Model {
 
     /// Whether an SPA that has passed through can no longer be read.
     pub(crate) fn garbles(&self) -> bool {
-        self.defect.is_some_and(|it| !matches!(it, Defect::NoIpv6 | Defect::StripsPlainCommunities))
+        self.defect.is_some_and(|defect| {
+            !matches!(defect, Defect::NoIpv6 | Defect::StripsPlainCommunities)
+        })
     }
 
     pub(crate) fn strips_stale_mark(&self) -> bool {
@@ -91,6 +96,22 @@ impl Model {
         if strips(Defect::StripsPlainCommunities) {
             attributes.communities.clear();
         }
+    }
+
+    /// How long the reflector keeps the routes of a client that offers these capabilities.
+    pub(super) fn grace(&self, offer: &Capabilities) -> Grace {
+        let mut grace = Grace::default();
+        if self.restart != Restart::None
+            && let Some(restart) = offer.graceful_restart
+        {
+            grace.unmarked = Duration::from_secs(restart.restart_time.into());
+        }
+        if self.restart == Restart::LongLived
+            && let Some((_, seconds)) = offer.long_lived_restart
+        {
+            grace.marked = Duration::from_secs(seconds.into());
+        }
+        grace
     }
 
     pub(super) fn open(&self, router_id: RouterId) -> Open {

@@ -6,13 +6,16 @@ use std::time::{Duration, Instant};
 use ipnet::IpNet;
 use savnet_codec::{Afi, Attributes, Community, Nlri, RouterId, Update};
 
-/// A route distinguisher and a prefix.
-pub(super) type Key = (u64, IpNet);
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Key {
+    pub(super) distinguisher: u64,
+    pub(super) prefix: IpNet,
+}
 
 #[derive(Debug)]
 struct Route {
     attributes: Attributes,
-    /// It came over an earlier connection.
+    /// The route came over an earlier connection.
     kept: bool,
 }
 
@@ -29,7 +32,7 @@ pub(super) struct Rib {
     /// When the kept routes get LLGR_STALE, and when they go.
     mark_at: Option<Instant>,
     flush_at: Option<Instant>,
-    /// The keys whose routes changed, until somebody takes them.
+    /// The keys whose routes have changed since the clients were last served.
     pub(super) changed: BTreeSet<Key>,
 }
 
@@ -56,7 +59,9 @@ impl Rib {
                 Nlri::Vpn(_, routes) => routes.clone(),
                 other => unreachable!("{other:?} was not negotiated"),
             });
-            routes.map(|route| (route.distinguisher, route.prefix)).collect::<Vec<_>>()
+            routes
+                .map(|route| Key { distinguisher: route.distinguisher, prefix: route.prefix })
+                .collect::<Vec<_>>()
         };
         for key in keys(&update.withdrawn).into_iter().chain(keys(&update.announced)) {
             self.routes.remove(&key);
@@ -97,17 +102,19 @@ impl Rib {
         if flush {
             self.remove_kept(|_| true);
         }
-        for (&key, route) in self.routes.iter_mut().filter(|_| mark) {
-            if route.kept && !is_marked(&route.attributes) {
-                route.attributes.communities.push(Community::LLGR_STALE);
-                self.changed.insert(key);
+        if mark {
+            for (&key, route) in &mut self.routes {
+                if route.kept && !is_marked(&route.attributes) {
+                    route.attributes.communities.push(Community::LLGR_STALE);
+                    self.changed.insert(key);
+                }
             }
         }
         mark || flush
     }
 
     fn remove_kept(&mut self, wanted: impl Fn(IpNet) -> bool) {
-        let removed = self.routes.extract_if(.., |key, route| route.kept && wanted(key.1));
+        let removed = self.routes.extract_if(.., |key, route| route.kept && wanted(key.prefix));
         self.changed.extend(removed.map(|(key, _)| key));
     }
 }
