@@ -16,14 +16,14 @@ pub enum Backend {
 impl Backend {
     pub const ALL: [Self; 3] = [Self::Nftables, Self::Tc, Self::Xdp];
 
-    /// Runs a test's body in isolation, if we have the privilege that the backend takes.
+    /// Runs a test's body in isolation, if we have the privilege that the backend needs.
     pub fn test(self, body: impl FnOnce()) {
         if self == Self::Nftables || has_root("eBPF") {
             isolated(body);
         }
     }
 
-    /// Its lines under `[dataplane]`.
+    /// The backend's lines under `[dataplane]`.
     pub fn keys(self) -> &'static str {
         match self {
             Self::Nftables => "backend = \"nftables\"\n",
@@ -43,23 +43,23 @@ impl Backend {
         namespace.enter(open).unwrap()
     }
 
-    /// `None` if a daemon changed the rules too fast for them to be read.
+    /// The filters in a namespace's kernel, or `None` if a daemon changed them while they were read.
     pub fn read_back(self, namespace: &Namespace) -> Option<Filters> {
         self.open(namespace).read_back().ok()
     }
 
-    /// How a data plane is told of a link.
+    /// Describes a link to a data plane, or returns `None` if there is no such link.
     pub fn device(namespace: &Namespace, interface: &str) -> Option<Device> {
         let index =
             namespace.enter(|| std::io::Result::Ok(nix::net::if_::if_nametoindex(interface)?));
         index.ok().map(|index| Device { index, ethernet: true, shared: false })
     }
 
-    /// What a careless administrator would do.
+    /// Removes the filters without telling the daemon, as a careless administrator would.
     pub fn remove_from_outside(self, namespace: &Namespace) {
         let script = match self {
             Self::Nftables => "nft flush ruleset",
-            // `tc` does not reach tcx.
+            // The `tc` command cannot detach a tcx program.
             Self::Tc => return self.open(namespace).flush().unwrap(),
             Self::Xdp => {
                 "for link in $(ip -br link | cut -d@ -sf1); do ip link set $link xdp off; done"

@@ -34,8 +34,8 @@ impl Injector {
     pub fn new(namespace: &Namespace, interface: &str) -> Self {
         let open = || {
             let mut own =
-                nix::ifaddrs::getifaddrs()?.filter(|each| each.interface_name == interface);
-            let address = own.find_map(|each| each.address?.as_link_addr().copied()).unwrap();
+                nix::ifaddrs::getifaddrs()?.filter(|entry| entry.interface_name == interface);
+            let address = own.find_map(|entry| entry.address?.as_link_addr().copied()).unwrap();
             let socket =
                 socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, None)?;
             bind(socket.as_raw_fd(), &address)?;
@@ -48,7 +48,7 @@ impl Injector {
         send(self.0.as_raw_fd(), frame, MsgFlags::empty()).unwrap();
     }
 
-    /// Sends all in one system call.
+    /// Sends all the frames in one system call.
     pub fn send_frames(&self, frames: &[Vec<u8>]) {
         let slices: Vec<_> = frames.iter().map(|frame| [IoSlice::new(frame)]).collect();
         let mut headers = MultiHeaders::<()>::preallocate(frames.len(), None);
@@ -69,7 +69,7 @@ impl Injector {
         [&[2, 0, 0, 0, 0, station, 2, 0, 0, 0, 0, 0xAA][..], &ether_type, packet].concat()
     }
 
-    /// A frame with a tag of VLAN 0 of each of these types.
+    /// Inserts one tag with VLAN 0 into a frame for each of these EtherTypes.
     pub fn with_priority_tags(frame: &[u8], types: &[u16]) -> Vec<u8> {
         let tags = types.iter().flat_map(|&kind| (u32::from(kind) << 16).to_be_bytes());
         [&frame[..12], &Vec::from_iter(tags), &frame[12..]].concat()
@@ -106,8 +106,8 @@ impl Bench {
                     "ip address add {v4}.{end}/24 dev $dev; ip address add {v6}:{end}/64 dev $dev nodad; ip link set $dev up"
                 )
             };
-            let (own, peer) =
-                (format!("02:00:00:00:00:0{station}"), format!("02:00:00:00:00:0{}", station + 1));
+            let own = format!("02:00:00:00:00:0{station}");
+            let peer = format!("02:00:00:00:00:0{}", station + 1);
             let link = format!(
                 "ip link add {name} address {own} type veth peer name eth0 address {peer} netns {}",
                 host.path().display()
@@ -124,6 +124,7 @@ impl Bench {
                 ),
             );
         }
+
         for namespace in [&near, &router, &far] {
             eventually("", || {
                 sh(Some(namespace), "ip -o link show type veth | grep -v 'state UP' || true")
@@ -146,7 +147,8 @@ impl Bench {
 
     /// Sends one packet from each source, and returns which arrived. The rest must show in `dropped`.
     pub fn verdicts(&self, sources: &[IpAddr], mut dropped: impl FnMut() -> u64) -> Vec<bool> {
-        let (before, mut arrived) = (dropped(), BTreeSet::new());
+        let before = dropped();
+        let mut arrived = BTreeSet::new();
         for (&source, number) in sources.iter().zip(0..) {
             self.injector.send(&udp(source, Self::destination(source), number));
             arrived.extend(self.receiver.drain());
@@ -168,7 +170,7 @@ pub fn shaper(priority: u16) -> String {
     )
 }
 
-/// The kernel then handles this thread's packets in the order in which they were sent.
+/// Pins this thread to its CPU, so that the kernel handles its packets in the order of sending.
 pub fn stay_on_this_cpu() {
     let mut cpus = nix::sched::CpuSet::new();
     cpus.set(nix::sched::sched_getcpu().unwrap()).unwrap();

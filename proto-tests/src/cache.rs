@@ -9,7 +9,8 @@ use tempfile::TempDir;
 /// Replaces a file in one step, as validators do.
 pub fn replace_file(path: &Path, text: &str) {
     let new = path.with_extension("new");
-    std::fs::write(&new, text).and_then(|()| std::fs::rename(&new, path)).unwrap();
+    std::fs::write(&new, text).unwrap();
+    std::fs::rename(&new, path).unwrap();
 }
 
 #[derive(Debug)]
@@ -29,9 +30,12 @@ impl Cache {
         aspas: &[(u32, &[u32])],
         flags: &[&str],
     ) -> Self {
-        let (flags, directory) =
-            (flags.iter().map(|&flag| flag.into()).collect(), tempfile::tempdir().unwrap());
-        let mut cache = Self { namespace: namespace.clone(), flags, process: None, directory };
+        let mut cache = Self {
+            namespace: namespace.clone(),
+            flags: flags.iter().map(|&flag| flag.into()).collect(),
+            process: None,
+            directory: tempfile::tempdir().unwrap(),
+        };
         cache.serve(roas, aspas);
         cache.resume();
         cache
@@ -48,7 +52,11 @@ impl Cache {
             .iter()
             .map(|(customer, providers)| json!({"customer_asid": customer, "providers": providers}))
             .collect();
-        let export = json!({"metadata": {}, "roas": roas, "provider_authorizations": {"ipv4": aspas, "ipv6": aspas}});
+        let export = json!({
+            "metadata": {},
+            "roas": roas,
+            "provider_authorizations": {"ipv4": aspas, "ipv6": aspas},
+        });
         replace_file(&self.directory.path().join("rpki.json"), &export.to_string());
     }
 
@@ -58,19 +66,11 @@ impl Cache {
 
     pub fn resume(&mut self) {
         let mut command = self.namespace.command("stayrtr");
-        command
-            .args([
-                "-bind",
-                Self::ADDRESS,
-                "-metrics.addr",
-                "",
-                "-checktime=false",
-                "-refresh",
-                "1",
-            ])
-            .args(&self.flags);
+        command.args(["-bind", Self::ADDRESS, "-metrics.addr", ""]);
+        command.args(["-checktime=false", "-refresh", "1"]);
+        command.args(&self.flags);
         command.arg("-cache").arg(self.directory.path().join("rpki.json"));
-        self.process =
-            Some(Process::spawn(command, &self.directory.path().join("stayrtr.log")).unwrap());
+        let log = self.directory.path().join("stayrtr.log");
+        self.process = Some(Process::spawn(command, &log).unwrap());
     }
 }

@@ -13,7 +13,7 @@ pub fn unstarted(namespace: Option<&Namespace>, rest: &str) -> Router {
     Router::with_config(&savnet(), &config, namespace.cloned()).unwrap()
 }
 
-/// The same, running.
+/// Starts the router that [`unstarted`] describes.
 pub fn daemon(namespace: Option<&Namespace>, rest: &str) -> Router {
     let mut router = unstarted(namespace, rest);
     router.start().unwrap();
@@ -42,11 +42,8 @@ pub fn figure_1() -> Lab {
 /// One interface's entry in `show rules`.
 pub fn rules_of(router: &Router, interface: &str) -> Value {
     let mut rules = router.ask(&["show", "rules"]).unwrap();
-    let entry = rules["interfaces"]
-        .as_array_mut()
-        .unwrap()
-        .iter_mut()
-        .find(|entry| entry["name"] == interface);
+    let interfaces = rules["interfaces"].as_array_mut().unwrap();
+    let entry = interfaces.iter_mut().find(|entry| entry["name"] == interface);
     entry.map_or(Value::Null, Value::take)
 }
 
@@ -57,20 +54,16 @@ pub fn prefixes_of(router: &Router, interface: &str) -> Vec<String> {
 /// How many packets a router has dropped on all its interfaces.
 pub fn dropped_by(router: &Router) -> u64 {
     let drops = router.ask(&["show", "drops"]).unwrap();
-    let tallies =
-        drops["interfaces"].as_array().unwrap().iter().flat_map(|it| [&it["ipv4"], &it["ipv6"]]);
+    let interfaces = drops["interfaces"].as_array().unwrap();
+    let tallies = interfaces.iter().flat_map(|entry| [&entry["ipv4"], &entry["ipv6"]]);
     tallies.map(|tally| tally["dropped"].as_u64().unwrap()).sum()
 }
 
 /// The prefixes of the selected SPAs.
 pub fn spas_of(router: &Router) -> Vec<String> {
-    let spas = router.ask(&["show", "spa"]).unwrap();
-    spas["spas"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|spa| spa["prefix"].as_str().unwrap().into())
-        .collect()
+    let report = router.ask(&["show", "spa"]).unwrap();
+    let spas = report["spas"].as_array().unwrap();
+    spas.iter().map(|spa| spa["prefix"].as_str().unwrap().into()).collect()
 }
 
 /// Replaces text in a router's configuration.
@@ -81,7 +74,7 @@ pub fn edit(router: &Router, from: &str, to: &str) {
     std::fs::write(router.config(), text.replace(from, to)).unwrap();
 }
 
-/// The same, and has the daemon take it up.
+/// Replaces text in a router's configuration, and reloads it.
 #[track_caller]
 pub fn reload(router: &Router, from: &str, to: &str) {
     edit(router, from, to);

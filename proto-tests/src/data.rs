@@ -1,27 +1,32 @@
 //! Real data, which is not part of the project.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use etherparse::{NetSlice, SlicedPacket, TransportSlice};
 use pcap_file::pcap::PcapReader;
 
-/// A file or directory under `SAVNET_DATA`. Without that, this says so and returns `None`, or in CI
-/// fails.
+use crate::sandbox::leave_out;
+
+/// A file or directory under `SAVNET_DATA`. If that variable is not set, this prints a notice and
+/// returns `None`, or panics in CI.
 pub fn data(name: &str) -> Option<PathBuf> {
-    let path = std::env::var_os("SAVNET_DATA").map(|directory| Path::new(&directory).join(name));
-    if path.is_none() {
-        crate::sandbox::leave_out(&format!("$SAVNET_DATA/{name}"));
-    }
-    path.inspect(|path| assert!(path.exists(), "{} is missing", path.display()))
+    let Some(directory) = std::env::var_os("SAVNET_DATA") else {
+        leave_out(&format!("$SAVNET_DATA/{name}"));
+        return None;
+    };
+    let path = Path::new(&directory).join(name);
+    assert!(path.exists(), "{} is missing", path.display());
+    Some(path)
 }
 
 /// The content of a `.gz` or `.bz2` file under `SAVNET_DATA`.
 pub fn uncompressed(name: &str) -> Vec<u8> {
-    let mut command =
-        std::process::Command::new(if name.ends_with(".gz") { "gzip" } else { "bzip2" });
-    let output = command.arg("-dc").arg(data(name).expect("set SAVNET_DATA")).output().unwrap();
+    let program = if name.ends_with(".gz") { "gzip" } else { "bzip2" };
+    let path = data(name).expect("set SAVNET_DATA");
+    let output = Command::new(program).arg("-dc").arg(path).output().unwrap();
     assert!(output.status.success(), "cannot decompress {name}");
     output.stdout
 }
@@ -32,11 +37,11 @@ pub fn full_table() -> Vec<ipnet::IpNet> {
     text.lines().map(|line| line.parse().unwrap()).collect()
 }
 
-/// The bytes of each direction of each TCP connection in a capture, less retransmissions.
+/// The bytes of each direction of each TCP connection in a capture, without retransmissions.
 pub fn tcp_streams(capture: &Path) -> BTreeMap<(SocketAddr, SocketAddr), Vec<u8>> {
     let mut reader = PcapReader::new(std::fs::File::open(capture).unwrap()).unwrap();
-    let (mut streams, mut seen) =
-        (BTreeMap::<_, Vec<u8>>::new(), std::collections::BTreeSet::new());
+    let mut streams = BTreeMap::<_, Vec<u8>>::new();
+    let mut seen = BTreeSet::new();
     while let Some(packet) = reader.next_raw_packet() {
         let packet = packet.unwrap();
         let Ok(SlicedPacket { net, transport: Some(TransportSlice::Tcp(tcp)), .. }) =

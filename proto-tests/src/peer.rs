@@ -7,7 +7,7 @@ use std::time::Duration;
 use savnet_codec::{Dialect, Message};
 use socket2::{Domain, Socket, Type};
 
-use crate::{framed, hex};
+use crate::{framed, hex, update};
 
 #[derive(Debug)]
 pub struct ScriptedPeer {
@@ -47,7 +47,7 @@ impl ScriptedPeer {
         self
     }
 
-    /// For reading faster than [`receive`](Self::receive) does.
+    /// The connection, for a caller that must read faster than [`receive`](Self::receive) does.
     pub fn stream(&self) -> &TcpStream {
         &self.stream
     }
@@ -58,9 +58,9 @@ impl ScriptedPeer {
 
     /// Sends End-of-RIB for both AFIs of a SAFI.
     pub fn end_of_rib(&mut self, safi: u8) {
-        ["0001", "0002"]
-            .into_iter()
-            .for_each(|afi| self.send(&crate::update(&[(0x80, 15, &format!("{afi} {safi:02x}"))])));
+        for afi in ["0001", "0002"] {
+            self.send(&update(&[(0x80, 15, &format!("{afi} {safi:02x}"))]));
+        }
     }
 
     /// The next message as it is on the wire, or `None` once the connection is closed.
@@ -69,11 +69,9 @@ impl ScriptedPeer {
             if let Some((_, len)) = Message::decode(&self.input, &Dialect::default()).unwrap() {
                 return Some(self.input.drain(..len).collect());
             }
-            // No more than this message, so that `stream` starts at the next.
-            let end = self
-                .input
-                .get(16..18)
-                .map_or(19, |len| u16::from_be_bytes([len[0], len[1]]).into());
+            // Nothing past this message is read, so that `stream` starts at the next one.
+            let length_field = self.input.get(16..18);
+            let end = length_field.map_or(19, |len| u16::from_be_bytes([len[0], len[1]]).into());
             let mut chunk = vec![0; end - self.input.len()];
             match self.stream.read(&mut chunk) {
                 Ok(0) => return None,

@@ -7,12 +7,19 @@ use savnet_lab::{Isolation, Namespace};
 
 const INSIDE: &str = "SAVNET_TEST_IS_ISOLATED";
 
-/// Runs the calling test's body in a process with a network namespace of its own.
-pub fn isolated(body: impl FnOnce()) {
-    reenter(body, false);
+/// Whether an isolated test that is started by root keeps root's privilege.
+#[derive(PartialEq, Eq)]
+enum Privilege {
+    Keep,
+    Drop,
 }
 
-/// Whether we are the host's root, as `what` needs. If not, this says so, or in CI fails.
+/// Runs the calling test's body in a process with a network namespace of its own.
+pub fn isolated(body: impl FnOnce()) {
+    reenter(body, Privilege::Keep);
+}
+
+/// Whether we are the host's root, as `what` needs. If not, this prints a notice, or panics in CI.
 pub fn has_root(what: &str) -> bool {
     let mapped = std::fs::read_to_string("/proc/self/uid_map").unwrap();
     let root = nix::unistd::geteuid().is_root() && mapped.contains("4294967295");
@@ -22,28 +29,31 @@ pub fn has_root(what: &str) -> bool {
     root
 }
 
+/// Says that a test is skipped because `need` is missing. In CI, no test may be skipped.
 pub(crate) fn leave_out(need: &str) {
     assert!(std::env::var_os("CI").is_none(), "CI must provide {need}");
-    // Past the test harness, which would hide it.
+    // The test harness would capture `eprintln!`, and hide the notice.
     _ = writeln!(std::io::stderr(), "left out: a case that needs {need}");
 }
 
-/// As [`isolated`], and in a user namespace even for root, so with an ordinary user's limits.
+/// Like [`isolated`], but even root gets a user namespace, and with it an ordinary user's limits.
 pub fn isolated_without_privilege(body: impl FnOnce()) {
-    reenter(body, true);
+    reenter(body, Privilege::Drop);
 }
 
-fn reenter(body: impl FnOnce(), unprivileged: bool) {
+/// Starts the test program again in isolation, for the calling test alone. There, this runs `body`.
+fn reenter(body: impl FnOnce(), privilege: Privilege) {
     if std::env::var_os(INSIDE).is_some() {
         sh(None, "ip link set lo up");
         return body();
     }
+
     // A closure's type is named after the function that holds it: `crate::module::test::{{closure}}`.
     let path = std::any::type_name_of_val(&body);
     let test = path.split_once("::").unwrap().1.trim_end_matches("::{{closure}}");
     let mut command = Command::new(std::env::current_exe().unwrap());
     command.args(["--exact", test, "--nocapture"]).env(INSIDE, "1");
-    Isolation::new(unprivileged).apply(&mut command);
+    Isolation::new(privilege == Privilege::Drop).apply(&mut command);
     let output = command.output().expect("this test needs root, or unprivileged user namespaces");
     let [out, err] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
     eprint!("{err}");
@@ -69,7 +79,7 @@ pub fn sh(namespace: Option<&Namespace>, script: &str) -> String {
     String::from_utf8_lossy(&output.stdout).into()
 }
 
-/// Gives many commands to one `ip`. Those that the kernel refuses are skipped.
+/// Gives many commands to one `ip`. Commands that the kernel refuses are skipped.
 pub fn ip_batch(namespace: &Namespace, commands: impl IntoIterator<Item = String>) {
     let mut ip = shell(Some(namespace), "ip -force -batch -")
         .stdin(Stdio::piped())
@@ -77,7 +87,9 @@ pub fn ip_batch(namespace: &Namespace, commands: impl IntoIterator<Item = String
         .spawn()
         .unwrap();
     let mut input = std::io::BufWriter::new(ip.stdin.take().unwrap());
-    commands.into_iter().for_each(|command| writeln!(input, "{command}").unwrap());
+    for command in commands {
+        writeln!(input, "{command}").unwrap();
+    }
     drop(input);
     ip.wait().unwrap();
 }

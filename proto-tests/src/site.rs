@@ -36,8 +36,8 @@ pub fn stock_config(kind: SpeakerKind) -> String {
     })
 }
 
-/// `program` runs a router of the example, with the anycast prefixes as holes in what the border
-/// blocks. Losing their SPAs would otherwise deny nothing.
+/// A router of the example, run by `program`. The anycast prefixes are added to the address space
+/// that the border blocks, since losing their SPAs would otherwise deny nothing.
 fn router(lab: &Lab, node: &str, program: &Path) -> Router {
     let text = example_text(&format!("{node}.toml"))
         .replace("\"reflector.key\"", &format!("{:?}", example("reflectors/reflector.key")))
@@ -109,7 +109,8 @@ impl Site {
         self.two_birds_with(|_| String::new())
     }
 
-    /// `more` gives the rest of one's configuration, from the other's address.
+    /// Like [`two_birds`](Self::two_birds). `more` takes the other reflector's address, and returns
+    /// text to add to a reflector's configuration.
     pub fn two_birds_with(&self, more: impl Fn(&str) -> String) -> [Speaker; 2] {
         sh(
             Some(self.reflector_namespace()),
@@ -139,7 +140,8 @@ impl Site {
         for router in &self.routers {
             router.wait_until_settled().unwrap();
         }
-        // A router cannot tell that one which it has never heard has yet to connect.
+        // A router reports that all is well even if a router that it does not know has yet to
+        // connect.
         eventually((0, 0), || self.wrong_verdicts());
     }
 
@@ -157,7 +159,7 @@ impl Site {
         assert_eq!(self.wrong_verdicts().0, 0, "{}", self.status(router));
     }
 
-    /// The router loses its kernel rules too.
+    /// Restarts a router's daemon, and removes its kernel rules in between.
     pub fn reboot(&mut self, router: usize) {
         let router = &mut self.routers[router];
         router.stop(Signal::SIGKILL).unwrap();

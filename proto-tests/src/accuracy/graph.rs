@@ -14,6 +14,7 @@ pub(super) struct Graph {
     pub(super) providers: Vec<Vec<Node>>,
     pub(super) customers: Vec<Vec<Node>>,
     pub(super) peers: Vec<Vec<Node>>,
+    /// The Tier-1 ASes.
     pub(super) clique: Vec<Asn>,
 }
 
@@ -25,7 +26,8 @@ pub(super) fn scatter(a: usize, b: usize) -> u64 {
 impl Graph {
     /// Reads CAIDA's format: `provider|customer|-1` and `peer|peer|0`.
     pub(super) fn parse(text: &str) -> Self {
-        let (mut graph, asn) = (Self::default(), |word: &str| Asn(word.parse().unwrap()));
+        let mut graph = Self::default();
+        let asn = |word: &str| Asn(word.parse().unwrap());
         for line in text.lines() {
             if let Some(clique) = line.strip_prefix("# input clique:") {
                 graph.clique = clique.split_whitespace().map(asn).collect();
@@ -48,9 +50,9 @@ impl Graph {
     fn add(&mut self, asn: Asn) -> Node {
         *self.nodes.entry(asn).or_insert_with(|| {
             self.asns.push(asn);
-            [&mut self.providers, &mut self.customers, &mut self.peers]
-                .into_iter()
-                .for_each(|all| all.push(Vec::new()));
+            self.providers.push(Vec::new());
+            self.customers.push(Vec::new());
+            self.peers.push(Vec::new());
             self.asns.len() - 1
         })
     }
@@ -59,16 +61,26 @@ impl Graph {
         self.asns.len()
     }
 
-    /// All that `links` lead to from `start`, and that itself.
+    pub(super) fn asns_of<T: FromIterator<Asn>>(&self, nodes: &[Node]) -> T {
+        nodes.iter().map(|&node| self.asns[node]).collect()
+    }
+
+    /// `start`, and every AS to which a chain of `links` leads from there.
     pub(super) fn cone(links: &[Vec<Node>], start: Node) -> BTreeSet<Node> {
-        let (mut cone, mut open) = (BTreeSet::from([start]), vec![start]);
+        let mut cone = BTreeSet::from([start]);
+        let mut open = vec![start];
         while let Some(node) = open.pop() {
-            open.extend(links[node].iter().filter(|&&next| cone.insert(next)));
+            for &next in &links[node] {
+                if cone.insert(next) {
+                    open.push(next);
+                }
+            }
         }
         cone
     }
 
-    /// One in five of an AS's links to providers, but never the first, on which it holds routes back.
+    /// Whether this is a backup link, on which the customer may hold routes back. One in five of an
+    /// AS's links to providers is, but never the first.
     pub(super) fn is_backup(&self, customer: Node, provider: Node) -> bool {
         self.providers[customer][0] != provider && scatter(customer, provider).is_multiple_of(5)
     }

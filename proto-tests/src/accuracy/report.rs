@@ -1,8 +1,27 @@
 //! The study's outcomes, as Markdown tables and Mermaid plots.
 
+use savnet_codec::Asn;
 use savnet_rules::Relation;
 
-use super::{METHODS, Outcome};
+use super::validator::METHODS;
+
+/// One method on one interface in one scenario.
+#[derive(Debug, Clone)]
+pub struct Outcome {
+    pub scenario: &'static str,
+    pub method: &'static str,
+    pub relation: Relation,
+    pub validator: Asn,
+    pub neighbor: Asn,
+    /// How many announced prefixes legitimate packets arrive from.
+    pub sources: usize,
+    /// The origin of each of those prefixes that is denied, fully or in part.
+    pub blocked: Vec<Asn>,
+    /// The share of all other routed addresses that is denied.
+    pub stopped: f64,
+    /// How many IPv4 ranges the interface's list has.
+    pub ranges: usize,
+}
 
 #[derive(Debug)]
 pub struct Report(pub Vec<Outcome>);
@@ -11,28 +30,38 @@ const RELATIONS: [(Relation, &str); 2] =
     [(Relation::Customer, "customer"), (Relation::Peer, "peer")];
 
 fn blocked_share(outcomes: &[&Outcome]) -> f64 {
-    let (blocked, sources) =
-        outcomes.iter().fold((0, 0), |sum, it| (sum.0 + it.blocked.len(), sum.1 + it.sources));
+    let blocked: usize = outcomes.iter().map(|outcome| outcome.blocked.len()).sum();
+    let sources: usize = outcomes.iter().map(|outcome| outcome.sources).sum();
     100.0 * blocked as f64 / sources.max(1) as f64
 }
 
 fn stopped_share(outcomes: &[&Outcome]) -> f64 {
-    100.0 * outcomes.iter().map(|it| it.stopped).sum::<f64>() / outcomes.len().max(1) as f64
+    let stopped: f64 = outcomes.iter().map(|outcome| outcome.stopped).sum();
+    100.0 * stopped / outcomes.len().max(1) as f64
 }
 
+/// How many interfaces have an improper block.
 fn harmed(outcomes: &[&Outcome]) -> usize {
-    outcomes.iter().filter(|it| !it.blocked.is_empty()).count()
+    outcomes.iter().filter(|outcome| !outcome.blocked.is_empty()).count()
+}
+
+fn harmed_share(outcomes: &[&Outcome]) -> f64 {
+    100.0 * harmed(outcomes) as f64 / outcomes.len() as f64
 }
 
 impl Report {
     pub fn of(&self, scenario: &str, method: &str) -> impl Iterator<Item = &Outcome> {
-        self.0.iter().filter(move |it| it.scenario == scenario && it.method == method)
+        self.0
+            .iter()
+            .filter(move |outcome| outcome.scenario == scenario && outcome.method == method)
     }
 
     fn scenarios(&self) -> Vec<&'static str> {
         let mut names = Vec::new();
         for outcome in &self.0 {
-            names.extend((!names.contains(&outcome.scenario)).then_some(outcome.scenario));
+            if !names.contains(&outcome.scenario) {
+                names.push(outcome.scenario);
+            }
         }
         names
     }
@@ -41,7 +70,9 @@ impl Report {
         let mut text = String::new();
         for (relation, name) in RELATIONS {
             let select = |scenario, method| {
-                self.of(scenario, method).filter(|it| it.relation == relation).collect::<Vec<_>>()
+                self.of(scenario, method)
+                    .filter(|outcome| outcome.relation == relation)
+                    .collect::<Vec<_>>()
             };
             let count = select("Plain", METHODS[0]).len();
             text += &format!(
@@ -50,10 +81,8 @@ impl Report {
                 "---|".repeat(METHODS.len() + 1)
             );
             for scenario in self.scenarios() {
-                text += &format!(
-                    "| {scenario} | {} |\n",
-                    METHODS.map(|method| cell(&select(scenario, method))).join(" | ")
-                );
+                let cells = METHODS.map(|method| cell(&select(scenario, method)));
+                text += &format!("| {scenario} | {} |\n", cells.join(" | "));
             }
             text += "\n";
         }
@@ -75,12 +104,12 @@ impl Report {
     /// The median and the largest number of ranges.
     pub fn sizes(&self) -> String {
         self.table("Ranges", |all| {
-            let mut sizes: Vec<_> = all.iter().map(|it| it.ranges).collect();
+            let mut sizes: Vec<_> = all.iter().map(|outcome| outcome.ranges).collect();
             sizes.sort_unstable();
-            sizes
-                .last()
-                .filter(|&&most| most > 0)
-                .map_or("none".into(), |most| format!("{} / {most}", sizes[sizes.len() / 2]))
+            match sizes.last() {
+                None | Some(0) => "none".into(),
+                Some(most) => format!("{} / {most}", sizes[sizes.len() / 2]),
+            }
         })
     }
 
@@ -88,18 +117,16 @@ impl Report {
     pub fn plots(&self) -> String {
         let plot = |title: &str, value: fn(&[&Outcome]) -> f64| {
             let values = METHODS.map(|method| {
-                format!(
-                    "{:.1}",
-                    value(&self.0.iter().filter(|it| it.method == method).collect::<Vec<_>>())
-                )
+                let outcomes: Vec<_> =
+                    self.0.iter().filter(|outcome| outcome.method == method).collect();
+                format!("{:.1}", value(&outcomes))
             });
             format!(
                 "```mermaid\nxychart-beta horizontal\n  title {title:?}\n  x-axis {METHODS:?}\n  y-axis \"%\" 0 --> 100\n  bar [{}]\n```\n\n",
                 values.join(", ")
             )
         };
-        plot("Interfaces with an improper block", |all| {
-            100.0 * harmed(all) as f64 / all.len() as f64
-        }) + &plot("Routed space stopped", stopped_share)
+        plot("Interfaces with an improper block", harmed_share)
+            + &plot("Routed space stopped", stopped_share)
     }
 }

@@ -18,39 +18,50 @@ pub(super) enum Class {
 pub(super) struct Route {
     pub(super) class: Class,
     pub(super) len: u8,
-    /// The provider that it came from; in the other classes, the AS before the origin.
+    /// For a provider route, that provider. For any other route, the AS before the origin.
     via: u32,
 }
 
 /// One AS's best route to each origin.
 type Table = Rc<[Route]>;
 
+/// Whether routes are announced on [backup links](Graph::is_backup).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum BackupLinks {
+    Used,
+    Unused,
+}
+
 #[derive(Debug)]
 pub(super) struct Routing<'a> {
     graph: &'a Graph,
-    /// Whether routes stay off [backup links](Graph::is_backup).
-    pub(super) held_back: bool,
+    backup_links: BackupLinks,
     tables: HashMap<Node, Table>,
 }
 
 impl<'a> Routing<'a> {
-    pub(super) fn new(graph: &'a Graph, held_back: bool) -> Self {
-        Self { graph, held_back, tables: HashMap::new() }
+    pub(super) fn new(graph: &'a Graph, backup_links: BackupLinks) -> Self {
+        Self { graph, backup_links, tables: HashMap::new() }
     }
 
     fn announcing_customers(&self, provider: Node) -> impl Iterator<Item = Node> {
         let customers = self.graph.customers[provider].iter().copied();
-        customers
-            .filter(move |&customer| !(self.held_back && self.graph.is_backup(customer, provider)))
+        customers.filter(move |&customer| {
+            self.backup_links == BackupLinks::Used || !self.graph.is_backup(customer, provider)
+        })
     }
 
     /// The paths that an AS sends to its providers and peers: to itself and its customer cone.
     pub(super) fn customer_paths(&self, sender: Node) -> Vec<Vec<Node>> {
-        let (mut paths, mut seen, mut done) = (vec![vec![sender]], HashSet::from([sender]), 0);
+        let mut paths = vec![vec![sender]];
+        let mut seen = HashSet::from([sender]);
+        let mut done = 0;
         while let Some(path) = paths.get(done).cloned() {
-            let fresh =
-                self.announcing_customers(path[path.len() - 1]).filter(|&next| seen.insert(next));
-            paths.extend(fresh.map(|next| [&path[..], &[next]].concat()));
+            for next in self.announcing_customers(path[path.len() - 1]) {
+                if seen.insert(next) {
+                    paths.push([&path[..], &[next]].concat());
+                }
+            }
             done += 1;
         }
         paths
@@ -60,6 +71,7 @@ impl<'a> Routing<'a> {
         if let Some(table) = self.tables.get(&own) {
             return table.clone();
         }
+
         let mut table = vec![Route { class: Class::Unreachable, len: 0, via: 0 }; self.graph.len()];
         for (class, len, first) in
             [(Class::Customer, 0, &[own][..]), (Class::Peer, 1, &self.graph.peers[own])]
@@ -72,7 +84,8 @@ impl<'a> Routing<'a> {
                 }
             }
         }
-        // Should the providers form a ring, this ends it.
+
+        // Storing the partial table ends the recursion, should the providers form a ring.
         self.tables.insert(own, table.as_slice().into());
         for &provider in &self.graph.providers[own] {
             for (ours, theirs) in table.iter_mut().zip(&*self.table(provider)) {
@@ -88,20 +101,28 @@ impl<'a> Routing<'a> {
         self.table(own)
     }
 
-    /// From `own`, whose table must have been made, to `origin`.
-    pub(super) fn path(&self, mut own: Node, origin: Node) -> Option<Vec<Node>> {
-        let (mut path, mut table) = (vec![own], &self.tables[&own]);
+    /// The AS path from `own` to `origin`. [`table`](Self::table) must have been called for `own`.
+    pub(super) fn path(&self, own: Node, origin: Node) -> Option<Vec<Node>> {
+        let mut path = vec![own];
+        let mut top = own;
+        let mut table = &self.tables[&top];
         while table[origin].class == Class::Provider {
-            own = table[origin].via as Node;
-            path.push(own);
-            table = &self.tables[&own];
+            top = table[origin].via as Node;
+            path.push(top);
+            table = &self.tables[&top];
         }
-        let top = path.len();
-        (table[origin].class != Class::Unreachable).then(|| {
-            let back = std::iter::successors(Some(origin), |&node| Some(table[node].via as Node));
-            path.extend(back.take_while(|&node| node != own));
-            path[top..].reverse();
-            path
-        })
+        if table[origin].class == Class::Unreachable {
+            return None;
+        }
+
+        // The way down is stored backwards, from the origin to the top.
+        let way_up = path.len();
+        let mut node = origin;
+        while node != top {
+            path.push(node);
+            node = table[node].via as Node;
+        }
+        path[way_up..].reverse();
+        Some(path)
     }
 }

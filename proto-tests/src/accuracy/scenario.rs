@@ -4,9 +4,9 @@
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Backup {
     AnnounceAll,
-    /// Only each origin's first prefix goes up them.
+    /// Only each origin's first prefix is announced on them.
     Selective,
-    /// The provider hears every route, and passes none on.
+    /// The provider receives every route, and passes none on.
     NoExport,
 }
 
@@ -24,9 +24,11 @@ pub(super) enum Traffic {
 #[derive(Debug, Clone, Copy)]
 pub struct Setting {
     pub(super) backup: Backup,
+    /// Whether some ASes leak routes.
     pub(super) leaks: bool,
+    /// Whether the borrowed prefixes have TOAs.
     pub(super) toas: bool,
-    /// `None` for the real ASPAs.
+    /// The share of ASes that have a synthetic ASPA, or `None` for the real ASPAs.
     pub(super) aspa_percent: Option<u64>,
     pub(super) scenarios: &'static [(&'static str, Traffic)],
 }

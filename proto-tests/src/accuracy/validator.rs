@@ -1,4 +1,4 @@
-//! One validating AS: what it hears, and the filters that the product makes of that.
+//! One validating AS: the routes that it receives, and the filters that the product makes of them.
 
 use std::collections::HashMap;
 use std::net::Ipv4Addr;
@@ -12,9 +12,9 @@ use savnet_rules::{
 };
 
 use super::graph::{Graph, Node};
-use super::routing::{Class, Routing};
+use super::routing::{BackupLinks, Class, Routing};
 use super::scenario::{Backup, Setting};
-use super::world::World;
+use super::world::{Part, World};
 
 pub const METHODS: [&str; 7] = [
     "Strict uRPF",
@@ -26,8 +26,35 @@ pub const METHODS: [&str; 7] = [
     "Bicone with guards",
 ];
 
-/// Our routes, and for each announcement the neighbour whose route is the best.
-type Heard = (Routes, Vec<Option<Node>>);
+/// The validator's link to one neighbour.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Interface {
+    pub(super) relation: Relation,
+    pub(super) neighbor: Node,
+}
+
+/// The routes that the validator has received.
+#[derive(Debug)]
+struct Received {
+    routes: Routes,
+    /// For each announcement, the neighbour whose route is the best.
+    best: Vec<Option<Node>>,
+}
+
+/// A route to one announcement. The least in this order is the best.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Candidate {
+    class: Class,
+    path_len: usize,
+    neighbor: Option<Node>,
+}
+
+/// Whether Bicone runs as its draft has it, or with savnet's guards.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Bicone {
+    AsDrafted,
+    WithGuards,
+}
 
 /// What one method does on one interface.
 #[derive(Debug)]
@@ -41,49 +68,53 @@ pub(super) struct Verdicts {
 pub(super) struct Validator<'a> {
     world: &'a World,
     pub(super) node: Node,
-    /// The neighbours whose interfaces are studied.
-    pub(super) interfaces: Vec<(Relation, Node)>,
-    /// With and without routes on backup links.
+    /// The interfaces that are studied.
+    pub(super) interfaces: Vec<Interface>,
+    /// Indexed by [`BackupLinks`].
     routings: [Routing<'a>; 2],
-    /// By what decides it: the backup links, and whether routes leak.
-    heard: HashMap<(Backup, bool), Heard>,
+    /// The routes for each pair of [`Setting::backup`] and [`Setting::leaks`] so far.
+    received: HashMap<(Backup, bool), Received>,
 }
 
 impl<'a> Validator<'a> {
-    /// Takes two customers, two peers, and a peer that is also above us, of those that announce a prefix.
+    /// Of the neighbours that announce a prefix, this picks two customers, two peers, and one peer
+    /// that is also in the validator's provider cone.
     pub(super) fn new(world: &'a World, node: Node) -> Self {
-        let (graph, mut rng) = (&world.graph, Rng::with_seed(node as u64));
-        let above = Graph::cone(&graph.providers, node);
-        let (high, level): (Vec<_>, Vec<_>) =
-            graph.peers[node].iter().partition(|peer| above.contains(peer));
-        let choices = [
+        let graph = &world.graph;
+        let provider_cone = Graph::cone(&graph.providers, node);
+        let (peers_above, other_peers): (Vec<_>, Vec<_>) =
+            graph.peers[node].iter().partition(|peer| provider_cone.contains(peer));
+
+        let mut rng = Rng::with_seed(node as u64);
+        let mut interfaces = Vec::new();
+        for (relation, neighbors, count) in [
             (Relation::Customer, &graph.customers[node], 2),
-            (Relation::Peer, &level, 2),
-            (Relation::Peer, &high, 1),
-        ];
-        let chosen = choices.into_iter().flat_map(|(relation, all, count)| {
-            let announcing = all.iter().filter(|&&it| !world.announced[it].is_empty());
-            rng.choose_multiple(announcing.map(|&it| (relation, it)), count)
-        });
-        Self {
-            world,
-            node,
-            interfaces: chosen.collect(),
-            heard: HashMap::new(),
-            routings: [false, true].map(|held_back| Routing::new(graph, held_back)),
+            (Relation::Peer, &other_peers, 2),
+            (Relation::Peer, &peers_above, 1),
+        ] {
+            let announcing =
+                neighbors.iter().filter(|&&neighbor| !world.announced[neighbor].is_empty());
+            for &neighbor in rng.choose_multiple(announcing, count) {
+                interfaces.push(Interface { relation, neighbor });
+            }
         }
+
+        let routings =
+            [BackupLinks::Used, BackupLinks::Unused].map(|links| Routing::new(graph, links));
+        Self { world, node, interfaces, routings, received: HashMap::new() }
     }
 
-    /// Every path that a neighbour sends us, for announcements that are or are not held back.
+    /// Every path that a neighbour sends us, with backup links used or unused.
     fn paths_from(
         &mut self,
-        relation: Relation,
-        neighbor: Node,
-        held_back: bool,
+        interface: Interface,
+        backup_links: BackupLinks,
         setting: &Setting,
     ) -> Vec<Vec<Node>> {
-        let (graph, routing) = (&self.world.graph, &mut self.routings[usize::from(held_back)]);
-        let selective = held_back && setting.backup == Backup::Selective;
+        let Interface { relation, neighbor } = interface;
+        let graph = &self.world.graph;
+        let routing = &mut self.routings[backup_links as usize];
+        let selective = backup_links == BackupLinks::Unused && setting.backup == Backup::Selective;
         let mut paths: Vec<_> = match relation {
             Relation::Provider => {
                 routing.table(neighbor);
@@ -96,131 +127,128 @@ impl<'a> Validator<'a> {
             _ => routing.customer_paths(neighbor),
         };
         if setting.leaks {
-            let sent: HashMap<_, _> =
-                paths.iter().map(|path| (path[path.len() - 1], path.len())).collect();
-            let table = (relation == Relation::Provider).then(|| routing.table(neighbor));
-            for leak in &self.world.leaks {
-                let (leaker, origin) = (leak[0], leak[leak.len() - 1]);
-                let rank = |to: Node, more: usize| match &table {
-                    Some(table) => (table[to].class, usize::from(table[to].len) + more),
-                    None => sent
-                        .get(&to)
-                        .map_or((Class::Unreachable, 0), |len| (Class::Customer, len + more)),
-                };
-                if rank(leaker, leak.len() - 1) < rank(origin, 0) {
-                    let head = if table.is_some() {
-                        routing.path(neighbor, leaker)
-                    } else {
-                        paths.iter().find(|path| path.ends_with(&[leaker])).cloned()
-                    };
-                    // It comes last, so it replaces the true route.
-                    let head =
-                        head.filter(|head| !head.iter().any(|node| leak[1..].contains(node)));
-                    paths.extend(head.map(|head| [&head[..], &leak[1..]].concat()));
-                }
-            }
+            add_leaks(&mut paths, &self.world.leaks, interface, routing);
         }
         paths.retain(|path| !path.contains(&self.node));
         paths
     }
 
-    fn listen(&mut self, setting: &Setting) -> Heard {
-        let (world, graph) = (self.world, &self.world.graph);
-        let all = [
-            (Relation::Customer, &graph.customers[self.node]),
-            (Relation::Provider, &graph.providers[self.node]),
-        ];
-        let peers = self.interfaces.iter().copied().filter(|it| it.0 == Relation::Peer);
-        let neighbors: Vec<_> = all
-            .into_iter()
-            .flat_map(|(relation, all)| all.iter().map(move |&it| (relation, it)))
-            .chain(peers)
-            .collect();
-        // Of an origin's announcements, how many go up backup links too.
-        let free = match setting.backup {
+    /// All customers and providers, and the peers that are studied.
+    fn sessions(&self) -> Vec<Interface> {
+        let graph = &self.world.graph;
+        let mut sessions = Vec::new();
+        for &neighbor in &graph.customers[self.node] {
+            sessions.push(Interface { relation: Relation::Customer, neighbor });
+        }
+        for &neighbor in &graph.providers[self.node] {
+            sessions.push(Interface { relation: Relation::Provider, neighbor });
+        }
+        sessions.extend(
+            self.interfaces.iter().filter(|interface| interface.relation == Relation::Peer),
+        );
+        sessions
+    }
+
+    fn receive_routes(&mut self, setting: &Setting) -> Received {
+        let world = self.world;
+        let graph = &world.graph;
+        // How many of an origin's announcements go up backup links too.
+        let on_backup_links = match setting.backup {
             Backup::AnnounceAll => usize::MAX,
             Backup::Selective => 1,
             Backup::NoExport => 0,
         };
-        let (mut routes, mut best) =
-            (Routes::default(), vec![(Class::Unreachable, 0, None); world.announcements.len()]);
-        for (relation, neighbor) in neighbors {
-            let rib = routes.add_rib(graph.asns[neighbor]);
-            let class = match relation {
+        let groups = [
+            (BackupLinks::Used, 0..on_backup_links),
+            (BackupLinks::Unused, on_backup_links..usize::MAX),
+        ];
+
+        let mut routes = Routes::default();
+        let no_route = Candidate { class: Class::Unreachable, path_len: 0, neighbor: None };
+        let mut best = vec![no_route; world.announcements.len()];
+        for interface in self.sessions() {
+            let rib = routes.add_rib(graph.asns[interface.neighbor]);
+            let class = match interface.relation {
                 Relation::Customer => Class::Customer,
                 Relation::Peer => Class::Peer,
                 _ => Class::Provider,
             };
-            for (held_back, which) in [(false, 0..free), (true, free..usize::MAX)]
-                .into_iter()
-                .filter(|it| !it.1.is_empty())
-            {
-                for path in self.paths_from(relation, neighbor, held_back, setting) {
-                    let indices = world.announced[path[path.len() - 1]]
-                        .iter()
-                        .take(which.end)
-                        .skip(which.start);
-                    indices.clone().for_each(|&index| {
-                        best[index] = best[index].min((class, path.len(), Some(neighbor)))
-                    });
+            for (backup_links, range) in groups.iter().filter(|(_, range)| !range.is_empty()) {
+                for path in self.paths_from(interface, *backup_links, setting) {
+                    let origin = path[path.len() - 1];
+                    let indices = world.announced[origin].iter().take(range.end).skip(range.start);
+                    let candidate = Candidate {
+                        class,
+                        path_len: path.len(),
+                        neighbor: Some(interface.neighbor),
+                    };
+                    for &index in indices.clone() {
+                        best[index] = best[index].min(candidate);
+                    }
                     let prefixes = indices.map(|&index| UnicastRoute {
                         prefix: world.announcements[index].prefix,
                         path_id: 0,
                     });
-                    routes.announce(
-                        rib,
-                        &path.iter().map(|&node| graph.asns[node]).collect(),
-                        prefixes,
-                    );
+                    routes.announce(rib, &graph.asns_of(&path), prefixes);
                 }
             }
         }
-        // The peers that are not studied count here alone.
-        let table = self.routings[usize::from(free == 0)].table(self.node);
-        let choose = |((class, len, neighbor), origin): ((_, usize, Option<Node>), Node)| {
-            let other = table[origin];
-            if (other.class, other.len.into()) < (class, len) && other.class == Class::Peer {
-                Some(self.node)
-            } else {
-                neighbor
-            }
-        };
-        (
-            routes,
-            best.into_iter()
-                .zip(world.announcements.iter().map(|it| it.origin))
-                .map(choose)
-                .collect(),
-        )
+        Received { routes, best: self.best_neighbors(&best, setting) }
     }
 
-    /// For each interface, what the product permits under each of `methods`, and its list's size.
-    fn lists(&self, evidence: &Evidence, methods: &[Method], guards: bool) -> Vec<Vec<Verdicts>> {
+    /// The peers that are not studied send us no routes, but one of them may have the best route. The
+    /// validator itself then stands for that peer, as a neighbour that matches no interface.
+    fn best_neighbors(&mut self, candidates: &[Candidate], setting: &Setting) -> Vec<Option<Node>> {
+        let backup_links = if setting.backup == Backup::NoExport {
+            BackupLinks::Unused
+        } else {
+            BackupLinks::Used
+        };
+        let table = self.routings[backup_links as usize].table(self.node);
+
+        let mut neighbors = Vec::with_capacity(candidates.len());
+        for (candidate, announcement) in candidates.iter().zip(&self.world.announcements) {
+            let other = table[announcement.origin];
+            let peer_is_better = other.class == Class::Peer
+                && (other.class, other.len.into()) < (candidate.class, candidate.path_len);
+            neighbors.push(if peer_is_better { Some(self.node) } else { candidate.neighbor });
+        }
+        neighbors
+    }
+
+    /// A policy with one entry for each pair of a studied interface and a method.
+    fn policy(&self, methods: &[Method], bicone: Bicone) -> Policy {
         let graph = &self.world.graph;
         let mut policy = Policy::new(graph.asns[self.node], RouterId(Ipv4Addr::new(192, 0, 2, 1)));
-        (policy.bicone.tier1, policy.bicone.guards) = (graph.clique.clone(), guards);
-        policy.bicone.providers =
-            graph.providers[self.node].iter().map(|&node| graph.asns[node]).collect();
-        let mut add = |name: String, relation, method, neighbors: &[Node]| {
+        policy.bicone.tier1 = graph.clique.clone();
+        policy.bicone.guards = bicone == Bicone::WithGuards;
+        policy.bicone.providers = graph.asns_of(&graph.providers[self.node]);
+
+        let mut add = |name: &str, relation, method, neighbors: &[Node]| {
             let mut external = External::new(relation, method);
-            external.neighbors = neighbors.iter().map(|&node| graph.asns[node]).collect();
-            policy
-                .interfaces
-                .push(InterfacePolicy::new(name.parse().unwrap(), Role::External(external)));
+            external.neighbors = graph.asns_of(neighbors);
+            let entry = InterfacePolicy::new(name.parse().unwrap(), Role::External(external));
+            policy.interfaces.push(entry);
         };
-        add("customers".into(), Relation::Customer, Method::Savnet, &graph.customers[self.node]);
-        for (i, &(relation, neighbor)) in self.interfaces.iter().enumerate() {
-            methods
-                .iter()
-                .enumerate()
-                .for_each(|(m, &method)| add(format!("i{i}m{m}"), relation, method, &[neighbor]));
+        add("customers", Relation::Customer, Method::Savnet, &graph.customers[self.node]);
+        for (i, &Interface { relation, neighbor }) in self.interfaces.iter().enumerate() {
+            for (m, &method) in methods.iter().enumerate() {
+                add(&entry_name(i, m), relation, method, &[neighbor]);
+            }
         }
+        policy
+    }
+
+    /// For each interface, what the product denies under each of `methods`.
+    fn lists(&self, evidence: &Evidence, methods: &[Method], bicone: Bicone) -> Vec<Vec<Verdicts>> {
+        let policy = self.policy(methods, bicone);
         let lists = Analysis::new(&policy, evidence).lists();
         let mut rules = Rules::new(policy);
         rules.handle_lists(lists);
         let filters = rules.filters();
-        let verdicts = |i, m| {
-            let filter = &filters[&format!("i{i}m{m}").parse().unwrap()];
+
+        let verdicts = |interface, method| {
+            let filter = &filters[&entry_name(interface, method).parse().unwrap()];
             let denied = if filter.settings.enforced {
                 filter.permitted.complement()
             } else {
@@ -229,55 +257,104 @@ impl<'a> Validator<'a> {
             Verdicts { denied: self.overlaps(&denied), ranges: filter.range_count(Afi::Ipv4) }
         };
         (0..self.interfaces.len())
-            .map(|i| (0..methods.len()).map(|m| verdicts(i, m)).collect())
+            .map(|interface| (0..methods.len()).map(|method| verdicts(interface, method)).collect())
             .collect()
     }
 
+    /// For each part of [`World::space`], how many of its addresses are in `set`.
     fn overlaps(&self, set: &AddrSet) -> Vec<u32> {
         let spans: Vec<_> = set.spans().filter(|span| span.afi() == Afi::Ipv4).collect();
         let mut rest = &spans[..];
-        let parts = self.world.space.iter().map(|(part, _)| {
-            rest = &rest[rest.iter().take_while(|span| span.last() < part.first()).count()..];
-            let inside = rest.iter().take_while(|span| span.first() <= part.last());
-            inside
-                .map(|span| {
-                    (span.last().min(part.last()) - span.first().max(part.first()) + 1) as u32
-                })
-                .sum()
-        });
-        parts.collect()
+        let mut counts = Vec::with_capacity(self.world.space.len());
+        for Part { span: part, .. } in &self.world.space {
+            let passed = rest.iter().take_while(|span| span.last() < part.first()).count();
+            rest = &rest[passed..];
+
+            let mut count = 0;
+            for span in rest.iter().take_while(|span| span.first() <= part.last()) {
+                count += (span.last().min(part.last()) - span.first().max(part.first()) + 1) as u32;
+            }
+            counts.push(count);
+        }
+        counts
     }
 
-    /// By interface, then in the order of [`METHODS`].
+    /// uRPF is the kernel's work, so it is modelled here. `passes` judges a source by the neighbour
+    /// that has the best route to it.
+    fn urpf(&self, best: &[Option<Node>], passes: impl Fn(Option<Node>) -> bool) -> Verdicts {
+        let denied =
+            |part: &Part| if passes(best[part.announcement]) { 0 } else { part.size() as u32 };
+        Verdicts { denied: self.world.space.iter().map(denied).collect(), ranges: 0 }
+    }
+
+    /// For each interface, the verdicts of the methods in the order of [`METHODS`].
     pub(super) fn verdicts(&mut self, setting: &Setting, rpki: &Arc<Rpki>) -> Vec<Vec<Verdicts>> {
         let key = (setting.backup, setting.leaks);
-        let (routes, best) = self.heard.remove(&key).unwrap_or_else(|| self.listen(setting));
-        self.heard.insert(key, (routes.clone(), best.clone()));
+        if !self.received.contains_key(&key) {
+            let received = self.receive_routes(setting);
+            self.received.insert(key, received);
+        }
+        let Received { routes, best } = &self.received[&key];
+
         let mut evidence = Evidence::default();
-        (evidence.routes, evidence.rpki) = (vec![routes], rpki.clone());
-        (evidence.routes_state, evidence.rpki_state) =
-            (Some(FeedState::Whole), Some(FeedState::Whole));
-        let drafted = self.lists(
-            &evidence,
-            &[Method::EfpUrpfA, Method::EfpUrpfB, Method::BarSav, Method::Bicone],
-            false,
-        );
-        let guarded = self.lists(&evidence, &[Method::Bicone], true);
-        // uRPF is the kernel's work, so it is modelled here.
-        let urpf = |passes: &dyn Fn(Option<Node>) -> bool| {
-            let denied = self.world.space.iter().map(|&(part, index)| {
-                if passes(best[index]) { 0 } else { (part.last() - part.first() + 1) as u32 }
-            });
-            Verdicts { denied: denied.collect(), ranges: 0 }
+        evidence.routes = vec![routes.clone()];
+        evidence.rpki = rpki.clone();
+        evidence.routes_state = Some(FeedState::Whole);
+        evidence.rpki_state = Some(FeedState::Whole);
+        let methods = [Method::EfpUrpfA, Method::EfpUrpfB, Method::BarSav, Method::Bicone];
+        let drafted = self.lists(&evidence, &methods, Bicone::AsDrafted);
+        let guarded = self.lists(&evidence, &[Method::Bicone], Bicone::WithGuards);
+
+        let mut verdicts = Vec::new();
+        for ((interface, drafted), guarded) in self.interfaces.iter().zip(drafted).zip(guarded) {
+            let strict = self.urpf(best, |neighbor| neighbor == Some(interface.neighbor));
+            let loose = self.urpf(best, |neighbor| neighbor.is_some());
+            verdicts.push([strict, loose].into_iter().chain(drafted).chain(guarded).collect());
+        }
+        verdicts
+    }
+}
+
+fn entry_name(interface: usize, method: usize) -> String {
+    format!("i{interface}m{method}")
+}
+
+/// Adds to a neighbour's `paths` each leaked route that the neighbour prefers to the true one. A
+/// leak comes after the true route, and so replaces it.
+fn add_leaks(
+    paths: &mut Vec<Vec<Node>>,
+    leaks: &[Vec<Node>],
+    Interface { relation, neighbor }: Interface,
+    routing: &mut Routing<'_>,
+) {
+    // A provider sends its full table, and any other neighbour only its customer routes.
+    let full_table = (relation == Relation::Provider).then(|| routing.table(neighbor));
+    let lengths: HashMap<_, _> =
+        paths.iter().map(|path| (path[path.len() - 1], path.len())).collect();
+    let rank = |to: Node, extra_hops: usize| match &full_table {
+        Some(table) => (table[to].class, usize::from(table[to].len) + extra_hops),
+        None => match lengths.get(&to) {
+            Some(len) => (Class::Customer, len + extra_hops),
+            None => (Class::Unreachable, 0),
+        },
+    };
+
+    for leak in leaks {
+        let leaker = leak[0];
+        let origin = leak[leak.len() - 1];
+        let tail = &leak[1..];
+        if rank(leaker, tail.len()) >= rank(origin, 0) {
+            continue;
+        }
+        let head = if full_table.is_some() {
+            routing.path(neighbor, leaker)
+        } else {
+            paths.iter().find(|path| path.ends_with(&[leaker])).cloned()
         };
-        let each = self.interfaces.iter().zip(drafted).zip(guarded);
-        each.map(|((&(_, neighbor), drafted), guarded)| {
-            [urpf(&|best| best == Some(neighbor)), urpf(&|best| best.is_some())]
-                .into_iter()
-                .chain(drafted)
-                .chain(guarded)
-                .collect()
-        })
-        .collect()
+        if let Some(head) = head
+            && !head.iter().any(|node| tail.contains(node))
+        {
+            paths.push([&head[..], tail].concat());
+        }
     }
 }

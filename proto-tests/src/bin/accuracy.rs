@@ -1,4 +1,4 @@
-//! The study of `docs/accuracy.md`. It takes the number of validating ASes of each size.
+//! The study of `docs/accuracy.md`. Its argument is the number of validating ASes of each size.
 
 use proto_tests::accuracy::{METHODS, Setting, World};
 use proto_tests::uncompressed;
@@ -14,15 +14,20 @@ fn main() -> anyhow::Result<()> {
     println!("## Two prefixes an AS\n\n{} validators; {}\n", validators.len(), world.describe());
     let report = world.study(&validators, &Setting::ALL);
     println!("{}{}{}", report.blocks(), report.stopped(), report.plots());
-    for it in report.0.iter().filter(|it| it.method == METHODS[6] && !it.blocked.is_empty()) {
+    let [.., guarded_bicone] = METHODS;
+    for outcome in report
+        .0
+        .iter()
+        .filter(|outcome| outcome.method == guarded_bicone && !outcome.blocked.is_empty())
+    {
         println!(
             "- {}: {} blocks {} prefixes from {:?} {}, first of {}",
-            it.scenario,
-            it.validator,
-            it.blocked.len(),
-            it.relation,
-            it.neighbor,
-            it.blocked[0]
+            outcome.scenario,
+            outcome.validator,
+            outcome.blocked.len(),
+            outcome.relation,
+            outcome.neighbor,
+            outcome.blocked[0]
         );
     }
 
