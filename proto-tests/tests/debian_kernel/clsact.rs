@@ -14,10 +14,10 @@ fn our_filter_stays_ahead_of_a_shaper_or_the_status_says_that_it_cannot() {
             let filters = run("tc filter show dev in ingress");
             filters
                 .lines()
-                .any(|it| it.contains(&format!("pref {priority} ")) && it.contains("savnet"))
+                .any(|line| line.contains(&format!("pref {priority} ")) && line.contains("savnet"))
         };
         let filters = || {
-            let sources = ["192.0.2.2", "203.0.113.9"].map(|it| it.parse().unwrap());
+            let sources = ["192.0.2.2", "203.0.113.9"].map(|text| text.parse().unwrap());
             assert_eq!(bench.verdicts(&sources, || dropped_by(&router)), [true, false]);
         };
         assert!(is_at(83), "this kernel has tcx");

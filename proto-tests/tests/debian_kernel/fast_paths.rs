@@ -26,7 +26,7 @@ fn what_ipsec_has_decrypted_passes_and_the_same_source_in_the_clear_does_not() {
         let bench = Bench::build();
         sh(Some(&bench.near), &ipsec("out"));
         sh(Some(&bench.router), &ipsec("in fwd"));
-        let sources: [IpAddr; 2] = ["10.99.0.9", "3fff:99::9"].map(|it| it.parse().unwrap());
+        let sources: [IpAddr; 2] = ["10.99.0.9", "3fff:99::9"].map(|text| text.parse().unwrap());
         for backend in Backend::ALL {
             let mut router = start(&bench, backend, EDGE);
             for (source, number) in sources.into_iter().zip(100..) {
@@ -75,7 +75,9 @@ fn a_spoofed_packet_starts_no_offloaded_flow_and_the_status_tells_of_one_that_is
             };
             let checked_of_100 = || {
                 let before = checked();
-                (0..100).for_each(|_| exchange());
+                for _ in 0..100 {
+                    exchange();
+                }
                 checked() - before
             };
             if backend == Backend::Nftables {

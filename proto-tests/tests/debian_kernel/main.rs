@@ -1,4 +1,5 @@
-//! What takes the modules of Debian's kernel, or its lack of tcx. `proto-tests/vm/test` runs these.
+//! Tests that need the modules of Debian's kernel, or a kernel without tcx. `proto-tests/vm/test`
+//! runs them in a virtual machine.
 
 mod clsact;
 mod fast_paths;

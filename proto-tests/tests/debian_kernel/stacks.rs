@@ -22,7 +22,7 @@ const LINKS: [(&str, u8); 9] = [
     ("t-blue", 8),
 ];
 
-/// For both ends: `$us` is 1 on the router and 2 on the host, and `$them` is the other.
+/// The script for both ends. `$us` is 1 on the router and 2 on the host, and `$them` is the other.
 const STACKS: &str = "ip -batch - <<END
 link set trunk up
 link add t-vlan link trunk up type vlan id 7
@@ -63,7 +63,7 @@ END";
 
 /// A source of each family in the prefixes with this number.
 fn sources(number: usize) -> [IpAddr; 2] {
-    [format!("172.16.{number}.9"), format!("3fff:{number}::9")].map(|it| it.parse().unwrap())
+    [format!("172.16.{number}.9"), format!("3fff:{number}::9")].map(|text| text.parse().unwrap())
 }
 
 #[derive(Debug)]
@@ -103,8 +103,9 @@ fn build_links(bench: &Bench, scratch: &tempfile::TempDir) -> Process {
                 format!("address add 10.{subnet}.0.{us}/24 dev {link}"),
                 format!("address add 2001:db8:{subnet}::{us}/64 dev {link} nodad"),
             ];
-            let (via4, via6) = (format!("via 10.{subnet}.0."), format!("via 2001:db8:{subnet}::"));
-            let vrf = link.strip_prefix("t-").filter(|_| *subnet == 8);
+            let via4 = format!("via 10.{subnet}.0.");
+            let via6 = format!("via 2001:db8:{subnet}::");
+            let vrf = if *subnet == 8 { link.strip_prefix("t-") } else { None };
             let table = vrf.map_or(String::new(), |vrf| format!("vrf {vrf}"));
             // Both VRFs also have the prefixes with the number 50.
             let numbers = [number].into_iter().chain(vrf.map(|_| 50));
@@ -152,7 +153,8 @@ fn probes(bench: &Bench) -> Vec<Probe> {
     probes
 }
 
-/// Each packet's number has the round in its upper half, so that a late one is not mistaken.
+/// Each packet's number has the round in its upper half, so that a late packet does not count for
+/// the next round.
 fn send_all(probes: &[Probe], round: u64) {
     for (probe, number) in probes.iter().zip(0..) {
         probe.sender.send(round << 32 | number, Bench::destination(probe.source)).unwrap();
@@ -166,7 +168,8 @@ fn wrong_verdicts<'a>(
     probes: &'a [Probe],
     round: u64,
 ) -> Vec<&'a Probe> {
-    let (before, mut arrived) = (dropped_by(router), BTreeSet::new());
+    let before = dropped_by(router);
+    let mut arrived = BTreeSet::new();
     send_all(probes, round);
     eventually(probes.len() as u64, || {
         arrived.extend(bench.receiver.drain().filter(|number| number >> 32 == round));
@@ -181,7 +184,8 @@ fn wrong_verdicts<'a>(
 #[test]
 fn every_kind_of_link_gets_the_right_verdicts_from_every_check_on_every_backend() {
     isolated(|| {
-        let (bench, scratch) = (Bench::build(), tempfile::tempdir().unwrap());
+        let bench = Bench::build();
+        let scratch = tempfile::tempdir().unwrap();
         let _pppd = build_links(&bench, &scratch);
         let probes = probes(&bench);
         // Without a filter every packet arrives, once the tunnels and the neighbours are up.

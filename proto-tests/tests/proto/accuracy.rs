@@ -1,4 +1,5 @@
-//! The accuracy study on a generated graph, and each kind of improper block that it finds on the real one.
+//! The accuracy study on a generated graph, and each kind of improper block that it finds on the
+//! real one.
 
 use proto_tests::accuracy::{Report, Setting, World};
 use savnet_codec::Asn;
@@ -22,18 +23,20 @@ fn generated() -> String {
     for asn in 9..400 {
         let providers: std::collections::BTreeSet<_> = (0..rng.u8(1..4))
             .map(|_| rng.u32(1..=asn / 2))
-            .map(|it| if it < 9 { it % 4 + 1 } else { it })
+            .map(|provider| if provider < 9 { provider % 4 + 1 } else { provider })
             .collect();
         text.extend(providers.iter().map(|provider| format!("{provider}|{asn}|-1\n")));
         let peer = rng.u32(asn / 2 + 1..asn);
-        text.extend((peer >= 9).then(|| format!("{peer}|{asn}|0\n")));
+        if peer >= 9 {
+            text += &format!("{peer}|{asn}|0\n");
+        }
     }
     text
 }
 
 fn blocked(report: &Report, scenario: &str, method: &str) -> Vec<u32> {
     let mut origins: Vec<_> =
-        report.of(scenario, method).flat_map(|it| &it.blocked).map(|asn| asn.0).collect();
+        report.of(scenario, method).flat_map(|outcome| &outcome.blocked).map(|asn| asn.0).collect();
     origins.sort_unstable();
     origins.dedup();
     origins
@@ -52,11 +55,13 @@ fn on_a_generated_graph_guarded_bicone_blocks_nothing_legitimate_and_beats_loose
         "Half of ASPAs",
         "All ASPAs",
     ] {
-        let stopped = |method| report.of(scenario, method).map(|it| it.stopped).sum::<f64>();
+        let stopped =
+            |method| report.of(scenario, method).map(|outcome| outcome.stopped).sum::<f64>();
         assert_eq!(blocked(&report, scenario, GUARDED), [0; 0], "{scenario}");
         assert!(stopped(GUARDED) > stopped("Loose uRPF"), "{scenario}");
     }
-    // The two simulations agree: where nothing is hidden, a source's route comes the way its packets do.
+    // The two simulations agree: where nothing is hidden, a source's route comes the way its
+    // packets do.
     assert_eq!(blocked(&report, "Plain", "EFP-uRPF A"), [0; 0]);
     assert_eq!(blocked(&report, "NO_EXPORT, all ASPAs", "BAR-SAV"), [0; 0]);
     assert_eq!(blocked(&report, "DSR with TOAs", "BAR-SAV"), [0; 0]);
@@ -86,7 +91,8 @@ fn the_guards_spare_a_peer_above_us_that_prefers_the_peering_link() {
     assert_eq!(blocked(&report, "Peers prefer peering", GUARDED), [0; 0]);
 }
 
-/// Whether guarded Bicone lets our provider AS3's prefix in from the peer AS20, whose routes do not show it.
+/// Whether guarded Bicone lets our provider AS3's prefix in from the peer AS20, whose routes do not
+/// show it.
 fn passes_from_the_peer(toa_for: Option<u32>, providers_of_3: &[u32]) -> bool {
     let prefix: ipnet::IpNet = "20.0.3.0/24".parse().unwrap();
     let mut records = vec![Authorization::roa(prefix, 24, Asn(3)).unwrap()];
@@ -94,11 +100,10 @@ fn passes_from_the_peer(toa_for: Option<u32>, providers_of_3: &[u32]) -> bool {
     let mut evidence = Evidence::default();
     evidence.rpki =
         Rpki::new(records, [(Asn(3), providers_of_3.iter().copied().map(Asn).collect())]).into();
-    let (mut policy, mut peer) = (
-        Policy::new(Asn(10), "192.0.2.1".parse().unwrap()),
-        External::new(Relation::Peer, Method::Bicone),
-    );
-    (policy.bicone.providers, peer.neighbors) = (vec![Asn(3)], vec![Asn(20)]);
+    let mut policy = Policy::new(Asn(10), "192.0.2.1".parse().unwrap());
+    let mut peer = External::new(Relation::Peer, Method::Bicone);
+    policy.bicone.providers = vec![Asn(3)];
+    peer.neighbors = vec![Asn(20)];
     policy.interfaces.push(InterfacePolicy::new("peer".parse().unwrap(), Role::External(peer)));
     let mut rules = Rules::new(policy.clone());
     rules.handle_lists(Analysis::new(&policy, &evidence).lists());

@@ -9,30 +9,32 @@ fn the_bgp_captures_decode_without_error() {
         [("netgauze-multiple-sessions", 20, 100), ("pmacct-300-BGP-IPv6-CISCO-extNH_enc-0", 1, 45)]
     {
         let Some(capture) = data(&format!("captures/{file}.pcap")) else { return };
-        let mut counts = (0, 0);
+        let mut opens_seen = 0;
+        let mut updates_seen = 0;
         for stream in tcp_streams(&capture).values() {
-            let (mut bytes, mut dialect) = (&stream[..], Dialect::default());
+            let mut bytes = &stream[..];
+            let mut dialect = Dialect::default();
             while !bytes.is_empty() {
                 let (message, len) = Message::decode(bytes, &dialect).unwrap().unwrap();
                 bytes = &bytes[len..];
                 match message {
                     Message::Open(open) => {
-                        (counts.0, dialect.four_octet_as) =
-                            (counts.0 + 1, open.capabilities.four_octet_as)
+                        opens_seen += 1;
+                        dialect.four_octet_as = open.capabilities.four_octet_as;
                     }
                     Message::Update(update) => {
-                        // Some are of families that we do not speak.
+                        // Some UPDATEs are of families that we do not support.
                         assert!(
                             update.faults.iter().all(|fault| matches!(fault, Fault::Family(..))),
                             "{update:?}"
                         );
-                        counts.1 += 1;
+                        updates_seen += 1;
                     }
-                    Message::EndOfRib(_) => counts.1 += 1,
+                    Message::EndOfRib(_) => updates_seen += 1,
                     _ => {}
                 }
             }
         }
-        assert_eq!(counts, (opens, updates), "{file}");
+        assert_eq!((opens_seen, updates_seen), (opens, updates), "{file}");
     }
 }

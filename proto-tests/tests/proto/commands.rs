@@ -44,9 +44,9 @@ fn a_taken_port_a_missing_privilege_or_a_second_daemon_gets_one_message_and_chan
         let config =
             format!("asn = 1\nrouter_id = \"192.0.2.1\"\n{EDGE}[[peer]]\naddress = \"192.0.2.2\"");
         let router = Router::with_config(&savnet(), &config, Some(bench.router.clone())).unwrap();
-        let squatter = bench.router.enter(|| TcpListener::bind("0.0.0.0:1790")).unwrap();
+        let other_listener = bench.router.enter(|| TcpListener::bind("0.0.0.0:1790")).unwrap();
         assert!(refusal(router.command(&["run"])).contains("cannot listen on 0.0.0.0:1790"));
-        drop(squatter);
+        drop(other_listener);
 
         let mut powerless = bench.router.command("setpriv");
         powerless
@@ -175,7 +175,8 @@ fn check_and_the_status_name_what_would_defeat_the_filters() {
 fn plan_enforces_a_list_exactly_when_a_daemon_with_the_same_files_does() {
     isolated(|| {
         let roas = r#""roas": [{"asn": 64501, "prefix": "198.51.100.0/24", "maxLength": 24}]"#;
-        let (current, empty) = (format!("{{{roas}}}"), r#"{"roas": []}"#);
+        let current = format!("{{{roas}}}");
+        let empty = r#"{"roas": []}"#;
         let expired = format!(r#"{{"metadata": {{"buildtime": "2020-01-01T00:00:00Z"}}, {roas}}}"#);
         for (second_file, rest, enforced) in [
             (&*current, "", true),

@@ -1,4 +1,4 @@
-//! Staying up, and keeping others out.
+//! The daemon stays up under peers that misbehave, and keeps strangers out.
 
 use std::io::Read;
 use std::net::SocketAddr;
@@ -33,7 +33,9 @@ fn one_prefix_too_many_ends_the_connection_and_keeps_the_rest() {
             let router = passive("max_prefixes = 2\nfamilies = [\"savnet\", \"unicast\"]");
             let mut peer =
                 connect().establish(2, &format!("{} 0104 0001 00 01", ScriptedPeer::SAVNET));
-            [1, 2, 2, 3].into_iter().for_each(|n| peer.send(&route(n)));
+            for n in [1, 2, 2, 3] {
+                peer.send(&route(n));
+            }
             assert_eq!(farewell(&mut peer), Some(ErrorCode::MAX_PREFIXES));
             eventually("we sent: maximum number of prefixes reached (6/1)", || {
                 peer_of(&router)["last_error"].take()
@@ -129,7 +131,9 @@ fn a_flood_of_half_open_connections_holds_few_sockets_and_spares_the_session() {
         let count = || std::fs::read_dir(&descriptors).unwrap().count();
         let before = count();
         let mut flood: Vec<_> = (0..300).map(|_| connect()).collect();
-        flood.iter_mut().for_each(|connection| _ = connection.receive());
+        for connection in &mut flood {
+            _ = connection.receive();
+        }
         assert!(count() < before + 16, "{} more descriptors", count() - before);
         peer.send(&spa_update(1));
         eventually(1, || peer_of(&router)["spas_received"].take());

@@ -6,9 +6,10 @@ use serde_json::{Value, json};
 
 use crate::live_feeds::speaker;
 
-/// The customer announces the first two on the filtered link, and the others only to our other router.
+/// The customer announces the first two on the filtered link, and the others only to our other
+/// router.
 const LEGITIMATE: [&str; 4] = ["10.1.0.9", "3fff:1::9", "10.2.0.9", "3fff:2::9"];
-/// It also announces the last, which is ours and which the router's policy rejects.
+/// The customer also announces the last of these. It is ours, and the router's policy rejects it.
 const SPOOFED: [&str; 3] = ["10.3.0.9", "3fff:3::9", "203.0.113.99"];
 
 fn text(name: &str) -> String {
@@ -78,7 +79,7 @@ fn verdicts<const N: usize>(bench: &Bench, router: &Router, sources: [&str; N]) 
     let dropped = || {
         let status = status(router);
         let mut interfaces = status["interfaces"].as_array().unwrap().iter();
-        let link = interfaces.find(|it| it["name"] == "in").unwrap();
+        let link = interfaces.find(|entry| entry["name"] == "in").unwrap();
         ["ipv4", "ipv6"].into_iter().map(|family| link[family]["dropped"].as_u64().unwrap()).sum()
     };
     bench.verdicts(&sources.map(|source| source.parse().unwrap()), dropped)
@@ -110,15 +111,17 @@ fn bmp_example(kind: SpeakerKind, file: &str) {
     let _neighbors = neighbors(&bench);
     assert_settles(&bench, &router);
 
-    // Those sessions came up after the BMP connection. Now they are part of its first dump.
+    // The neighbours' sessions came up after the BMP connection. After a restart, their routes are
+    // part of its first dump.
     router.stop(nix::sys::signal::Signal::SIGTERM).unwrap();
     router.start().unwrap();
     assert_settles(&bench, &router);
     let routes = router.ask(&["show", "routes", "10.2.0.9"]).unwrap();
-    let (neighbor, route) = (&routes["neighbors"][0], &routes["routes"][0]);
+    let neighbor = &routes["neighbors"][0];
+    let route = &routes["routes"][0];
     assert_eq!(json!([neighbor["asn"], neighbor["ipv4"], neighbor["ipv6"]]), json!([64501, 2, 2]));
     assert_eq!(json!([route["peer_asn"], route["path"]]), json!([64500, [64501]]));
-    // FRR puts its own AS in front of this one.
+    // FRR puts its own AS in front of this route's path.
     assert_eq!(
         router.ask(&["show", "routes", "10.1.0.0/16"]).unwrap()["routes"][0]["path"],
         json!([64501])
@@ -162,7 +165,8 @@ fn routes_from_before_policy_get_a_warning_until_those_from_after_it_come() {
     isolated(|| {
         let bench = Bench::build();
         let config = text("bmp/gobgpd.toml");
-        let (router, _neighbors) = (start(&bench, &text("bmp/savnet.toml")), neighbors(&bench));
+        let router = start(&bench, &text("bmp/savnet.toml"));
+        let _neighbors = neighbors(&bench);
         let gobgp = speaker(
             SpeakerKind::Gobgp,
             &config.replace("\"post-policy", "\"pre-policy"),

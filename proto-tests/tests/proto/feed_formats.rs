@@ -26,7 +26,8 @@ fn pack(program: &str, text: &str) -> Vec<u8> {
 fn xz_and_zstd_are_read_whole_and_no_cut_or_damage_changes_the_result() {
     let clean = Export::read(ROAS.as_bytes()).unwrap();
     for program in ["xz", "zstd", "pzstd"] {
-        let (whole, (first, second)) = (pack(program, ROAS), ROAS.split_at(40));
+        let whole = pack(program, ROAS);
+        let (first, second) = ROAS.split_at(40);
         assert_eq!(Export::read(&whole[..]).unwrap(), clean, "{program}");
         let joined = [pack(program, first), pack(program, second)].concat();
         assert_eq!(Export::read(&joined[..]).unwrap(), clean, "{program}");
@@ -35,14 +36,14 @@ fn xz_and_zstd_are_read_whole_and_no_cut_or_damage_changes_the_result() {
             let mut damaged = whole.clone();
             damaged[at] ^= 1;
             assert!(
-                Export::read(&damaged[..]).map_or(true, |it| it == clean),
+                Export::read(&damaged[..]).map_or(true, |export| export == clean),
                 "{program}, at {at}"
             );
         }
     }
 }
 
-/// What `plan` allows for AS64501, by this route file.
+/// What `plan` allows for AS64501, given this route file.
 fn allowed(dump: &str) -> Value {
     let router = unstarted(
         None,
@@ -121,7 +122,8 @@ fn daemon_with_cache() -> (Router, TcpListener) {
 
 /// The next connection, and the version of its Reset Query.
 fn next_query(cache: &TcpListener) -> (TcpStream, u8) {
-    let (mut stream, mut query) = (None, [0; 8]);
+    let mut stream = None;
+    let mut query = [0; 8];
     eventually(true, || {
         stream = cache.accept().ok();
         stream.is_some()
@@ -153,7 +155,8 @@ fn an_aspa_with_as_0_beside_a_provider_is_reported_to_the_cache_once_and_then_re
         let (router, cache) = daemon_with_cache();
         let transfer = hex("02030007 00000008  020b0100 00000014 0000fbf5 00000000 0000fbf6
              02070007 00000018 00000001 00000e10 00000258 00001c20");
-        let (mut first, mut report) = (next_query(&cache).0, Vec::new());
+        let mut first = next_query(&cache).0;
+        let mut report = Vec::new();
         first.write_all(&transfer).unwrap();
         first.read_to_end(&mut report).unwrap();
         assert_eq!(report[..4], [2, 10, 0, 9]);

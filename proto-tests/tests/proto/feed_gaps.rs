@@ -1,4 +1,4 @@
-//! Feeds that lack a router, a neighbour or a kind of record, or that have grown old.
+//! Feeds from which a router, a neighbour or a kind of record is missing, and feeds that are old.
 
 use std::path::Path;
 use std::time::{Duration, SystemTime};
@@ -59,7 +59,7 @@ fn a_missing_customer_holds_only_its_own_list_and_our_own_addresses() {
             json!([64502, ["b"], null])
         );
 
-        // The customer uses the upper half of our space, which stays open when it goes again.
+        // The customer uses the upper half of our space, which stays open when its route goes.
         replace_file(&table, &(first.clone() + &route_line("172.16.128.0/17", "64502")));
         let closed = ["172.16.0.0/17", "192.168.0.0/16"];
         eventually(closed, || prefixes_of(&router, "up"));
@@ -68,7 +68,7 @@ fn a_missing_customer_holds_only_its_own_list_and_our_own_addresses() {
         eventually([true, false, true], || enforced(&router, ["a", "b", "up"]));
         assert_eq!(prefixes_of(&router, "up"), closed);
 
-        // Accepting that loss accepts no later one.
+        // `accept` covers this loss, but not a later one.
         router.ask(&["accept"]).unwrap();
         assert_eq!(prefixes_of(&router, "up"), ["172.16.0.0/16", "192.168.0.0/16"]);
         replace_file(&table, &route_line("10.9.0.0/16", "64509"));
@@ -239,10 +239,12 @@ fn the_kernels_routes_show_what_a_feed_lacks_on_each_kind_of_link() {
                 passes(&bench, &router, "10.9.0.1"),
             )
         };
-        let (running, open) = ((false, false), (true, true));
+        let running = (false, false);
+        let open = (true, true);
         eventually(running, state);
 
-        // A provider that the feed leaves out altogether is no gap, but one that it has in part is.
+        // A provider that the feed leaves out altogether is not a gap, but one that it has
+        // only in part is.
         ip("route add 10.6.0.0/16 via 198.51.100.2 proto bgp");
         outlast_the_delay(&router);
         assert_eq!(state(), running);
@@ -251,7 +253,7 @@ fn the_kernels_routes_show_what_a_feed_lacks_on_each_kind_of_link() {
         ip("route del 10.6.0.0/16");
         eventually(running, state);
 
-        // The feed has this one, but not from the customer.
+        // The feed has this prefix, but not from the customer.
         ip("route add 10.8.0.0/24 via 192.0.2.2 proto bird");
         eventually(open, state);
         ip("route del 10.8.0.0/24");
@@ -265,7 +267,7 @@ fn the_kernels_routes_show_what_a_feed_lacks_on_each_kind_of_link() {
         eventually(true, || warnings().contains("any of BIRD's routes out of core"));
         ip("route add 10.7.0.0/16 dev core proto bgp");
         eventually(open, state);
-        // The kernel removes both in silence.
+        // The kernel removes both routes without a notification.
         ip("link set core down");
         eventually(running, state);
     });

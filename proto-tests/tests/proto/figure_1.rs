@@ -9,7 +9,7 @@ use savnet_lab::{Isolation, Lab, Process, Receiver, Sender};
 use savnet_rules::AddrSet;
 use serde_json::{Value, json};
 
-/// `savnet lab`, with no other program to be found and with its own temporary directory.
+/// `savnet lab`, with an empty `PATH` and its own temporary directory.
 fn lab_command(temporary: &tempfile::TempDir, flags: &[&str]) -> Command {
     let mut command = Command::new(savnet());
     command
@@ -46,8 +46,9 @@ fn the_lab_blocks_no_legitimate_packet_passes_no_spoofed_one_and_leaves_nothing(
 #[test]
 fn without_namespaces_the_lab_computes_the_same_verdicts() {
     isolated(|| {
-        let (temporary, mut command) = (tempfile::tempdir().unwrap(), Command::new("sh"));
-        // A user namespace of its own, in which no further namespace may be made.
+        let temporary = tempfile::tempdir().unwrap();
+        let mut command = Command::new("sh");
+        // The lab gets a user namespace of its own, in which no further namespace may be made.
         let script = "PATH=$PATH:/usr/sbin; ip link set lo up; echo 0 > /proc/sys/user/max_net_namespaces; exec \"$@\"";
         command
             .args(["-ec", script, "sh"])
@@ -61,7 +62,8 @@ fn without_namespaces_the_lab_computes_the_same_verdicts() {
 #[test]
 fn a_kept_lab_can_be_explored_until_it_is_interrupted() {
     isolated(|| {
-        let (temporary, logs) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let temporary = tempfile::tempdir().unwrap();
+        let logs = tempfile::tempdir().unwrap();
         let lab =
             Process::spawn(lab_command(&temporary, &["--keep"]), &logs.path().join("lab")).unwrap();
         eventually(2, || lab.log().matches("router3: ").count());
@@ -86,7 +88,8 @@ fn in_kernel(lab: &Lab, node: &str, interface: &str) -> AddrSet {
         .unwrap_or_default()
 }
 
-/// Whether a packet from `source` arrives. A legitimate one behind it tells when to stop waiting.
+/// Whether a packet from `source` arrives. A legitimate packet is sent after it, to tell when to
+/// stop waiting.
 fn arrives(lab: &Lab, (from, via, to): (&str, &str, &str), addresses: [&str; 3]) -> bool {
     let [source, legitimate, destination] = addresses.map(|text| text.parse::<IpAddr>().unwrap());
     let receiver = Receiver::new(lab.namespace(to), 9000).unwrap();
@@ -155,8 +158,8 @@ fn a_hundred_thousand_routes_reach_the_other_routers_kernels() {
         // Every other address, so that no two aggregate.
         let addresses =
             || (0..100_000).map(|n| IpAddr::from(Ipv4Addr::from_bits(0x0A80_0000 + 2 * n)));
-        let (mut allowed, mut unblocked) =
-            (in_kernel(&lab, "router1", "intf2"), in_kernel(&lab, "router3", "intf5"));
+        let mut allowed = in_kernel(&lab, "router1", "intf2");
+        let mut unblocked = in_kernel(&lab, "router3", "intf5");
         allowed.extend(addresses());
         unblocked.remove_all(addresses());
         ip_batch(

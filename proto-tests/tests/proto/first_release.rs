@@ -78,10 +78,13 @@ fn each_router_is_upgraded_in_turn_without_a_wrong_verdict() {
 /// arrive, and no other.
 fn send_rounds(bench: &Bench, rounds: &AtomicU64, done: &AtomicBool) {
     stay_on_this_cpu();
-    for round in (0..2_000_000).take_while(|_| !done.load(Ordering::Relaxed)) {
+    for round in 0..2_000_000 {
+        if done.load(Ordering::Relaxed) {
+            break;
+        }
         let sources = [["10.9.0.9", "192.0.2.2"], ["3fff::9", "2001:db8:a::2"]][round as usize % 2];
         for (source, number) in
-            sources.map(|it| it.parse().unwrap()).into_iter().zip([u64::MAX, round])
+            sources.map(|text| text.parse().unwrap()).into_iter().zip([u64::MAX, round])
         {
             bench.injector.send(&udp(source, Bench::destination(source), number));
         }
@@ -97,7 +100,7 @@ fn an_upgrade_under_traffic_loses_no_packet_and_no_count_on_any_backend() {
     Backend::Tc.test(|| {
         // With many interfaces, the lists move from chains of their own into the pool.
         for (backend, others) in
-            Backend::ALL.map(|it| (it, 0)).into_iter().chain([(Backend::Nftables, 40)])
+            Backend::ALL.map(|backend| (backend, 0)).into_iter().chain([(Backend::Nftables, 40)])
         {
             let bench = Bench::build();
             let others: String =
@@ -108,7 +111,8 @@ fn an_upgrade_under_traffic_loses_no_packet_and_no_count_on_any_backend() {
             old.start().unwrap();
             old.wait_until_settled().unwrap();
 
-            let (rounds, done) = (AtomicU64::new(0), AtomicBool::new(false));
+            let rounds = AtomicU64::new(0);
+            let done = AtomicBool::new(false);
             std::thread::scope(|scope| {
                 let traffic = scope.spawn(|| send_rounds(&bench, &rounds, &done));
                 let await_traffic = || {

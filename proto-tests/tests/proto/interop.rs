@@ -85,7 +85,8 @@ fn offers_savnet_and_receives_routes(kind: SpeakerKind) {
 fn md5_admits_only_the_right_key(kind: SpeakerKind) {
     let mut lab = lab(kind);
     lab.start_speakers().unwrap();
-    let (unicast, wrong) = ("families = [\"unicast\"]\n", tempfile::NamedTempFile::new().unwrap());
+    let unicast = "families = [\"unicast\"]\n";
+    let wrong = tempfile::NamedTempFile::new().unwrap();
     let right = client(&lab, "10.0.0.11", &format!("{unicast}{}", password()));
     eventually("established", || peer_of(&right)["state"].take());
     drop(right);
@@ -116,9 +117,10 @@ fn reflects_figure_1(kind: SpeakerKind) {
         (24, 0, 44, 0)
     );
 
-    // While router 2 is away, the reflector keeps its SPAs, even for a client that starts anew.
-    // Its next table then replaces them.
-    let (before, gone) = (spas_of(lab.router("router1")), "10.2.2.0/24".to_owned());
+    // While router 2 is away, the reflector keeps its SPAs, even for a client that restarts.
+    // Router 2's next table then replaces them.
+    let before = spas_of(lab.router("router1"));
+    let gone = "10.2.2.0/24".to_owned();
     lab.router("router2").stop(Signal::SIGTERM).unwrap();
     sh(Some(lab.namespace("router2")), &format!("ip route del {gone}"));
     lab.router("router1").stop(Signal::SIGTERM).unwrap();
@@ -130,7 +132,7 @@ fn reflects_figure_1(kind: SpeakerKind) {
 
 fn leaves_the_hosts_own_frr_alone(kind: SpeakerKind) {
     let mut lab = lab(kind);
-    // Once we start first, and after that FRR does.
+    // Here savnet starts before FRR. In the restarts below, FRR is there first.
     lab.start().unwrap();
     let frr = Speaker::start(
         SpeakerKind::Frr,

@@ -76,7 +76,7 @@ impl Follower {
         self
     }
 
-    /// The interfaces that a prefix is tied to.
+    /// Asserts that a prefix is tied to exactly these interfaces.
     #[track_caller]
     fn expect(&mut self, prefix: &str, interfaces: &[&str]) -> &mut Self {
         let tied = self.known.facts.iter().filter(|fact| fact.prefix.to_string() == prefix);
@@ -204,10 +204,14 @@ fn policy_follows_the_name() {
 #[test]
 fn random_changes_leave_our_view_equal_to_a_fresh_dump() {
     isolated(|| {
-        let (mut rng, mut follower) = (fastrand::Rng::with_seed(1), Follower::new());
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut follower = Follower::new();
         let mut command = || {
-            let (n, other, id) = (rng.usize(1..=4), rng.usize(1..=4), rng.u8(1..4));
-            let (name, v4) = (LINKS[n - 1], rng.bool());
+            let n = rng.usize(1..=4);
+            let other = rng.usize(1..=4);
+            let id = rng.u8(1..4);
+            let name = LINKS[n - 1];
+            let v4 = rng.bool();
             let via = |n, host| {
                 if v4 {
                     format!("via 10.{n}.0.{host}")
@@ -238,13 +242,10 @@ fn random_changes_leave_our_view_equal_to_a_fresh_dump() {
         let mut busy = 0;
         for _ in 0..400 {
             follower.after(&command());
-            busy += usize::from(
-                follower
-                    .known
-                    .facts
-                    .iter()
-                    .any(|fact| [V4, V6].contains(&&*fact.prefix.to_string())),
-            );
+            let mut facts = follower.known.facts.iter();
+            if facts.any(|fact| [V4, V6].contains(&&*fact.prefix.to_string())) {
+                busy += 1;
+            }
         }
         assert!(busy > 200, "the routes under test existed after only {busy} steps");
     });
@@ -315,7 +316,7 @@ fn new_routes_are_reported_before_a_dump_ends() {
         sh(Some(&follower.namespace), "echo 0 > /proc/sys/net/ipv4/nexthop_compat_mode");
         follower.after("nexthop add id 1 via 10.4.0.2 dev u; route add 172.16.0.0/24 nhid 1");
         let before = follower.after("").watcher.health().dumps;
-        // We hold no route of this object, so its move asks for a dump.
+        // The view has no route of this nexthop object, so moving the object causes a dump.
         ip_batch(&follower.namespace, ["nexthop replace id 1 via 10.1.0.2 dev e1".into()]);
         follower.poll();
         follower.expect(V4, &["e1"]);

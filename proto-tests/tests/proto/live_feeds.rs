@@ -143,9 +143,10 @@ fn a_cache_that_shrinks_is_held_back_and_one_that_goes_away_expires() {
 #[test]
 fn files_are_read_again_and_a_cut_off_one_changes_nothing() {
     isolated(|| {
-        let (bench, directory) = (Bench::build(), tempfile::tempdir().unwrap());
-        let (routes, roas) =
-            (directory.path().join("routes.txt"), directory.path().join("roas.json"));
+        let bench = Bench::build();
+        let directory = tempfile::tempdir().unwrap();
+        let routes = directory.path().join("routes.txt");
+        let roas = directory.path().join("roas.json");
         let export = r#"{"roas": [{"asn": 64502, "prefix": "10.2.0.0/16"}]}"#;
         replace_file(&routes, &route_line("10.1.0.0/16", "64501"));
         let interface = BICONE.replace("\"bicone\"", "\"bar-sav\"");
@@ -187,7 +188,8 @@ pub(crate) fn speaker(
     Speaker::start(kind, file.path(), namespace).unwrap()
 }
 
-/// The customer AS64501 on `near`, which announces 10.1.0.0/16, and 10.2.0.0/16 while `second` is enabled.
+/// The customer AS64501 on `near`, which announces 10.1.0.0/16, and 10.2.0.0/16 while `second` is
+/// enabled.
 fn customer(bench: &Bench) -> Speaker {
     let config = "router id 192.0.2.2; protocol device {} protocol static { ipv4; route 10.1.0.0/16 blackhole; }
         protocol static second { disabled; ipv4; route 10.2.0.0/16 blackhole; }
@@ -213,7 +215,8 @@ fn routes_by_bmp_from_frr_and_gobgp_reach_the_kernel_and_outlast_the_connection(
             [(SpeakerKind::Frr, "bmp/bgpd.conf"), (SpeakerKind::Gobgp, "bmp/gobgpd.toml")]
         {
             let bench = Bench::build();
-            let (router, customer) = (bmp_daemon(&bench), customer(&bench));
+            let router = bmp_daemon(&bench);
+            let customer = customer(&bench);
             let mut monitored = Speaker::start(kind, &example(file), &bench.router).unwrap();
             eventually(false, || passes(&bench, &router, "10.2.0.9"));
             assert!(passes(&bench, &router, "10.1.0.9"));
@@ -232,7 +235,8 @@ fn routes_by_bmp_from_frr_and_gobgp_reach_the_kernel_and_outlast_the_connection(
 fn frr_without_soft_reconfiguration_is_flagged_and_a_stranger_is_refused() {
     isolated(|| {
         let bench = Bench::build();
-        let (mut router, _customer) = (bmp_daemon(&bench), customer(&bench));
+        let mut router = bmp_daemon(&bench);
+        let _customer = customer(&bench);
         let config = std::fs::read_to_string(example("bmp/bgpd.conf")).unwrap();
         let config = config.replace("unicast post-policy", "unicast pre-policy");
         let _frr = speaker(SpeakerKind::Frr, &config, &bench.router);

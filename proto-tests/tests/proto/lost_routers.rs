@@ -11,7 +11,7 @@ fn state_file(site: &Site, router: usize) -> std::path::PathBuf {
     site.routers[router].control_socket().with_added_extension("state.json")
 }
 
-/// The second edge's daemon is stopped, and the reflector has forgotten it.
+/// Call this once the second edge's daemon is stopped and the reflector has forgotten its SPAs.
 fn assert_survivors_hold_across_reboots(site: &mut Site) {
     for router in [EDGE_1, BORDER] {
         site.wait_for_problem(router, LOST);
@@ -56,7 +56,7 @@ fn its_sources_stay_permitted_past_the_reflectors_stale_time_until_the_operator_
         let reasons = site.explain_at_border("192.0.2.1");
         assert!(reasons.to_string().contains("router 10.0.0.12 is not heard"), "{reasons}");
 
-        // The operator says that it is gone for good, which a restart remembers too.
+        // The operator says that the router is gone for good, and that outlasts a restart.
         let answer = site.routers[BORDER].ask(&["accept"]).unwrap().to_string();
         assert!(answer.contains("any more: 10.0.0.12."), "{answer}");
         assert!(!site.border_permits("192.0.2.1"));
@@ -109,7 +109,7 @@ fn a_multi_homed_list_only_counts_until_its_partner_has_been_heard() {
         site.wait_for_problem(EDGE_1, "no other link with its tag");
         site.assert_nothing_legitimate_is_blocked(EDGE_1);
         let enforced =
-            ["intf1", "intf2"].map(|it| rules_of(&site.routers[EDGE_1], it)["enforced"].take());
+            ["intf1", "intf2"].map(|name| rules_of(&site.routers[EDGE_1], name)["enforced"].take());
         assert_eq!(enforced, [true, false]);
     });
 }
@@ -119,7 +119,8 @@ fn a_state_file_that_cannot_be_read_holds_the_lists_and_is_kept_until_the_operat
     isolated(|| {
         let mut site = Site::build();
         let _reflector = site.stock(SpeakerKind::Bird, &stock_config(SpeakerKind::Bird));
-        let (file, damaged) = (state_file(&site, BORDER), "{\"version\": 1, \"origins\": [\"10.0.");
+        let file = state_file(&site, BORDER);
+        let damaged = "{\"version\": 1, \"origins\": [\"10.0.";
         std::fs::write(&file, damaged).unwrap();
         site.start();
         site.wait_for_problem(BORDER, "cannot read the state file");
@@ -151,7 +152,7 @@ fn a_state_file_that_cannot_be_written_is_a_problem_until_it_can_and_one_that_is
         site.assert_settles();
         assert!(obstacle.join("savnet.json").exists());
 
-        // It comes back although nothing changes.
+        // The state file comes back although nothing changes.
         std::fs::remove_dir_all(&obstacle).unwrap();
         let stored = || std::fs::read_to_string(obstacle.join("savnet.json")).unwrap_or_default();
         eventually(true, || stored().contains("10.0.0.12"));
@@ -241,7 +242,7 @@ fn an_old_copy_from_the_bird_that_an_edge_has_lost_blocks_nothing() {
         }
         let spas = site.routers[BORDER].ask(&["show", "spa"]).unwrap();
         let selected =
-            spas["spas"].as_array().unwrap().iter().find(|it| it["prefix"] == "10.4.1.0/24");
+            spas["spas"].as_array().unwrap().iter().find(|spa| spa["prefix"] == "10.4.1.0/24");
         assert_eq!(selected.unwrap()["source_flag"], true);
     });
 }

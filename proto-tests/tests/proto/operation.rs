@@ -16,7 +16,8 @@ use crate::commands::{EDGE, FAST, passes, tables};
 use crate::sessions::{connect, expect_table, passive, peer_of, spa_update};
 
 fn get(path: &str) -> (String, String) {
-    let (mut stream, mut response) = (TcpStream::connect("127.0.0.1:9179").unwrap(), String::new());
+    let mut stream = TcpStream::connect("127.0.0.1:9179").unwrap();
+    let mut response = String::new();
     write!(stream, "GET {path} HTTP/1.1\r\nHost: router\r\n\r\n")
         .and_then(|()| stream.read_to_string(&mut response))
         .unwrap();
@@ -41,9 +42,11 @@ fn a_reload_applies_only_the_difference_and_a_bad_file_changes_nothing() {
         assert!(
             matches!(kept.receive(), Some(Message::Update(update)) if update.announced[0].len() == 1)
         );
-        assert!(
-            matches!(std::iter::from_fn(|| removed.receive()).last(), Some(Message::Notification(it)) if it.code == ErrorCode::DECONFIGURED)
-        );
+        let last = std::iter::from_fn(|| removed.receive()).last();
+        assert!(matches!(
+            last,
+            Some(Message::Notification(notification)) if notification.code == ErrorCode::DECONFIGURED
+        ));
 
         for (from, to, reason) in [
             ("passive", "pasive", "did you mean `passive`?"),
@@ -156,7 +159,8 @@ fn it_runs_as_an_ordinary_user_tells_systemd_and_keeps_its_secret() {
         return;
     }
     isolated(|| {
-        let (bench, directory) = (Bench::build(), tempfile::tempdir().unwrap());
+        let bench = Bench::build();
+        let directory = tempfile::tempdir().unwrap();
         let file = |name: &str| directory.path().join(name);
         let open_to_all =
             |path: &Path| std::fs::set_permissions(path, PermissionsExt::from_mode(0o777)).unwrap();
@@ -169,7 +173,8 @@ fn it_runs_as_an_ordinary_user_tells_systemd_and_keeps_its_secret() {
         std::fs::write(file("key"), "hunter2\n").unwrap();
         std::fs::copy(savnet(), file("savnet")).unwrap();
         let systemd = UnixDatagram::bind(file("notify")).unwrap();
-        [directory.path(), &file("notify")].into_iter().for_each(open_to_all);
+        open_to_all(directory.path());
+        open_to_all(&file("notify"));
         let router =
             Router::new(&savnet(), &file("savnet.toml"), Some(bench.router.clone())).unwrap();
         open_to_all(router.control_socket().parent().unwrap());
@@ -215,9 +220,9 @@ fn it_runs_as_an_ordinary_user_tells_systemd_and_keeps_its_secret() {
             .map(|topic| router.ask(&["show", topic]).unwrap().to_string())
             .concat();
         assert!(!reports.contains("hunter2") && !daemon.log().contains("hunter2"));
-        daemon.log().lines().for_each(|line| {
-            assert!(serde_json::from_str::<Value>(line).unwrap()["message"].is_string())
-        });
+        for line in daemon.log().lines() {
+            assert!(serde_json::from_str::<Value>(line).unwrap()["message"].is_string());
+        }
     });
 }
 
@@ -225,7 +230,8 @@ fn it_runs_as_an_ordinary_user_tells_systemd_and_keeps_its_secret() {
 fn the_package_runs_the_lab_and_the_daemon_outside_the_checkout() {
     isolated(|| {
         let directory = tempfile::tempdir().unwrap();
-        let (here, build) = (directory.path().display(), example("../pkg/build-deb"));
+        let here = directory.path().display();
+        let build = example("../pkg/build-deb");
         let unpack = format!(
             "dpkg-deb -x $({} {} {here}) {here}; cd {here}",
             build.display(),
@@ -237,7 +243,7 @@ fn the_package_runs_the_lab_and_the_daemon_outside_the_checkout() {
                 .contains("0 of 44")
         );
 
-        // The commented configuration is valid as it stands, and with each example in it taken up.
+        // The commented configuration is valid as it stands, and with each example in it uncommented.
         let config = directory.path().join("etc/savnet/savnet.toml");
         let mut router =
             Router::new(&directory.path().join("usr/bin/savnet"), &config, None).unwrap();

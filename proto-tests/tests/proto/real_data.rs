@@ -36,8 +36,9 @@ fn every_mrt_file_gives_the_routes_that_bgpdump_prints() {
     let files: Vec<_> = directory.read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
     assert_eq!(files.len(), 7);
     for file in files {
-        let (text, mut ours, mut theirs) =
-            (bgpdump(&file), RouteFiles::default(), RouteFiles::default());
+        let text = bgpdump(&file);
+        let mut ours = RouteFiles::default();
+        let mut theirs = RouteFiles::default();
         let lines =
             text.lines().filter(|line| matches!(line.split('|').nth(2), Some("A" | "B"))).count();
         match ours.read_file(&file, &|_| {}) {
@@ -83,7 +84,8 @@ fn the_bmp_captures_are_read_without_error() {
         let Some(capture) = data(&format!("captures/{file}.pcap")) else { return };
         for stream in tcp_streams(&capture).values() {
             let read = |vrf| {
-                let (mut station, now) = (Station::default(), std::time::Instant::now());
+                let mut station = Station::default();
+                let now = std::time::Instant::now();
                 station.set_vrf(vrf);
                 station.handle_events(BmpDecoder::default().push(stream).unwrap(), now).unwrap();
                 assert_eq!((station.is_damaged(), station.oddity()), (false, None), "{file}");
@@ -112,7 +114,7 @@ fn bicone_on_the_jinx_table_as_drafted_and_with_guards() {
     let routes: Vec<_> = text
         .lines()
         .map(|line| line.split('|').collect::<Vec<_>>())
-        .map(|it| (it[4], it[5].parse::<IpNet>().unwrap()))
+        .map(|fields| (fields[4], fields[5].parse::<IpNet>().unwrap()))
         .collect();
     let peers: Vec<_> = routes
         .iter()
@@ -163,17 +165,24 @@ fn the_special_purpose_list_is_that_of_the_iana_registries() {
         for row in
             csv::Reader::from_path(file.unwrap().path()).unwrap().records().map(Result::unwrap)
         {
-            // An entry that has been terminated says nothing.
+            // An entry with a termination date no longer applies.
+            if &row[4] != "N/A" {
+                continue;
+            }
             let blocked = row[5].starts_with("False") || row[8].starts_with("False");
             let prefixes = row[0].split([',', ' ']).filter_map(|word| word.parse::<IpNet>().ok());
-            entries.extend(prefixes.filter(|_| &row[4] == "N/A").map(|prefix| (prefix, blocked)));
+            entries.extend(prefixes.map(|prefix| (prefix, blocked)));
         }
     }
     entries.sort();
     let mut expected = AddrSet::default();
-    entries.into_iter().for_each(|(prefix, blocked)| {
-        if blocked { expected.insert(prefix) } else { expected.remove(prefix) }
-    });
+    for (prefix, blocked) in entries {
+        if blocked {
+            expected.insert(prefix);
+        } else {
+            expected.remove(prefix);
+        }
+    }
     let plan = unstarted(
         None,
         "[[interface]]\nname = \"up\"\nrole = \"provider\"\nblock_special_purpose = true",

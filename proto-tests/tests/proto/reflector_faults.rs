@@ -42,7 +42,8 @@ fn a_family_that_frr_does_not_reflect_is_incomplete_and_the_other_is_enforced() 
     });
 }
 
-/// The border starts last. On its first start it cannot miss a router that the reflector lacks too.
+/// The border starts last, since on its first start it cannot know of a router that the reflector
+/// does not know either.
 fn assert_held_counted_and_reported(site: &mut Site, words: &str) {
     site.routers[EDGE_2].start().unwrap();
     for router in [EDGE_1, BORDER] {
@@ -91,7 +92,7 @@ fn our_own_route_without_its_route_target_is_reported_once_and_not_withdrawn() {
             site.stock(SpeakerKind::Frr, &frr_with("  no neighbor SAVNET send-community extended"));
         assert_held_counted_and_reported(&mut site, "must pass on extended communities");
         let counts = |router: &Router| {
-            ["updates_received", "spas_advertised"].map(|it| peer_of(router)[it].take())
+            ["updates_received", "spas_advertised"].map(|key| peer_of(router)[key].take())
         };
         let router = &mut site.routers[EDGE_1];
         let before = counts(router);
@@ -145,7 +146,8 @@ fn share_a_router_id(site: &mut Site, words: &str) {
     site.assert_nothing_legitimate_is_blocked(EDGE_1);
 }
 
-/// The second edge's. The border has one for the same prefix, with the source flag set.
+/// Whether a router has the second edge's anycast SPA. The border's SPA for the same prefix has the
+/// source flag set.
 fn has_anycast_spa(router: &Router) -> bool {
     let report = router.ask(&["show", "spa"]).unwrap();
     let mut spas = report["spas"].as_array().unwrap().iter();
@@ -242,7 +244,8 @@ fn a_shared_router_id_behind_a_stock_reflector_is_reported() {
         for (kind, words) in [
             (SpeakerKind::Frr, "SPAs with our router-id"),
             (SpeakerKind::Bird, "SPAs with our router-id"),
-            // It sends no route to a peer with its originator's identifier, so only the partner is missed.
+            // GoBGP sends no route to a peer with its originator's identifier, so only the partner
+            // is missed.
             (SpeakerKind::Gobgp, "or the same `router_id`"),
         ] {
             let mut site = Site::build();
@@ -262,11 +265,15 @@ fn a_gobgp_that_sends_no_end_of_rib_and_is_never_silent_is_waited_for_only_so_lo
         let _gobgp = site.stock(SpeakerKind::Gobgp, &plain.join("\n"));
         site.edit_all("[dataplane]", "[dataplane]\nstartup_wait = \"10s\"");
         site.start();
-        let (namespace, done) = (site.namespace(EDGE_2), AtomicBool::new(false));
+        let namespace = site.namespace(EDGE_2);
+        let done = AtomicBool::new(false);
         std::thread::scope(|scope| {
             scope.spawn(|| {
-                // Bounded, so that it also ends if the test fails.
-                for _ in (0..150).take_while(|_| !done.load(Ordering::Relaxed)) {
+                // The loop is bounded, so that it also ends if the test fails.
+                for _ in 0..150 {
+                    if done.load(Ordering::Relaxed) {
+                        break;
+                    }
                     sh(Some(namespace), "ip route add 10.4.7.0/24 dev intf4; sleep 0.5; ip route del 10.4.7.0/24; sleep 0.5");
                 }
             });

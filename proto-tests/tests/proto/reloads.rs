@@ -80,7 +80,7 @@ fn only_the_first_open_after_a_start_has_the_restart_bit_and_each_has_the_presen
 fn a_reload_whose_addresses_cannot_all_listen_is_refused_and_the_old_one_listens_on() {
     isolated(|| {
         let router = passive("[bgp]\nlisten = [\"127.0.0.1:1790\"]");
-        // Both bind, and the second fails only when it begins to listen.
+        // Both addresses bind, and the second fails only when it begins to listen.
         edit(&router, "\"127.0.0.1:1790\"", "\"0.0.0.0:1791\", \"127.0.0.1:1791\"");
         let error = router.ask(&["reload"]).unwrap_err().to_string();
         assert!(error.contains("stays in force") && error.contains("cannot listen on"), "{error}");

@@ -97,9 +97,9 @@ fn malformed_spas_are_counted_change_nothing_and_cannot_flood_the_log() {
         peer.send(&spa_update(1));
         let bad_tag = "01 0e c0000202 18 0a0001 02 01 00000000";
         let our_id = "01 0e c0000201 18 0a0009 02 01 00000007";
-        (0..5000).for_each(|_| {
-            peer.send(&update(&[(0x80, 14, &format!("0001 fb 00 00 {bad_tag} {our_id}"))]))
-        });
+        for _ in 0..5000 {
+            peer.send(&update(&[(0x80, 14, &format!("0001 fb 00 00 {bad_tag} {our_id}"))]));
+        }
         peer.send(&update(&[(0x80, 15, &format!("0001 fb {bad_tag}"))]));
         peer.send(&spa_update(2));
         eventually(["10.0.1.0/24", "10.0.2.0/24", "198.51.100.0/24"], || spas_of(&router));
@@ -121,7 +121,8 @@ fn malformed_spas_are_counted_change_nothing_and_cannot_flood_the_log() {
 #[test]
 fn a_peer_without_the_family_is_told_so_and_gets_no_spa() {
     isolated(|| {
-        let (router, unicast) = (passive(""), "0104 0001 00 01");
+        let router = passive("");
+        let unicast = "0104 0001 00 01";
         let mut peer = connect();
         peer.open(2, unicast);
         assert!(
@@ -165,7 +166,8 @@ fn both_ends_dialling_at_once_on_real_sockets_leaves_one_connection() {
             ["127.0.0.1:1790", "127.0.0.2:1790"].map(|text| text.parse().unwrap());
         let mut listeners = addresses.map(|address| Listener::bind(address).unwrap());
         for round in 0..500 {
-            // On a runtime of one thread that is not yet running, both dial before either hears anything.
+            // On a runtime of one thread that is not yet running, both peers dial before either
+            // receives anything.
             let paused =
                 tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
             let peers = [0, 1].map(|side| {
@@ -175,10 +177,9 @@ fn both_ends_dialling_at_once_on_real_sockets_leaves_one_connection() {
                 let id = RouterId::from(1 + (side as u32 + round) % 2);
                 Peer::spawn((), SessionConfig::new(Asn(64500), id), transport, reports.clone())
             });
-            listeners
-                .iter_mut()
-                .zip(&peers)
-                .for_each(|(listener, peer)| listener.admit([peer]).unwrap());
+            for (listener, peer) in listeners.iter_mut().zip(&peers) {
+                listener.admit([peer]).unwrap();
+            }
             eventually(([(State::Established, 1); 2], 2), || {
                 paused.block_on(async {
                     tokio::time::sleep(std::time::Duration::from_millis(1)).await
@@ -204,7 +205,8 @@ fn send_next_hop_gives_spas_our_end_of_the_connection() {
     isolated(|| {
         let _router = passive("send_next_hop = true");
         let mut peer = connect().establish(2, ScriptedPeer::SAVNET);
-        let (ipv4, ipv6) = ("fb 04 7f000001 00", "fb 10 00000000000000000000ffff7f000001 00");
+        let ipv4 = "fb 04 7f000001 00";
+        let ipv6 = "fb 10 00000000000000000000ffff7f000001 00";
         for (reach, next_hop) in [(OUR_SPA, ipv4), (OUR_PRESENCE[0], ipv4), (OUR_PRESENCE[1], ipv6)]
         {
             assert_eq!(peer.receive_bytes(), our_update(&reach.replacen("fb 00 00", next_hop, 1)));

@@ -62,7 +62,8 @@ fn spa_tlvs_are_laid_out_as_in_figure_2() {
 
 #[test]
 fn we_send_no_next_hop_and_withdraw_with_the_whole_tlv() {
-    let (routes, mut bytes) = (Nlri::Spa(Afi::Ipv4, vec![good()]), BytesMut::new());
+    let routes = Nlri::Spa(Afi::Ipv4, vec![good()]);
+    let mut bytes = BytesMut::new();
     packer().announce(&Attributes::default(), &routes, &mut bytes).unwrap();
     let reach = format!("0001 fb 00 00 {TLV}");
     assert_eq!(
@@ -159,7 +160,8 @@ fn only_an_empty_withdrawal_is_an_end_of_rib() {
 #[test]
 fn a_bad_attribute_costs_what_rfc_7606_says() {
     let reach = format!("0001 fb 00 00 {TLV}");
-    let (withdraws, discarded) = (Fault::AttributeMalformed, Fault::AttributeDiscarded);
+    let withdraws = Fault::AttributeMalformed;
+    let discarded = Fault::AttributeDiscarded;
     for (attribute, fault) in [
         ((0x40, 1, "03"), Some(withdraws(1))),
         ((0xC0, 1, "00"), Some(withdraws(1))),
@@ -211,7 +213,8 @@ fn what_cannot_be_trusted_ends_the_connection() {
 
 #[test]
 fn an_open_may_group_its_capabilities_or_have_extended_lengths() {
-    let (savnet, four_octet) = ("0104 000100fb", "4104 fa56ea00");
+    let savnet = "0104 000100fb";
+    let four_octet = "4104 fa56ea00";
     let forms = [
         format!("10 0206 {savnet} 0206 {four_octet}"),
         format!("11 020f {savnet} 8001ff {four_octet}"),
@@ -256,7 +259,8 @@ fn a_two_octet_path_is_completed_from_as4_path() {
 fn an_spa_as_a_vpn_route_has_the_documented_shape() {
     let route_target = ExtendedCommunity::route_target("64500:251").unwrap();
     let vpn = VpnConvention { asn: Asn(64500), route_target, rd_number: 65251 };
-    let (spa, mut bytes) = (spa("2001:db8::/32", 2, true, 7), BytesMut::new());
+    let spa = spa("2001:db8::/32", 2, true, 7);
+    let mut bytes = BytesMut::new();
     let attributes = vpn.wrap(&Attributes::default(), spa.miig, spa.source_only);
     packer()
         .announce(&attributes, &Nlri::Vpn(Afi::Ipv6, vec![vpn.route(spa.key)]), &mut bytes)
@@ -276,7 +280,8 @@ fn an_spa_as_a_vpn_route_has_the_documented_shape() {
 
 #[test]
 fn a_vpn_route_with_a_label_stack_or_a_bad_length_costs_no_more_than_itself() {
-    let (head, distinguisher) = ("0001 80 0c 0000000000000000 0a000909 00", "0000fbf400000001");
+    let head = "0001 80 0c 0000000000000000 0a000909 00";
+    let distinguisher = "0000fbf400000001";
     let stacked = format!("88 000640 000c81 {distinguisher} c0a801");
     let too_long = format!("80 000641 {distinguisher} c0a8020000");
     let plain = format!("70 000641 {distinguisher} c0a803");
