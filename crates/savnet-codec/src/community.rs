@@ -16,7 +16,8 @@ impl Community {
     /// Marks a route that a reflector keeps for a lost peer (RFC 9494).
     pub const LLGR_STALE: Self = Self(0xFFFF_0006);
 
-    /// Whether a route that carries `attached` passes a filter: an empty one, or one that names any.
+    /// Whether a route that carries `attached` passes `filter`. Every route passes an empty
+    /// filter. Otherwise the route must carry at least one of the filter's communities.
     pub fn passes(attached: &[Self], filter: &[Self]) -> bool {
         filter.is_empty() || attached.iter().any(|community| filter.contains(community))
     }
@@ -35,7 +36,8 @@ impl FromStr for Community {
         let parse = || {
             let (asn, value) = text.trim().split_once(':')?;
             let asn = u16::try_from(asn.parse::<Asn>().ok()?.0).ok()?;
-            Some(Self(u32::from(asn) << 16 | u32::from(value.parse::<u16>().ok()?)))
+            let value: u16 = value.parse().ok()?;
+            Some(Self(u32::from(asn) << 16 | u32::from(value)))
         };
         let expected = "a community such as 64500:1, with both halves at most 65535";
         parse().ok_or_else(|| ParseError::new(text, expected))
@@ -46,19 +48,28 @@ impl FromStr for Community {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct ExtendedCommunity(pub u64);
 
+/// The type and subtype of each form of route target (RFC 4360 §4, RFC 5668).
+const TWO_OCTET_AS_TARGET: u64 = 0x0002;
+const IPV4_TARGET: u64 = 0x0102;
+const FOUR_OCTET_AS_TARGET: u64 = 0x0202;
+
 impl ExtendedCommunity {
     /// Reads a route target in any of its three forms: `64500:251`, `4200000000:251` or
     /// `192.0.2.1:251`.
     pub fn route_target(text: &str) -> Result<Self, ParseError> {
         let parse = || {
             let (global, local) = text.trim().split_once(':')?;
-            let short = || local.parse::<u16>().ok().map(u64::from);
-            let (kind, value): (u64, u64) = match global.parse::<Ipv4Addr>() {
-                Ok(address) => (0x0102, u64::from(address.to_bits()) << 16 | short()?),
-                Err(_) => match u64::from(global.parse::<Asn>().ok()?.0) {
-                    asn @ ..=0xFFFF => (0x0002, asn << 32 | u64::from(local.parse::<u32>().ok()?)),
-                    asn => (0x0202, asn << 16 | short()?),
-                },
+            let local_u16 = || local.parse::<u16>().ok().map(u64::from);
+            let local_u32 = || local.parse::<u32>().ok().map(u64::from);
+            let (kind, value) = if let Ok(address) = global.parse::<Ipv4Addr>() {
+                (IPV4_TARGET, u64::from(address.to_bits()) << 16 | local_u16()?)
+            } else {
+                let asn: Asn = global.parse().ok()?;
+                if asn.needs_four_octets() {
+                    (FOUR_OCTET_AS_TARGET, u64::from(asn.0) << 16 | local_u16()?)
+                } else {
+                    (TWO_OCTET_AS_TARGET, u64::from(asn.0) << 32 | local_u32()?)
+                }
             };
             Some(Self(kind << 48 | value))
         };

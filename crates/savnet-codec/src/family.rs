@@ -1,4 +1,4 @@
-//! Address families, and what two speakers have agreed about encoding them.
+//! Address families, and sets of them.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -34,7 +34,7 @@ impl Afi {
         }
     }
 
-    fn code(self) -> u16 {
+    pub(crate) fn code(self) -> u16 {
         self as u16 + 1
     }
 }
@@ -62,7 +62,7 @@ pub enum Safi {
 impl Safi {
     pub const ALL: [Self; 3] = [Self::Savnet, Self::Vpn, Self::Unicast];
 
-    fn code(self, savnet_safi: u8) -> u8 {
+    pub(crate) fn code(self, savnet_safi: u8) -> u8 {
         match self {
             Self::Savnet => savnet_safi,
             Self::Vpn => 128,
@@ -95,7 +95,7 @@ impl Family {
         Self { afi, safi }
     }
 
-    fn all() -> impl Iterator<Item = Self> {
+    pub(crate) fn all() -> impl Iterator<Item = Self> {
         Safi::ALL.into_iter().flat_map(|safi| Afi::ALL.map(|afi| Self::new(afi, safi)))
     }
 
@@ -161,53 +161,5 @@ impl FromIterator<Family> for FamilySet {
 impl fmt::Debug for FamilySet {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_set().entries(self.iter()).finish()
-    }
-}
-
-/// What the encoding of a message depends on: one setting, and the outcome of the OPENs.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Dialect {
-    /// IANA has assigned no number to the SAVNET SAFI, so the operator picks one.
-    pub savnet_safi: u8,
-    /// Routes of any other family are ignored.
-    pub families: FamilySet,
-    /// The families whose NLRI start with a path identifier (RFC 7911).
-    pub add_path: FamilySet,
-    pub four_octet_as: bool,
-    /// Messages may be 65,535 bytes long instead of 4,096 (RFC 8654).
-    pub extended_messages: bool,
-    pub internal: bool,
-    /// The messages are copies of what a router took in, as in MRT and BMP. Its routes then stand
-    /// unless their AS path is unreadable.
-    pub monitored: bool,
-}
-
-impl Default for Dialect {
-    /// Every family over iBGP, with four-octet AS numbers and no other extension.
-    fn default() -> Self {
-        Self {
-            savnet_safi: 251,
-            families: Family::all().collect(),
-            add_path: FamilySet::default(),
-            four_octet_as: true,
-            extended_messages: false,
-            internal: true,
-            monitored: false,
-        }
-    }
-}
-
-impl Dialect {
-    pub(crate) fn max_message_len(&self) -> usize {
-        if self.extended_messages { 65535 } else { 4096 }
-    }
-
-    pub(crate) fn family(&self, afi: u16, safi: u8) -> Option<Family> {
-        Family::all().find(|&family| self.codes(family) == (afi, safi))
-    }
-
-    pub(crate) fn codes(&self, family: Family) -> (u16, u8) {
-        (family.afi.code(), family.safi.code(self.savnet_safi))
     }
 }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::Ipv4Addr;
 use std::str::FromStr;
 
-/// Text that is not the value it was meant to be.
+/// Text that could not be parsed, and a description of what was expected.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{text:?} is not {expected}")]
 pub struct ParseError {
@@ -26,6 +26,10 @@ pub struct Asn(pub u32);
 impl Asn {
     /// Stands in for a four-octet number in a two-octet field (RFC 6793).
     pub(crate) const TRANS: Self = Self(23456);
+
+    pub(crate) fn needs_four_octets(self) -> bool {
+        self.0 > u16::MAX.into()
+    }
 
     pub(crate) fn two_octets(self) -> u16 {
         u16::try_from(self.0).unwrap_or(Self::TRANS.0 as u16)

@@ -1,4 +1,4 @@
-//! What two OPENs add up to.
+//! The terms that result from the two OPENs of a connection.
 
 use std::net::IpAddr;
 
@@ -19,13 +19,15 @@ pub struct Negotiated {
     pub enhanced_refresh: bool,
     /// What the peer said about graceful restart.
     pub restart: Option<GracefulRestart>,
-    /// Each side's offer governs only what it receives (RFC 8654 §4).
-    takes_extended_messages: bool,
+    /// Whether we may send extended messages. Each side's offer governs only what that side
+    /// receives (RFC 8654 §4).
+    peer_takes_extended_messages: bool,
 }
 
 impl Negotiated {
     pub fn between(ours: &Open, theirs: &Open, savnet_safi: u8, local_address: IpAddr) -> Self {
-        let (we, they) = (&ours.capabilities, &theirs.capabilities);
+        let we = &ours.capabilities;
+        let they = &theirs.capabilities;
         let implied = FamilySet::from_iter([Family::IPV4_UNICAST]);
         let families =
             we.families.unwrap_or(implied).intersection(they.families.unwrap_or(implied));
@@ -46,15 +48,16 @@ impl Negotiated {
             hold_time: ours.hold_time.min(theirs.hold_time),
             enhanced_refresh: we.enhanced_refresh && they.enhanced_refresh,
             restart: they.graceful_restart,
-            takes_extended_messages: they.extended_messages,
+            peer_takes_extended_messages: they.extended_messages,
         }
     }
 
+    /// A packer for the UPDATEs that we send on this connection.
     pub fn packer(&self) -> Packer {
         // We receive path identifiers, and never send them.
         let dialect = Dialect {
             add_path: FamilySet::default(),
-            extended_messages: self.takes_extended_messages,
+            extended_messages: self.peer_takes_extended_messages,
             ..self.dialect
         };
         Packer::new(dialect, self.local_address, self.local_id)

@@ -43,6 +43,13 @@ const LABEL: u32 = 3 << 4 | BOTTOM_OF_STACK;
 /// What a withdrawal carries in place of a label (RFC 8277 §2.4).
 const WITHDRAWN_LABEL: u32 = 0x80_0000;
 
+/// Whether routes are announced or withdrawn.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Reachability {
+    Reachable,
+    Unreachable,
+}
+
 impl Nlri {
     pub fn family(&self) -> Family {
         match *self {
@@ -65,7 +72,7 @@ impl Nlri {
     }
 
     /// Returns `None` for a field that is syntactically incorrect (RFC 7606 §5.3). A field of SPAs
-    /// never is: its bad TLVs go to `bad_tlvs`.
+    /// is always accepted, and its bad TLVs go to `bad_tlvs`.
     pub(crate) fn decode(
         input: &[u8],
         family: Family,
@@ -86,11 +93,12 @@ impl Nlri {
                 Self::Spa(afi, spas)
             }
             Safi::Vpn => {
-                let routes = wire::repeated(input, |i| vpn_route(i, afi))?;
+                let routes = wire::repeated(input, |input| vpn_route(input, afi))?;
                 Self::Vpn(afi, routes.into_iter().flatten().collect())
             }
             Safi::Unicast => {
-                Self::Unicast(afi, wire::repeated(input, |i| unicast_route(i, afi, add_path))?)
+                let routes = wire::repeated(input, |input| unicast_route(input, afi, add_path))?;
+                Self::Unicast(afi, routes)
             }
         })
     }
@@ -99,7 +107,7 @@ impl Nlri {
     pub(crate) fn encode_one(
         &self,
         index: usize,
-        withdrawn: bool,
+        reachability: Reachability,
         add_path: bool,
         out: &mut Vec<u8>,
     ) {
@@ -107,8 +115,12 @@ impl Nlri {
             Self::Spa(_, spas) => spas[index].encode(out),
             Self::Vpn(_, routes) => {
                 let VpnRoute { distinguisher, prefix } = routes[index];
+                let label = match reachability {
+                    Reachability::Reachable => LABEL,
+                    Reachability::Unreachable => WITHDRAWN_LABEL,
+                };
                 out.put_u8(VPN_HEAD_BITS + prefix.prefix_len());
-                out.put_uint(if withdrawn { WITHDRAWN_LABEL } else { LABEL }.into(), 3);
+                out.put_uint(label.into(), 3);
                 out.put_u64(distinguisher);
                 wire::put_prefix(out, prefix);
             }
@@ -131,7 +143,7 @@ fn unicast_route(input: &[u8], afi: Afi, add_path: bool) -> Parsed<'_, UnicastRo
 }
 
 /// The family carries other people's VPNs too. A route that we cannot read is `None`: its length
-/// still tells where the next one starts, so it need not cost the connection.
+/// still tells where the next one starts, so the connection can stay up.
 fn vpn_route(input: &[u8], afi: Afi) -> Parsed<'_, Option<VpnRoute>> {
     let (input, bits) = be_u8(input)?;
     let (input, body) = take(bits.div_ceil(8)).parse(input)?;
@@ -139,7 +151,7 @@ fn vpn_route(input: &[u8], afi: Afi) -> Parsed<'_, Option<VpnRoute>> {
 }
 
 /// There should be one label, since we never offer to take more (RFC 8277 §2.2). BIRD sends a stack
-/// all the same, so we go down it while the rest is too long to be a prefix.
+/// all the same, so we skip labels while the rest is too long to be a prefix.
 fn labelled_route(mut body: &[u8], mut bits: u8, afi: Afi) -> Option<VpnRoute> {
     loop {
         let head: Parsed<_> = be_u24(body);

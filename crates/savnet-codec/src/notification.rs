@@ -4,7 +4,7 @@ use std::fmt;
 
 use bytes::{BufMut, BytesMut};
 
-use crate::message::{self, HEADER_LEN};
+use crate::header::{HEADER_LEN, MAX_STANDARD_LEN, NOTIFICATION, put_message};
 
 /// An error code with its subcode.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -70,8 +70,9 @@ error_codes! {
 
 impl fmt::Display for ErrorCode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let words = self.words().or(Self(self.0, 0).words()).unwrap_or("unknown error");
-        write!(f, "{words} ({}/{})", self.0, self.1)
+        let Self(code, subcode) = *self;
+        let words = self.words().or(Self(code, 0).words()).unwrap_or("unknown error");
+        write!(f, "{words} ({code}/{subcode})")
     }
 }
 
@@ -86,7 +87,7 @@ impl Notification {
     /// `data` is cut to what fits a message that every peer accepts.
     pub fn new(code: ErrorCode, data: impl Into<Vec<u8>>) -> Self {
         let mut data = data.into();
-        data.truncate(4096 - HEADER_LEN - 2);
+        data.truncate(MAX_STANDARD_LEN - HEADER_LEN - 2);
         Self { code, data }
     }
 
@@ -103,7 +104,7 @@ impl Notification {
     }
 
     pub fn encode(&self, out: &mut BytesMut) {
-        message::put(out, message::NOTIFICATION, |out| {
+        put_message(out, NOTIFICATION, |out| {
             out.put_slice(&[self.code.0, self.code.1]);
             out.put_slice(&self.data);
         });
@@ -111,9 +112,12 @@ impl Notification {
 
     /// The operator's message in a shutdown or a reset (RFC 9003).
     fn communication(&self) -> Option<&str> {
+        if !matches!(self.code, ErrorCode::SHUTDOWN | ErrorCode::RESET) {
+            return None;
+        }
         let (&len, rest) = self.data.split_first()?;
         let text = str::from_utf8(rest.get(..len.into())?).ok()?;
-        (matches!(self.code, ErrorCode::SHUTDOWN | ErrorCode::RESET) && len > 0).then_some(text)
+        (!text.is_empty()).then_some(text)
     }
 }
 

@@ -5,8 +5,9 @@ use nom::Parser;
 use nom::multi::{length_data, many0};
 use nom::number::complete::{be_u8, be_u16, be_u32};
 
+use crate::header::{OPEN, put_message};
 use crate::wire::{Parsed, exactly, repeated};
-use crate::{Asn, Dialect, ErrorCode, Family, FamilySet, Notification, RouterId, message};
+use crate::{Asn, Dialect, ErrorCode, Family, FamilySet, Notification, RouterId};
 
 const VERSION: u8 = 4;
 const CAPABILITIES_PARAMETER: u8 = 2;
@@ -22,12 +23,19 @@ const ADD_PATH: u8 = 69;
 const ENHANCED_REFRESH: u8 = 70;
 const LONG_LIVED_RESTART: u8 = 71;
 
+// The fields of the two graceful restart capabilities.
 const RESTARTING: u16 = 0x8000;
 const NOTIFICATIONS: u16 = 0x4000;
 const RESTART_TIME: u16 = 0x0FFF;
 const FORWARDING: u8 = 0x80;
 const LONGEST_STALE_TIME: u32 = 0xFF_FFFF;
 
+// The modes of the ADD-PATH capability.
+const RECEIVE: u8 = 1;
+const SEND: u8 = 2;
+const SEND_AND_RECEIVE: u8 = 3;
+
+/// An OPEN message.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Open {
     /// From the four-octet capability, where there is one.
@@ -55,10 +63,12 @@ pub struct Capabilities {
     pub add_path: AddPath,
 }
 
-/// RFC 4724 §3, with the N bit of RFC 8538.
+/// The graceful restart capability (RFC 4724 §3).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct GracefulRestart {
+    /// The R bit: the speaker has just restarted.
     pub restarting: bool,
+    /// The N bit: routes are also kept after a NOTIFICATION (RFC 8538).
     pub notifications: bool,
     /// In seconds, at most 4,095.
     pub restart_time: u16,
@@ -66,7 +76,7 @@ pub struct GracefulRestart {
     pub forwarding: FamilySet,
 }
 
-/// RFC 7911 §4.
+/// The ADD-PATH capability (RFC 7911 §4).
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct AddPath {
     pub receive: FamilySet,
@@ -80,21 +90,17 @@ impl Open {
         if version != VERSION {
             return Err(Notification::new(ErrorCode::UNSUPPORTED_VERSION, [0, VERSION]));
         }
-        let parameters = match rest {
-            [1..=255, EXTENDED_PARAMETERS, rest @ ..] => exactly(rest, length_data(be_u16))
-                .and_then(|list| repeated(list, (be_u8, length_data(be_u16)))),
-            _ => exactly(rest, length_data(be_u8))
-                .and_then(|list| repeated(list, (be_u8, length_data(be_u8)))),
-        };
+        let parameters = optional_parameters(rest).ok_or(ErrorCode::OPEN)?;
+
         let capabilities = Capabilities::default();
         let mut open = Self { asn: Asn(asn.into()), hold_time, router_id: id.into(), capabilities };
-        for (kind, parameter) in parameters.ok_or(ErrorCode::OPEN)? {
+        for (kind, parameter) in parameters {
             if kind != CAPABILITIES_PARAMETER {
                 return Err(ErrorCode::UNSUPPORTED_PARAMETER.into());
             }
             let list = repeated(parameter, (be_u8, length_data(be_u8))).ok_or(ErrorCode::OPEN)?;
             for (code, value) in list {
-                // Of a malformed capability we know only these two to be vital.
+                // A malformed capability is ignored, unless the session cannot work without it.
                 let vital = matches!(code, MULTIPROTOCOL | FOUR_OCTET_AS);
                 if open.read_capability(code, value, dialect).is_none() && vital {
                     return Err(ErrorCode::OPEN.into());
@@ -104,57 +110,68 @@ impl Open {
         Ok(open)
     }
 
+    /// Returns `None` if the value is malformed.
     fn read_capability(&mut self, code: u8, value: &[u8], dialect: &Dialect) -> Option<()> {
-        let to = &mut self.capabilities;
+        let offer = &mut self.capabilities;
+        // This parser gives `None` for a family that we do not know.
         let family = || (be_u16, be_u8).map(|(afi, safi)| dialect.family(afi, safi));
-        let with = |entries: &[(Option<Family>, u8)], wanted: fn(u8) -> bool| -> FamilySet {
-            entries.iter().filter(|entry| wanted(entry.1)).filter_map(|entry| entry.0).collect()
-        };
         match code {
             MULTIPROTOCOL => {
                 let (afi, _reserved, safi) = exactly(value, (be_u16, be_u8, be_u8))?;
-                let families = to.families.get_or_insert_default();
-                dialect.family(afi, safi).into_iter().for_each(|family| families.insert(family));
+                let families = offer.families.get_or_insert_default();
+                if let Some(family) = dialect.family(afi, safi) {
+                    families.insert(family);
+                }
             }
-            ROUTE_REFRESH => to.route_refresh = true,
-            ENHANCED_REFRESH => to.enhanced_refresh = true,
-            EXTENDED_MESSAGES => to.extended_messages = true,
+            ROUTE_REFRESH => offer.route_refresh = true,
+            ENHANCED_REFRESH => offer.enhanced_refresh = true,
+            EXTENDED_MESSAGES => offer.extended_messages = true,
             FOUR_OCTET_AS => {
                 self.asn = Asn(exactly(value, be_u32)?);
-                to.four_octet_as = true;
+                offer.four_octet_as = true;
             }
             GRACEFUL_RESTART => {
                 let (head, entries) = exactly(value, (be_u16, many0((family(), be_u8))))?;
-                to.graceful_restart = Some(GracefulRestart {
+                let forwarding =
+                    known_families(entries).filter(|(_, flags)| flags & FORWARDING != 0);
+                offer.graceful_restart = Some(GracefulRestart {
                     restarting: head & RESTARTING != 0,
                     notifications: head & NOTIFICATIONS != 0,
                     restart_time: head & RESTART_TIME,
-                    forwarding: with(&entries, |flags| flags & FORWARDING != 0),
+                    forwarding: forwarding.map(|(family, _)| family).collect(),
                 });
             }
             LONG_LIVED_RESTART => {
                 let entries = repeated(value, (family(), be_u32))?;
-                let known = || entries.iter().filter_map(|&(family, word)| Some((family?, word)));
-                let time = known().map(|(_, word)| word & LONGEST_STALE_TIME).max();
-                to.long_lived_restart =
-                    time.map(|time| (known().map(|entry| entry.0).collect(), time));
+                let mut families = FamilySet::default();
+                let mut longest = 0;
+                for (family, flags_and_time) in known_families(entries) {
+                    families.insert(family);
+                    longest = longest.max(flags_and_time & LONGEST_STALE_TIME);
+                }
+                offer.long_lived_restart = (!families.is_empty()).then_some((families, longest));
             }
             ADD_PATH => {
                 let entries = repeated(value, (family(), be_u8))?;
-                let (receive, send) =
-                    (with(&entries, |m| m == 1 || m == 3), with(&entries, |m| m == 2 || m == 3));
-                receive.iter().for_each(|family| to.add_path.receive.insert(family));
-                send.iter().for_each(|family| to.add_path.send.insert(family));
+                for (family, mode) in known_families(entries) {
+                    if matches!(mode, RECEIVE | SEND_AND_RECEIVE) {
+                        offer.add_path.receive.insert(family);
+                    }
+                    if matches!(mode, SEND | SEND_AND_RECEIVE) {
+                        offer.add_path.send.insert(family);
+                    }
+                }
             }
             _ => {}
         }
         Some(())
     }
 
-    /// All that we can offer fits one parameter of the old format, which every peer reads.
+    /// Appends the message. All that we can offer fits one parameter of the old format, which every
+    /// peer reads.
     pub fn encode(&self, dialect: &Dialect, out: &mut BytesMut) {
         let list = self.capability_list(dialect);
-        message::put(out, message::OPEN, |out| {
+        put_message(out, OPEN, |out| {
             out.put_u8(VERSION);
             out.put_u16(self.asn.two_octets());
             out.put_u16(self.hold_time);
@@ -174,11 +191,7 @@ impl Open {
             list.put_slice(&[code, value.len() as u8]);
             list.put_slice(value);
         };
-        let entries = |families: FamilySet, tail: &[u8]| {
-            let codes = families.iter().map(|family| dialect.codes(family));
-            let entry = |(afi, safi): (u16, u8)| [&afi.to_be_bytes()[..], &[safi], tail].concat();
-            codes.flat_map(entry).collect::<Vec<u8>>()
-        };
+
         for (code, offered) in [
             (ROUTE_REFRESH, offer.route_refresh),
             (EXTENDED_MESSAGES, offer.extended_messages),
@@ -192,25 +205,57 @@ impl Open {
             put(FOUR_OCTET_AS, &self.asn.0.to_be_bytes());
         }
         if let Some(restart) = offer.graceful_restart {
-            let head = (u16::from(restart.restarting) * RESTARTING)
-                | (u16::from(restart.notifications) * NOTIFICATIONS)
-                | restart.restart_time.min(RESTART_TIME);
-            let families = entries(restart.forwarding, &[FORWARDING]);
-            put(GRACEFUL_RESTART, &[&head.to_be_bytes()[..], &families].concat());
+            put(GRACEFUL_RESTART, &restart.encode(dialect));
         }
         if let Some((families, time)) = offer.long_lived_restart {
-            let word = u32::from(FORWARDING) << 24 | time.min(LONGEST_STALE_TIME);
-            put(LONG_LIVED_RESTART, &entries(families, &word.to_be_bytes()));
+            let mut value = Vec::new();
+            for family in families.iter() {
+                put_family(&mut value, family, dialect);
+                value.put_u8(FORWARDING);
+                value.put_uint(time.min(LONGEST_STALE_TIME).into(), 3);
+            }
+            put(LONG_LIVED_RESTART, &value);
         }
-        let AddPath { receive, send } = offer.add_path;
-        let mode =
-            |family| u8::from(receive.contains(family)) + 2 * u8::from(send.contains(family));
-        let either: FamilySet = receive.iter().chain(send.iter()).collect();
-        if !either.is_empty() {
-            let entry = |family| entries([family].into_iter().collect(), &[mode(family)]);
-            put(ADD_PATH, &either.iter().flat_map(entry).collect::<Vec<u8>>());
+        if offer.add_path != AddPath::default() {
+            put(ADD_PATH, &offer.add_path.encode(dialect));
         }
         list
+    }
+}
+
+impl GracefulRestart {
+    fn encode(&self, dialect: &Dialect) -> Vec<u8> {
+        let mut head = self.restart_time.min(RESTART_TIME);
+        if self.restarting {
+            head |= RESTARTING;
+        }
+        if self.notifications {
+            head |= NOTIFICATIONS;
+        }
+
+        let mut value = head.to_be_bytes().to_vec();
+        for family in self.forwarding.iter() {
+            put_family(&mut value, family, dialect);
+            value.put_u8(FORWARDING);
+        }
+        value
+    }
+}
+
+impl AddPath {
+    fn encode(&self, dialect: &Dialect) -> Vec<u8> {
+        let mut value = Vec::new();
+        for family in Family::all() {
+            let mode = match (self.send.contains(family), self.receive.contains(family)) {
+                (true, true) => SEND_AND_RECEIVE,
+                (true, false) => SEND,
+                (false, true) => RECEIVE,
+                (false, false) => continue,
+            };
+            put_family(&mut value, family, dialect);
+            value.put_u8(mode);
+        }
+        value
     }
 }
 
@@ -225,4 +270,26 @@ impl FamilySet {
         }
         list
     }
+}
+
+/// The type and value of each optional parameter, or `None` if their lengths do not add up.
+fn optional_parameters(input: &[u8]) -> Option<Vec<(u8, &[u8])>> {
+    if let [1..=255, EXTENDED_PARAMETERS, rest @ ..] = input {
+        let list = exactly(rest, length_data(be_u16))?;
+        repeated(list, (be_u8, length_data(be_u16)))
+    } else {
+        let list = exactly(input, length_data(be_u8))?;
+        repeated(list, (be_u8, length_data(be_u8)))
+    }
+}
+
+/// Leaves out a capability's entries for families that we do not know.
+fn known_families<T>(entries: Vec<(Option<Family>, T)>) -> impl Iterator<Item = (Family, T)> {
+    entries.into_iter().filter_map(|(family, value)| Some((family?, value)))
+}
+
+fn put_family(out: &mut Vec<u8>, family: Family, dialect: &Dialect) {
+    let (afi, safi) = dialect.codes(family);
+    out.put_u16(afi);
+    out.put_u8(safi);
 }

@@ -4,13 +4,14 @@ use std::net::IpAddr;
 
 use bytes::{BufMut, BytesMut};
 
-use crate::attributes::{code, put_attribute};
-use crate::message::{self, HEADER_LEN};
+use crate::attributes::{code, put_attribute_header};
+use crate::header::{HEADER_LEN, UPDATE, put_message};
+use crate::nlri::Reachability;
 use crate::{Afi, Attributes, Dialect, Family, Nlri, RouterId, Safi};
 
 /// The attributes leave no room in a message for a route.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[error("the attributes leave no room in a message for a route")]
+#[error("the path attributes are so long that no route fits into an UPDATE with them")]
 pub struct AttributesTooLong;
 
 /// The longest NLRI that we write: an IPv6 SPA for one address.
@@ -50,42 +51,53 @@ impl Packer {
         let next_hop = self.next_hop(routes.family());
         head.put_u8(next_hop.len() as u8);
         head.put_slice(&next_hop);
-        head.put_u8(0);
-        let others = attributes.encode(&self.dialect);
-        if OVERHEAD + head.len() + others.len() + LONGEST_ROUTE > self.dialect.max_message_len() {
+        head.put_u8(0); // Reserved.
+
+        let other_attributes = attributes.encode(&self.dialect);
+        let needed = OVERHEAD + head.len() + other_attributes.len() + LONGEST_ROUTE;
+        if needed > self.dialect.max_message_len() {
             return Err(AttributesTooLong);
         }
-        Ok(self.pack(code::MP_REACH, head, routes, &others, out))
+        Ok(self.pack(Reachability::Reachable, head, routes, &other_attributes, out))
     }
 
     /// Appends UPDATEs that withdraw `routes`, and returns how many.
     pub fn withdraw(&self, routes: &Nlri, out: &mut BytesMut) -> usize {
-        self.pack(code::MP_UNREACH, family_field(&self.dialect, routes.family()), routes, &[], out)
+        let head = family_field(&self.dialect, routes.family());
+        self.pack(Reachability::Unreachable, head, routes, &[], out)
     }
 
+    /// In each UPDATE, `head` starts the attribute with the routes, and `other_attributes` follow.
     fn pack(
         &self,
-        code: u8,
-        mut value: Vec<u8>,
+        reachability: Reachability,
+        head: Vec<u8>,
         routes: &Nlri,
-        others: &[u8],
+        other_attributes: &[u8],
         out: &mut BytesMut,
     ) -> usize {
-        let head = value.len();
-        let room = self.dialect.max_message_len() - OVERHEAD - others.len();
+        let code = match reachability {
+            Reachability::Reachable => code::MP_REACH,
+            Reachability::Unreachable => code::MP_UNREACH,
+        };
+        let head_len = head.len();
+        let room = self.dialect.max_message_len() - OVERHEAD - other_attributes.len();
         let add_path = self.dialect.add_path.contains(routes.family());
+
+        let mut value = head;
         let mut messages = 0;
         for index in 0..routes.len() {
-            let full = value.len();
-            routes.encode_one(index, code == code::MP_UNREACH, add_path, &mut value);
+            let route_start = value.len();
+            routes.encode_one(index, reachability, add_path, &mut value);
             if value.len() > room {
-                put_update(out, code, &value[..full], others);
-                value.drain(head..full);
+                // This route does not fit, so it becomes the first of the next UPDATE.
+                put_update(out, code, &value[..route_start], other_attributes);
+                value.drain(head_len..route_start);
                 messages += 1;
             }
         }
-        if value.len() > head {
-            put_update(out, code, &value, others);
+        if value.len() > head_len {
+            put_update(out, code, &value, other_attributes);
             messages += 1;
         }
         messages
@@ -118,14 +130,14 @@ fn family_field(dialect: &Dialect, family: Family) -> Vec<u8> {
 }
 
 /// The attribute with the routes goes first (RFC 7606 §5.1).
-fn put_update(out: &mut BytesMut, code: u8, value: &[u8], others: &[u8]) {
-    message::put(out, message::UPDATE, |out| {
-        let header = if value.len() > 255 { 4 } else { 3 };
-        out.put_u16(0);
-        out.put_u16((header + value.len() + others.len()) as u16);
-        put_attribute(out, code, false, value.len());
+fn put_update(out: &mut BytesMut, code: u8, value: &[u8], other_attributes: &[u8]) {
+    put_message(out, UPDATE, |out| {
+        let header_len = if value.len() > 255 { 4 } else { 3 };
+        out.put_u16(0); // No IPv4 unicast routes are withdrawn.
+        out.put_u16((header_len + value.len() + other_attributes.len()) as u16);
+        put_attribute_header(out, code, value.len());
         out.put_slice(value);
-        out.put_slice(others);
+        out.put_slice(other_attributes);
     });
 }
 
@@ -133,7 +145,7 @@ impl Family {
     /// Appends this family's End-of-RIB marker (RFC 4724 §2).
     pub fn encode_end_of_rib(self, dialect: &Dialect, out: &mut BytesMut) {
         if self == Self::IPV4_UNICAST {
-            message::put(out, message::UPDATE, |out| out.put_u32(0));
+            put_message(out, UPDATE, |out| out.put_u32(0));
         } else {
             put_update(out, code::MP_UNREACH, &family_field(dialect, self), &[]);
         }

@@ -14,7 +14,7 @@ use crate::wire::{self, Parsed};
 use crate::{Afi, RouterId};
 
 const ROUTE_TYPE: u8 = 1;
-/// For one IPv6 address.
+/// The length of an SPA for one IPv6 address.
 pub(crate) const LONGEST_TLV: usize = 2 + FIXED_FIELDS + 16;
 const SOURCE_FLAG: u8 = 0x01;
 /// Origin router-id, MaskLen, MIIG-Type, Flags and MIIG-Tag.
@@ -25,8 +25,12 @@ const FIXED_FIELDS: usize = 4 + 1 + 1 + 1 + 4;
 pub struct Tag(NonZeroU32);
 
 impl Tag {
+    /// Returns `None` for the reserved values, 0 and 0xFFFFFFFF.
     pub fn new(value: u32) -> Option<Self> {
-        NonZeroU32::new(value).filter(|_| value != u32::MAX).map(Self)
+        if value == u32::MAX {
+            return None;
+        }
+        NonZeroU32::new(value).map(Self)
     }
 
     pub fn get(self) -> u32 {
@@ -134,7 +138,7 @@ pub enum SpaError {
     ZeroOrigin,
     #[error("its mask length is out of range")]
     MaskLen,
-    #[error("its length does not fit its prefix")]
+    #[error("its length field does not match its prefix length")]
     Length,
     #[error("its MIIG-Type is unknown")]
     UnknownMiigType,
@@ -144,9 +148,11 @@ pub enum SpaError {
     ReservedTag,
     #[error("it has the SPA route target but not exactly one SPA large community")]
     VpnCommunity,
-    #[error("it has the SPA route target, but not our `vpn_rd_number`")]
+    #[error(
+        "it has the SPA route target, but its route distinguisher does not have our `vpn_rd_number`"
+    )]
     VpnDistinguisher,
-    #[error("it has the shape of an SPA, but not our `vpn_route_target`")]
+    #[error("it looks like an SPA, but does not have our `vpn_route_target`")]
     VpnRouteTarget,
 }
 
@@ -196,8 +202,8 @@ impl Spa {
         if self.source_only { SOURCE_FLAG } else { 0 }
     }
 
-    /// Reads each TLV of an NLRI field. A bad TLV costs only itself, unless it hides where the
-    /// next one starts.
+    /// Reads each TLV of an NLRI field. Reading goes on after a bad TLV, unless that TLV runs past
+    /// the end of the field.
     pub fn decode_all(input: &[u8], afi: Afi) -> impl Iterator<Item = Result<Self, SpaError>> {
         Self::decode_tlvs(input, afi).map(|tlv| tlv.map_err(|bad| bad.error))
     }
@@ -239,9 +245,12 @@ impl Spa {
         2 + FIXED_FIELDS + wire::prefix_size(self.key.prefix)
     }
 
+    /// Appends the SPA as one TLV.
     pub fn encode(&self, out: &mut impl BufMut) {
-        // A reflector writes millions, and one write costs about as much as one of a single field.
-        let (mut bytes, len) = ([0; LONGEST_TLV], self.encoded_len());
+        // A reflector writes millions of SPAs. Building the TLV on the stack makes each one a
+        // single write to `out`, which is much faster than a write for each field.
+        let mut bytes = [0; LONGEST_TLV];
+        let len = self.encoded_len();
         bytes[..2].copy_from_slice(&[ROUTE_TYPE, (len - 2) as u8]);
         bytes[2..6].copy_from_slice(&self.key.origin.0.octets());
         bytes[6] = self.key.prefix.prefix_len();
@@ -249,8 +258,12 @@ impl Spa {
             IpNet::V4(net) => bytes[7..11].copy_from_slice(&net.network().octets()),
             IpNet::V6(net) => bytes[7..23].copy_from_slice(&net.network().octets()),
         }
-        let [a, b, c, d] = self.miig.tag().to_be_bytes();
-        bytes[len - 6..len].copy_from_slice(&[self.miig.miig_type(), self.flags(), a, b, c, d]);
+
+        // The last three fields overwrite the address bytes that the prefix does not need.
+        let tail = &mut bytes[len - 6..len];
+        tail[0] = self.miig.miig_type();
+        tail[1] = self.flags();
+        tail[2..].copy_from_slice(&self.miig.tag().to_be_bytes());
         out.put_slice(&bytes[..len]);
     }
 }

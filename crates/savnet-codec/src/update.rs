@@ -8,8 +8,7 @@ use crate::attributes::{RawAttribute, Reader, code};
 use crate::spa::BadTlv;
 use crate::wire::Parsed;
 use crate::{
-    Afi, Attributes, Dialect, ErrorCode, Family, Message, Nlri, Notification, Safi, SpaError,
-    SpaKey,
+    Afi, Attributes, Dialect, ErrorCode, Family, Fault, Nlri, Notification, Safi, SpaError, SpaKey,
 };
 
 /// An UPDATE. Apply `withdrawn` first, then `announced`, each in order: the last duplicate of a
@@ -22,7 +21,8 @@ pub struct Update {
     pub attributes: Attributes,
     /// What was wrong with the message. The other fields already account for it.
     pub faults: Vec<Fault>,
-    /// The last lists of `withdrawn`: routes that the peer had announced, with attributes that were unusable.
+    /// Routes that the peer announced with unusable attributes. These lists are also at the end of
+    /// `withdrawn`.
     pub treated_as_withdrawn: Vec<Nlri>,
     /// The SPAs that the peer meant to announce or withdraw, and that are in neither list.
     pub unreadable_spas: Vec<UnreadableSpa>,
@@ -39,40 +39,6 @@ pub struct UnreadableSpa {
     pub error: SpaError,
 }
 
-/// A fault in an UPDATE that does not end the connection.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, thiserror::Error)]
-#[non_exhaustive]
-pub enum Fault {
-    #[error("an SPA was ignored: {0}")]
-    Spa(SpaError),
-    #[error("attribute {0} was malformed or repeated, and was discarded")]
-    AttributeDiscarded(u8),
-    #[error("attribute {0} was malformed, so its routes were treated as withdrawn")]
-    AttributeMalformed(u8),
-    #[error("attribute {0} was missing, so its routes were treated as withdrawn")]
-    AttributeMissing(u8),
-    #[error("the attributes overran their length, so their routes were treated as withdrawn")]
-    AttributesOverrun,
-    #[error("routes of AFI {0}, SAFI {1} were ignored, since that family was not negotiated")]
-    Family(u16, u8),
-}
-
-impl Fault {
-    /// Whether the UPDATE's routes count as withdrawn because of it.
-    pub fn withdraws(&self, dialect: &Dialect) -> bool {
-        if dialect.monitored {
-            return matches!(
-                self,
-                Self::AttributeMalformed(code::AS_PATH) | Self::AttributesOverrun
-            );
-        }
-        matches!(
-            self,
-            Self::AttributeMalformed(_) | Self::AttributeMissing(_) | Self::AttributesOverrun
-        )
-    }
-}
-
 /// An MP_REACH_NLRI or MP_UNREACH_NLRI attribute, split after its family.
 struct Multiprotocol<'a> {
     afi: u16,
@@ -85,7 +51,7 @@ impl<'a> Multiprotocol<'a> {
     fn split(raw: RawAttribute<'a>) -> Result<Self, Notification> {
         let family: Parsed<_> = (be_u16, be_u8).parse(raw.value);
         let (rest, (afi, safi)) =
-            family.map_err(|_| Notification::new(ErrorCode::OPTIONAL_ATTRIBUTE, raw.whole))?;
+            family.map_err(|_| Notification::new(ErrorCode::OPTIONAL_ATTRIBUTE, raw.encoded))?;
         Ok(Self { afi, safi, rest, raw })
     }
 
@@ -100,27 +66,30 @@ impl<'a> Multiprotocol<'a> {
             return Ok(());
         };
         let withdrawal = self.raw.code == code::MP_UNREACH;
-        let nlri = if withdrawal {
-            Some(self.rest)
-        } else {
-            skip_next_hop(self.rest, family.safi, dialect)
-        };
-        let (code, cause) = match self.raw.has_right_flags() {
-            true => (ErrorCode::OPTIONAL_ATTRIBUTE, SpaError::Overrun),
-            false => (ErrorCode::ATTRIBUTE_FLAGS, SpaError::AttributeFlags),
-        };
-        let nlri = nlri.filter(|_| self.raw.has_right_flags());
         let mut bad_tlvs = Vec::new();
-        match nlri.and_then(|nlri| Nlri::decode(nlri, family, dialect, &mut bad_tlvs)) {
+        let (routes, code, cause) = if self.raw.has_right_flags() {
+            let field = if withdrawal {
+                Some(self.rest)
+            } else {
+                skip_next_hop(self.rest, family.safi, dialect)
+            };
+            let routes =
+                field.and_then(|field| Nlri::decode(field, family, dialect, &mut bad_tlvs));
+            (routes, ErrorCode::OPTIONAL_ATTRIBUTE, SpaError::Overrun)
+        } else {
+            (None, ErrorCode::ATTRIBUTE_FLAGS, SpaError::AttributeFlags)
+        };
+        match routes {
             Some(routes) if withdrawal => update.withdrawn.push(routes),
             Some(routes) => update.announced.push(routes),
             // §6.1 of the draft ignores a malformed attribute where RFC 7606 would reset.
             None if family.safi == Safi::Savnet => bad_tlvs.push(cause.into()),
-            None => return Err(Notification::new(code, self.raw.whole)),
+            None => return Err(Notification::new(code, self.raw.encoded)),
         }
+
         for BadTlv { error, key } in bad_tlvs {
             update.faults.push(Fault::Spa(error));
-            // A TLV of another route type is no SPA, so none was lost with it.
+            // A TLV of another route type is not an SPA, so no SPA was lost with it.
             if error != SpaError::UnknownRouteType {
                 let afi = family.afi;
                 update.unreadable_spas.push(UnreadableSpa { afi, key, withdrawal, error });
@@ -143,16 +112,23 @@ fn skip_next_hop<'a>(input: &'a [u8], safi: Safi, dialect: &Dialect) -> Option<&
     (expected || dialect.monitored).then_some(nlri)
 }
 
-impl Update {
-    /// Reads an UPDATE's body, which may turn out to be an End-of-RIB.
-    pub(crate) fn decode(body: &[u8], dialect: &Dialect) -> Result<Message, Notification> {
+/// What a message of type UPDATE turns out to be.
+#[derive(Debug)]
+pub(crate) enum UpdateBody {
+    Routes(Box<Update>),
+    EndOfRib(Family),
+}
+
+impl UpdateBody {
+    pub(crate) fn decode(body: &[u8], dialect: &Dialect) -> Result<Self, Notification> {
         let fields: Parsed<_> = (length_data(be_u16), length_data(be_u16)).parse(body);
         let (announced, (withdrawn, mut input)) = fields.map_err(|_| ErrorCode::ATTRIBUTE_LIST)?;
 
-        let mut update = Self::default();
+        let mut update = Update::default();
         let mut reader = Reader::new(dialect);
         let no_attributes = input.is_empty();
-        let (mut reach, mut unreach) = (None, None);
+        let mut reach = None;
+        let mut unreach = None;
         while !input.is_empty() {
             let Ok((rest, raw)) = RawAttribute::decode(input) else {
                 update.faults.push(Fault::AttributesOverrun);
@@ -163,7 +139,9 @@ impl Update {
                 code::MP_REACH => &mut reach,
                 code::MP_UNREACH => &mut unreach,
                 _ => {
-                    update.faults.extend(reader.read(raw).err());
+                    if let Err(fault) = reader.read(raw) {
+                        update.faults.push(fault);
+                    }
                     continue;
                 }
             };
@@ -178,39 +156,48 @@ impl Update {
             if update.faults.iter().any(|fault| fault.withdraws(dialect)) {
                 return Err(ErrorCode::ATTRIBUTE_LIST.into());
             }
-            // RFC 4724 §2.
-            let ended = match &unreach {
-                Some(unreach) => unreach
-                    .family(dialect)
-                    .filter(|_| unreach.rest.is_empty() && unreach.raw.has_right_flags()),
-                None => Some(Family::IPV4_UNICAST).filter(|_| no_attributes),
+            // RFC 4724 §2: an End-of-RIB is an UPDATE that withdraws nothing.
+            let ended_family = match &unreach {
+                Some(unreach) if unreach.rest.is_empty() && unreach.raw.has_right_flags() => {
+                    unreach.family(dialect)
+                }
+                None if no_attributes => Some(Family::IPV4_UNICAST),
+                _ => None,
             };
-            if let Some(family) = ended.filter(|_| withdrawn.is_empty()) {
-                return Ok(Message::EndOfRib(family));
+            if let Some(family) = ended_family
+                && withdrawn.is_empty()
+            {
+                return Ok(Self::EndOfRib(family));
             }
         }
 
-        let faults = &mut update.faults;
-        update.withdrawn.extend(plain_routes(withdrawn, dialect, faults)?);
-        update.announced.extend(plain_routes(announced, dialect, faults)?);
+        if let Some(routes) = plain_routes(withdrawn, dialect, &mut update.faults)? {
+            update.withdrawn.push(routes);
+        }
+        if let Some(routes) = plain_routes(announced, dialect, &mut update.faults)? {
+            update.announced.push(routes);
+        }
         if !update.announced.is_empty() && !reader.has_seen(code::NEXT_HOP) {
-            faults.push(Fault::AttributeMissing(code::NEXT_HOP));
+            update.faults.push(Fault::AttributeMissing(code::NEXT_HOP));
         }
         for attribute in [unreach, reach].into_iter().flatten() {
             attribute.read_into(&mut update, dialect)?;
         }
+
         // RFC 7606 §3(d). SPAs need no attribute (§4.1 of the draft).
         if update.announced.iter().any(|routes| routes.family().safi != Safi::Savnet) {
-            let missing =
-                [code::ORIGIN, code::AS_PATH].into_iter().filter(|&c| !reader.has_seen(c));
-            update.faults.extend(missing.map(Fault::AttributeMissing));
+            for code in [code::ORIGIN, code::AS_PATH] {
+                if !reader.has_seen(code) {
+                    update.faults.push(Fault::AttributeMissing(code));
+                }
+            }
         }
         if update.faults.iter().any(|fault| fault.withdraws(dialect)) {
             update.treated_as_withdrawn = std::mem::take(&mut update.announced);
             update.withdrawn.extend_from_slice(&update.treated_as_withdrawn);
         }
         update.attributes = reader.finish();
-        Ok(Message::Update(Box::new(update)))
+        Ok(Self::Routes(Box::new(update)))
     }
 }
 

@@ -1,4 +1,4 @@
-//! SPAs dressed as VPN routes, so that a reflector that knows no SAVNET SAFI passes them on.
+//! SPAs encoded as VPN routes, so that a reflector that knows no SAVNET SAFI passes them on.
 //!
 //! This is savnet's own convention. `docs/reflectors.md` specifies it.
 
@@ -23,6 +23,7 @@ pub struct VpnConvention {
 }
 
 impl VpnConvention {
+    /// The VPN route that stands for the SPA with this key.
     pub fn route(&self, key: SpaKey) -> VpnRoute {
         let origin = u64::from(key.origin.0.to_bits());
         let distinguisher = DISTINGUISHER_TYPE << 48 | origin << 16 | u64::from(self.rd_number);
@@ -41,7 +42,8 @@ impl VpnConvention {
         (route.distinguisher >> 48 == DISTINGUISHER_TYPE).then_some(key)
     }
 
-    /// Adds what an SPA's non-key fields become, and what keeps the route from being used.
+    /// The attributes of the VPN route for an SPA. A large community carries the SPA's non-key
+    /// fields. NO_EXPORT and a LOCAL_PREF of 0 keep routers from spreading or preferring the route.
     pub fn wrap(&self, attributes: &Attributes, miig: Miig, source_only: bool) -> Attributes {
         let mut wrapped = self.strip(attributes);
         let value = MAGIC << 16 | u32::from(miig.miig_type()) << 8 | u32::from(source_only);
@@ -67,12 +69,14 @@ impl VpnConvention {
 
     /// The SPA with this key that a route with these attributes carries.
     pub fn spa(&self, key: SpaKey, attributes: &Attributes) -> Result<Spa, SpaError> {
-        let mut fields = attributes.large_communities.iter().filter(|c| self.holds_fields(c));
+        let mut fields =
+            attributes.large_communities.iter().filter(|community| self.holds_fields(community));
         match fields.next() {
             // RFC 8092 §5: a repeated community counts once.
             Some(first) if fields.all(|other| other == first) => {
-                let [_, _, miig_type, flags] = first.1.to_be_bytes();
-                Spa::checked(key, miig_type, flags, first.2)
+                let LargeCommunity(_, value, tag) = *first;
+                let [_, _, miig_type, flags] = value.to_be_bytes();
+                Spa::checked(key, miig_type, flags, tag)
             }
             _ => Err(SpaError::VpnCommunity),
         }
@@ -84,7 +88,9 @@ impl VpnConvention {
         if self.repeats_stale_mark(attributes) {
             stripped.mark_stale();
         }
-        stripped.large_communities.retain(|it| !self.holds_fields(it) && *it != self.stale_mark());
+        stripped
+            .large_communities
+            .retain(|community| !self.holds_fields(community) && *community != self.stale_mark());
         stripped.extended_communities.retain(|&community| community != self.route_target);
         stripped.communities.retain(|&community| community != Community::NO_EXPORT);
         stripped
@@ -100,6 +106,7 @@ impl VpnConvention {
     }
 
     fn holds_fields(&self, community: &LargeCommunity) -> bool {
-        community.0 == self.asn && community.1 >> 16 == MAGIC
+        let LargeCommunity(asn, value, _) = *community;
+        asn == self.asn && value >> 16 == MAGIC
     }
 }

@@ -33,16 +33,19 @@ pub(crate) fn repeated<'a, T>(
     exactly(input, many0(parser))
 }
 
+/// Reads the next `N` bytes.
 pub fn array<const N: usize>(input: &[u8]) -> Parsed<'_, [u8; N]> {
     let (head, rest) = input.split_first_chunk().ok_or(nom::Err::Error(()))?;
     Ok((rest, *head))
 }
 
-/// The significant bytes of a prefix of `len` bits. Bits past `len` are cleared.
+/// Reads the significant bytes of a prefix of `len` bits. Bits past `len` are cleared.
 pub fn prefix(input: &[u8], afi: Afi, len: u8) -> Parsed<'_, IpNet> {
     fn padded<const N: usize>(bytes: &[u8]) -> [u8; N] {
         let mut octets = [0; N];
-        octets.iter_mut().zip(bytes).for_each(|(to, from)| *to = *from);
+        for (octet, byte) in octets.iter_mut().zip(bytes) {
+            *octet = *byte;
+        }
         octets
     }
     let (rest, bytes) = take(len.div_ceil(8))(input)?;
@@ -66,10 +69,32 @@ pub(crate) fn put_prefix(out: &mut impl BufMut, prefix: IpNet) {
     }
 }
 
+/// Reads an AS number of four octets or of two.
 pub fn asn(input: &[u8], four_octet: bool) -> Parsed<'_, Asn> {
-    if four_octet {
-        be_u32.map(Asn).parse(input)
-    } else {
-        be_u16.map(|n| Asn(n.into())).parse(input)
+    let size = if four_octet { AsnSize::FourOctets } else { AsnSize::TwoOctets };
+    size.decode(input)
+}
+
+/// How many octets an AS number takes on the wire (RFC 6793).
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum AsnSize {
+    TwoOctets,
+    FourOctets,
+}
+
+impl AsnSize {
+    #[inline]
+    pub(crate) fn decode(self, input: &[u8]) -> Parsed<'_, Asn> {
+        match self {
+            Self::TwoOctets => be_u16.map(|number| Asn(number.into())).parse(input),
+            Self::FourOctets => be_u32.map(Asn).parse(input),
+        }
+    }
+
+    pub(crate) fn encode(self, asn: Asn, out: &mut impl BufMut) {
+        match self {
+            Self::TwoOctets => out.put_u16(asn.two_octets()),
+            Self::FourOctets => out.put_u32(asn.0),
+        }
     }
 }

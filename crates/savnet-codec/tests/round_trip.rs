@@ -87,14 +87,17 @@ fn families() -> impl Strategy<Value = FamilySet> {
     prop::sample::subsequence(all, 1..=6).prop_map(FamilySet::from_iter)
 }
 
-fn packer(four_octet_as: bool) -> (Dialect, Packer) {
+fn dialect() -> Dialect {
     let mut dialect = Dialect::default();
-    dialect.four_octet_as = four_octet_as;
     dialect.add_path = FamilySet::dual_stack([Safi::Unicast]);
-    (dialect, Packer::new(dialect, Ipv4Addr::LOCALHOST.into(), RouterId::from(1)))
+    dialect
 }
 
-/// The UPDATEs in `bytes`. All but the last must lack the room for one more route.
+fn packer(dialect: Dialect) -> Packer {
+    Packer::new(dialect, Ipv4Addr::LOCALHOST.into(), RouterId::from(1))
+}
+
+/// The UPDATEs in `bytes`. All but the last must be too full for one more route.
 fn full_updates(mut bytes: &[u8], dialect: &Dialect) -> Vec<Update> {
     let mut updates = Vec::new();
     while let Some((Message::Update(update), len)) = Message::decode(bytes, dialect).unwrap() {
@@ -121,22 +124,27 @@ proptest! {
 
     #[test]
     fn announcements_come_back(routes in routes(), attributes in attributes(), four_octet_as: bool) {
-        let (dialect, packer) = packer(four_octet_as);
+        let mut dialect = dialect();
+        dialect.four_octet_as = four_octet_as;
         let mut bytes = BytesMut::new();
-        let count = packer.announce(&attributes, &routes, &mut bytes).unwrap();
+        let count = packer(dialect).announce(&attributes, &routes, &mut bytes).unwrap();
         let updates = full_updates(&bytes, &dialect);
         prop_assert_eq!(updates.len(), count);
-        updates.iter().for_each(|update| assert_eq!(update.attributes, attributes));
-        prop_assert_eq!(joined(updates.into_iter().flat_map(|u| u.announced)), Some(routes));
+        for update in &updates {
+            assert_eq!(update.attributes, attributes);
+        }
+        let announced = updates.into_iter().flat_map(|update| update.announced);
+        prop_assert_eq!(joined(announced), Some(routes));
     }
 
     #[test]
     fn withdrawals_come_back(routes in routes()) {
-        let (dialect, packer) = packer(true);
+        let dialect = dialect();
         let mut bytes = BytesMut::new();
-        packer.withdraw(&routes, &mut bytes);
+        packer(dialect).withdraw(&routes, &mut bytes);
         let updates = full_updates(&bytes, &dialect);
-        prop_assert_eq!(joined(updates.into_iter().flat_map(|u| u.withdrawn)), Some(routes));
+        let withdrawn = updates.into_iter().flat_map(|update| update.withdrawn);
+        prop_assert_eq!(joined(withdrawn), Some(routes));
     }
 
     #[test]
@@ -144,17 +152,18 @@ proptest! {
         asn: u32, hold_time: u16, router_id in router_id(), flags: [bool; 5],
         sets in [families(), families(), families(), families()], restart_time in 0u16..4096,
     ) {
+        let [route_refresh, enhanced_refresh, extended_messages, restarting, notifications] = flags;
+        let [families, forwarding, receive, send] = sets;
         let mut capabilities = Capabilities::default();
         capabilities.four_octet_as = true;
-        capabilities.families = Some(sets[0]);
-        capabilities.route_refresh = flags[0];
-        capabilities.enhanced_refresh = flags[1];
-        capabilities.extended_messages = flags[2];
-        capabilities.graceful_restart = Some(GracefulRestart {
-            restarting: flags[3], notifications: flags[4], restart_time, forwarding: sets[1],
-        });
-        capabilities.long_lived_restart = Some((sets[1], 86400));
-        capabilities.add_path = AddPath { receive: sets[2], send: sets[3] };
+        capabilities.families = Some(families);
+        capabilities.route_refresh = route_refresh;
+        capabilities.enhanced_refresh = enhanced_refresh;
+        capabilities.extended_messages = extended_messages;
+        capabilities.graceful_restart =
+            Some(GracefulRestart { restarting, notifications, restart_time, forwarding });
+        capabilities.long_lived_restart = Some((forwarding, 86400));
+        capabilities.add_path = AddPath { receive, send };
         let open = Open { asn: Asn(asn), hold_time, router_id, capabilities };
         let mut bytes = BytesMut::new();
         open.encode(&Dialect::default(), &mut bytes);
@@ -181,6 +190,9 @@ fn attributes_that_fill_a_message_are_refused() {
     let routes =
         Nlri::Unicast(Afi::Ipv4, vec![UnicastRoute { prefix: IpNet::default(), path_id: 0 }]);
     let mut bytes = BytesMut::new();
-    assert_eq!(packer(true).1.announce(&attributes, &routes, &mut bytes), Err(AttributesTooLong));
+    assert_eq!(
+        packer(dialect()).announce(&attributes, &routes, &mut bytes),
+        Err(AttributesTooLong)
+    );
     assert!(bytes.is_empty());
 }

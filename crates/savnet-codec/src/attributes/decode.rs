@@ -1,4 +1,4 @@
-//! Reads attributes, and decides what a bad one costs (RFC 7606).
+//! Reads attributes, and decides how a bad one is handled (RFC 7606).
 
 use nom::Parser;
 use nom::multi::length_data;
@@ -6,7 +6,7 @@ use nom::number::complete::{be_u8, be_u16, be_u32, be_u64};
 
 use super::code::*;
 use super::{EXTENDED_LENGTH, OPTIONAL, PARTIAL, TRANSITIVE, category};
-use crate::wire::{self, Parsed, exactly, repeated};
+use crate::wire::{AsnSize, Parsed, exactly, repeated};
 use crate::{
     Aggregator, AsPath, Asn, Attributes, Community, Dialect, ExtendedCommunity, Fault,
     LargeCommunity, OpaqueAttribute, Origin, RouterId,
@@ -17,8 +17,8 @@ pub(crate) struct RawAttribute<'a> {
     flags: u8,
     pub(crate) code: u8,
     pub(crate) value: &'a [u8],
-    /// With its header, as a NOTIFICATION quotes it.
-    pub(crate) whole: &'a [u8],
+    /// The header and the value, as a NOTIFICATION quotes them.
+    pub(crate) encoded: &'a [u8],
 }
 
 impl<'a> RawAttribute<'a> {
@@ -28,7 +28,8 @@ impl<'a> RawAttribute<'a> {
             0 => length_data(be_u8).parse(input)?,
             _ => length_data(be_u16).parse(input)?,
         };
-        Ok((input, Self { flags, code, value, whole: &start[..start.len() - input.len()] }))
+        let encoded = &start[..start.len() - input.len()];
+        Ok((input, Self { flags, code, value, encoded }))
     }
 
     pub(crate) fn has_right_flags(&self) -> bool {
@@ -50,8 +51,8 @@ impl Attributes {
         let dialect = Dialect { four_octet_as, ..Dialect::default() };
         let mut reader = Reader::new(&dialect);
         while !attributes.is_empty() {
-            let raw;
-            (attributes, raw) = RawAttribute::decode(attributes).ok()?;
+            let (rest, raw) = RawAttribute::decode(attributes).ok()?;
+            attributes = rest;
             let wanted = matches!(
                 raw.code,
                 AS_PATH | AS4_PATH | AGGREGATOR | AS4_AGGREGATOR | ONLY_TO_CUSTOMER
@@ -69,6 +70,7 @@ impl Attributes {
 pub(crate) struct Reader<'a> {
     dialect: &'a Dialect,
     attributes: Attributes,
+    /// One bit for each attribute code.
     seen: [u128; 2],
     as4_path: Option<AsPath>,
     as4_aggregator: Option<Aggregator>,
@@ -81,12 +83,12 @@ impl<'a> Reader<'a> {
     }
 
     pub(crate) fn has_seen(&self, code: u8) -> bool {
-        self.seen[usize::from(code / 128)] & 1 << (code % 128) != 0
+        self.seen[usize::from(code / 128)] & (1 << (code % 128)) != 0
     }
 
     pub(crate) fn read(&mut self, raw: RawAttribute<'_>) -> Result<(), Fault> {
         let code = raw.code;
-        // RFC 7606 §3(g): the first of its kind counts.
+        // RFC 7606 §3(g): of repeated attributes, only the first counts.
         if self.has_seen(code) {
             return Err(Fault::AttributeDiscarded(code));
         }
@@ -105,10 +107,11 @@ impl<'a> Reader<'a> {
         if out_of_place {
             return Ok(());
         }
+
         if raw.has_right_flags() && self.read_known(raw).is_some() {
-            let carried =
+            let passed_on =
                 matches!(code, AGGREGATOR | COMMUNITIES | EXTENDED_COMMUNITIES | LARGE_COMMUNITIES);
-            if carried && raw.flags & PARTIAL != 0 {
+            if passed_on && raw.flags & PARTIAL != 0 {
                 self.attributes.partial |= 1 << code;
             }
             return Ok(());
@@ -124,7 +127,7 @@ impl<'a> Reader<'a> {
     }
 
     fn read_unknown(&mut self, raw: RawAttribute<'_>) -> Result<(), Fault> {
-        // RFC 4271 resets the connection here. Losing the routes is enough.
+        // RFC 4271 resets the connection here. Treating the routes as withdrawn is enough.
         if raw.flags & OPTIONAL == 0 {
             return Err(Fault::AttributeMalformed(raw.code));
         }
@@ -135,41 +138,43 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
+    /// Returns `None` if the value is malformed.
     fn read_known(&mut self, RawAttribute { code, value, .. }: RawAttribute<'_>) -> Option<()> {
-        let four_octet = self.dialect.four_octet_as;
+        let asn_size = self.dialect.asn_size();
         let router_id = || be_u32.map(RouterId::from);
-        let aggregator = |four_octet| {
-            let (asn, id) = exactly(value, (|i| wire::asn(i, four_octet), router_id()))?;
+        let aggregator = |asn_size: AsnSize| {
+            let (asn, id) = exactly(value, (|input| asn_size.decode(input), router_id()))?;
             Some(Aggregator { asn, id })
         };
         // RFC 7606 §4.
         if value.is_empty() && !matches!(code, AS_PATH | ATOMIC_AGGREGATE) {
             return None;
         }
-        let to = &mut self.attributes;
+        let attributes = &mut self.attributes;
         match code {
             ORIGIN => {
                 let origins = [Origin::Igp, Origin::Egp, Origin::Incomplete];
-                to.origin = *origins.get(usize::from(exactly(value, be_u8)?))?;
+                attributes.origin = *origins.get(usize::from(exactly(value, be_u8)?))?;
             }
-            AS_PATH => to.as_path = AsPath::decode(value, four_octet)?,
+            AS_PATH => attributes.as_path = AsPath::decode(value, asn_size)?,
+            // The next hop is checked, but not kept.
             NEXT_HOP => exactly(value, be_u32).map(drop)?,
-            MED => to.med = Some(exactly(value, be_u32)?),
-            LOCAL_PREF => to.local_pref = exactly(value, be_u32)?,
-            ATOMIC_AGGREGATE => to.atomic_aggregate = value.is_empty().then_some(true)?,
-            AGGREGATOR => to.aggregator = Some(aggregator(four_octet)?),
-            COMMUNITIES => to.communities = repeated(value, be_u32.map(Community))?,
-            ORIGINATOR_ID => to.originator_id = Some(exactly(value, router_id())?),
-            CLUSTER_LIST => to.cluster_list = repeated(value, router_id())?,
+            MED => attributes.med = Some(exactly(value, be_u32)?),
+            LOCAL_PREF => attributes.local_pref = exactly(value, be_u32)?,
+            ATOMIC_AGGREGATE if value.is_empty() => attributes.atomic_aggregate = true,
+            AGGREGATOR => attributes.aggregator = Some(aggregator(asn_size)?),
+            COMMUNITIES => attributes.communities = repeated(value, be_u32.map(Community))?,
+            ORIGINATOR_ID => attributes.originator_id = Some(exactly(value, router_id())?),
+            CLUSTER_LIST => attributes.cluster_list = repeated(value, router_id())?,
             EXTENDED_COMMUNITIES => {
-                to.extended_communities = repeated(value, be_u64.map(ExtendedCommunity))?;
+                attributes.extended_communities = repeated(value, be_u64.map(ExtendedCommunity))?;
             }
-            AS4_PATH => self.as4_path = Some(AsPath::decode(value, true)?),
-            AS4_AGGREGATOR => self.as4_aggregator = Some(aggregator(true)?),
+            AS4_PATH => self.as4_path = Some(AsPath::decode(value, AsnSize::FourOctets)?),
+            AS4_AGGREGATOR => self.as4_aggregator = Some(aggregator(AsnSize::FourOctets)?),
             LARGE_COMMUNITIES => {
-                let community =
-                    (be_u32, be_u32, be_u32).map(|(a, b, c)| LargeCommunity(Asn(a), b, c));
-                to.large_communities = repeated(value, community)?;
+                let community = (be_u32, be_u32, be_u32)
+                    .map(|(asn, first, second)| LargeCommunity(Asn(asn), first, second));
+                attributes.large_communities = repeated(value, community)?;
             }
             _ => return None,
         }
@@ -177,7 +182,8 @@ impl<'a> Reader<'a> {
     }
 
     pub(crate) fn finish(mut self) -> Attributes {
-        // RFC 6793 §4.2.3: a two-octet speaker that aggregated has outdated both AS4 attributes.
+        // RFC 6793 §4.2.3: if a two-octet speaker aggregated the route, both AS4 attributes are
+        // out of date.
         let outdated = match (&mut self.attributes.aggregator, self.as4_aggregator) {
             (Some(aggregator), Some(as4)) if aggregator.asn == Asn::TRANS => {
                 *aggregator = as4;
@@ -185,7 +191,9 @@ impl<'a> Reader<'a> {
             }
             (aggregator, as4) => aggregator.is_some() && as4.is_some(),
         };
-        if let Some(as4_path) = self.as4_path.filter(|_| !outdated) {
+        if let Some(as4_path) = self.as4_path
+            && !outdated
+        {
             self.attributes.as_path.merge_as4_path(as4_path);
         }
         self.attributes.opaque.sort_by_key(|attribute| attribute.code);

@@ -4,17 +4,18 @@ use bytes::BufMut;
 
 use super::code::*;
 use super::{EXTENDED_LENGTH, OPTIONAL, PARTIAL, TRANSITIVE, category};
-use crate::{Aggregator, Attributes, Dialect, as_path};
+use crate::wire::AsnSize;
+use crate::{Aggregator, Attributes, Dialect, LargeCommunity};
 
-/// Writes an attribute's header. An unknown code gets the flags of one that we only pass on.
-///
-/// The length of a value past 65,535 bytes is cut short, and harmless: it fits no message, so the
-/// packer refuses it.
-pub(crate) fn put_attribute(out: &mut impl BufMut, code: u8, partial: bool, len: usize) {
-    let mut flags = category(code).unwrap_or(OPTIONAL | TRANSITIVE | PARTIAL);
-    if partial {
-        flags |= PARTIAL;
-    }
+/// Writes an attribute's header. An unknown code gets the flags of an attribute that we only pass on.
+pub(crate) fn put_attribute_header(out: &mut impl BufMut, code: u8, len: usize) {
+    put_header_with_flags(out, code, 0, len);
+}
+
+/// A `len` above 65,535 is truncated. That is harmless: such a value fits no message, so the packer
+/// refuses it.
+fn put_header_with_flags(out: &mut impl BufMut, code: u8, extra_flags: u8, len: usize) {
+    let flags = category(code).unwrap_or(OPTIONAL | TRANSITIVE | PARTIAL) | extra_flags;
     match u8::try_from(len) {
         Ok(len) => out.put_slice(&[flags, code, len]),
         Err(_) => {
@@ -25,8 +26,8 @@ pub(crate) fn put_attribute(out: &mut impl BufMut, code: u8, partial: bool, len:
 }
 
 impl Aggregator {
-    fn encode(&self, out: &mut Vec<u8>, four_octet: bool) {
-        as_path::put_asn(out, self.asn, four_octet);
+    fn encode(&self, out: &mut Vec<u8>, asn_size: AsnSize) {
+        asn_size.encode(self.asn, out);
         out.put_u32(self.id.0.into());
     }
 }
@@ -38,48 +39,81 @@ impl Attributes {
         let mut value = Vec::with_capacity(32);
         let mut opaque = self.opaque.iter().peekable();
         let known = (ORIGIN..=CLUSTER_LIST).chain(EXTENDED_COMMUNITIES..=AS4_AGGREGATOR);
+        // The last code has no value of its own. It writes the remaining opaque attributes.
         for code in known.chain([LARGE_COMMUNITIES, u8::MAX]) {
             while let Some(attribute) = opaque.next_if(|attribute| attribute.code <= code) {
-                put_attribute(&mut out, attribute.code, true, attribute.value.len());
+                put_header_with_flags(&mut out, attribute.code, PARTIAL, attribute.value.len());
                 out.put_slice(&attribute.value);
             }
+
             value.clear();
             self.encode_value(code, dialect, &mut value);
-            let flag_only = code == ATOMIC_AGGREGATE && self.atomic_aggregate;
-            if !value.is_empty() || code == AS_PATH || flag_only {
-                put_attribute(&mut out, code, self.partial >> code & 1 != 0, value.len());
+            let sent_when_empty =
+                code == AS_PATH || (code == ATOMIC_AGGREGATE && self.atomic_aggregate);
+            if !value.is_empty() || sent_when_empty {
+                let partial = if self.partial & (1 << code) != 0 { PARTIAL } else { 0 };
+                put_header_with_flags(&mut out, code, partial, value.len());
                 out.put_slice(&value);
             }
         }
         out
     }
 
+    /// Writes nothing for an attribute that is absent, or that the dialect does not carry.
     fn encode_value(&self, code: u8, dialect: &Dialect, out: &mut Vec<u8>) {
         let Dialect { four_octet_as, internal, .. } = *dialect;
         match code {
             ORIGIN => out.put_u8(self.origin as u8),
-            AS_PATH => self.as_path.encode(out, four_octet_as),
-            MED => self.med.iter().for_each(|&med| out.put_u32(med)),
+            AS_PATH => self.as_path.encode(out, dialect.asn_size()),
+            MED => {
+                if let Some(med) = self.med {
+                    out.put_u32(med);
+                }
+            }
             LOCAL_PREF if internal => out.put_u32(self.local_pref),
-            AGGREGATOR => self.aggregator.iter().for_each(|a| a.encode(out, four_octet_as)),
-            COMMUNITIES => self.communities.iter().for_each(|c| out.put_u32(c.0)),
+            AGGREGATOR => {
+                if let Some(aggregator) = self.aggregator {
+                    aggregator.encode(out, dialect.asn_size());
+                }
+            }
+            COMMUNITIES => {
+                for community in &self.communities {
+                    out.put_u32(community.0);
+                }
+            }
             ORIGINATOR_ID if internal => {
-                self.originator_id.iter().for_each(|id| out.put_u32(id.0.into()));
+                if let Some(id) = self.originator_id {
+                    out.put_u32(id.0.into());
+                }
             }
             CLUSTER_LIST if internal => {
-                self.cluster_list.iter().for_each(|id| out.put_u32(id.0.into()));
+                for id in &self.cluster_list {
+                    out.put_u32(id.0.into());
+                }
             }
-            EXTENDED_COMMUNITIES => self.extended_communities.iter().for_each(|c| out.put_u64(c.0)),
+            EXTENDED_COMMUNITIES => {
+                for community in &self.extended_communities {
+                    out.put_u64(community.0);
+                }
+            }
             AS4_PATH if !four_octet_as => {
-                self.as_path.as4_path().iter().for_each(|path| path.encode(out, true));
+                if let Some(path) = self.as_path.as4_path() {
+                    path.encode(out, AsnSize::FourOctets);
+                }
             }
             AS4_AGGREGATOR if !four_octet_as => {
-                let wide = self.aggregator.filter(|aggregator| aggregator.asn.0 > 0xFFFF);
-                wide.iter().for_each(|aggregator| aggregator.encode(out, true));
+                if let Some(aggregator) = self.aggregator
+                    && aggregator.asn.needs_four_octets()
+                {
+                    aggregator.encode(out, AsnSize::FourOctets);
+                }
             }
             LARGE_COMMUNITIES => {
-                let words = self.large_communities.iter().flat_map(|c| [c.0.0, c.1, c.2]);
-                words.for_each(|word| out.put_u32(word));
+                for &LargeCommunity(asn, first, second) in &self.large_communities {
+                    out.put_u32(asn.0);
+                    out.put_u32(first);
+                    out.put_u32(second);
+                }
             }
             _ => {}
         }

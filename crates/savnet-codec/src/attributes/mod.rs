@@ -1,33 +1,13 @@
 //! Path attributes, apart from the two that carry NLRI.
 
+pub(crate) mod code;
 mod decode;
 mod encode;
 
 pub(crate) use decode::{RawAttribute, Reader};
-pub(crate) use encode::put_attribute;
+pub(crate) use encode::put_attribute_header;
 
 use crate::{AsPath, Asn, Community, ExtendedCommunity, LargeCommunity, RouterId};
-
-pub(crate) mod code {
-    pub(crate) const ORIGIN: u8 = 1;
-    pub(crate) const AS_PATH: u8 = 2;
-    pub(crate) const NEXT_HOP: u8 = 3;
-    pub(crate) const MED: u8 = 4;
-    pub(crate) const LOCAL_PREF: u8 = 5;
-    pub(crate) const ATOMIC_AGGREGATE: u8 = 6;
-    pub(crate) const AGGREGATOR: u8 = 7;
-    pub(crate) const COMMUNITIES: u8 = 8;
-    pub(crate) const ORIGINATOR_ID: u8 = 9;
-    pub(crate) const CLUSTER_LIST: u8 = 10;
-    pub(crate) const MP_REACH: u8 = 14;
-    pub(crate) const MP_UNREACH: u8 = 15;
-    pub(crate) const EXTENDED_COMMUNITIES: u8 = 16;
-    pub(crate) const AS4_PATH: u8 = 17;
-    pub(crate) const AS4_AGGREGATOR: u8 = 18;
-    pub(crate) const LARGE_COMMUNITIES: u8 = 32;
-    /// We keep it among the opaque attributes.
-    pub(crate) const ONLY_TO_CUSTOMER: u8 = 35;
-}
 
 const OPTIONAL: u8 = 0x80;
 const TRANSITIVE: u8 = 0x40;
@@ -120,10 +100,11 @@ impl Attributes {
 
     /// The AS that said that the route may go only to customers (RFC 9234 §5).
     pub fn only_to_customer(&self) -> Option<Asn> {
-        let attribute = self.opaque.iter().find(|it| it.code == code::ONLY_TO_CUSTOMER)?;
+        let attribute = self.opaque.iter().find(|opaque| opaque.code == code::ONLY_TO_CUSTOMER)?;
         Some(Asn(u32::from_be_bytes(attribute.value[..].try_into().ok()?)))
     }
 
+    /// Adds the LLGR_STALE community, unless it is already there.
     pub fn mark_stale(&mut self) {
         if !self.has_stale_mark() {
             self.communities.push(Community::LLGR_STALE);
