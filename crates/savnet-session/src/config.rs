@@ -7,6 +7,7 @@ use savnet_codec::{Asn, Capabilities, Dialect, FamilySet, GracefulRestart, Open,
 /// How long we ask a peer to keep our routes while we are away, in seconds.
 const RESTART_TIME: u16 = 3600;
 
+/// The settings of one session. Start from [`SessionConfig::new`], and change what differs.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SessionConfig {
@@ -17,14 +18,16 @@ pub struct SessionConfig {
     pub savnet_safi: u8,
     /// In seconds: 0, or at least 3.
     pub hold_time: u16,
-    /// How long the peer may take none of our bytes. `None` means the default of RFC 9687.
+    /// How long the peer may read nothing that we send before we close the connection. `None` means
+    /// the default of RFC 9687.
     pub send_hold_time: Option<Duration>,
     /// How long a stock reflector should keep our VPN routes past the restart time (RFC 9494).
     pub stale_time: Duration,
     /// Wait for the peer to dial.
     pub passive: bool,
-    /// For how long after the session is made this speaker counts as restarting (RFC 4724 §3). It
-    /// is zero for a session that a running speaker adds. The first establishment ends it too.
+    /// For how long after the session is made this speaker counts as restarting (RFC 4724 §3). The
+    /// period also ends when the session is first established. Use zero for a session that a
+    /// running speaker adds.
     pub restart_period: Duration,
 }
 

@@ -11,11 +11,11 @@ use crate::{Failure, SessionConfig, State};
 /// RFC 4271 §8.2.2 suggests four minutes. No live peer takes this long to send its OPEN.
 const OPEN_WAIT: Duration = Duration::from_secs(60);
 
-/// Names a connection within its session. Never reused.
+/// Identifies a connection within its session. An identifier is never reused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct ConnectionId(pub(crate) u64);
 
-/// Who dialled.
+/// Which side opened a connection: we (`Outbound`) or the peer (`Inbound`).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Direction {
     Outbound,
@@ -26,7 +26,7 @@ pub enum Direction {
 pub(crate) enum Phase {
     OpenSent,
     OpenConfirm(Negotiated),
-    Established(Negotiated, Instant),
+    Established { terms: Negotiated, since: Instant },
 }
 
 #[derive(Debug)]
@@ -36,7 +36,7 @@ pub(crate) struct Connection {
     pub(crate) phase: Phase,
     pub(crate) input: BytesMut,
     pub(crate) output: BytesMut,
-    pub(crate) last_heard: Instant,
+    pub(crate) last_received: Instant,
     local_address: IpAddr,
     open: Open,
     /// When the peer last took some of `output`, or when `output` last began to fill.
@@ -60,7 +60,7 @@ impl Connection {
             phase: Phase::OpenSent,
             input: BytesMut::new(),
             output,
-            last_heard: now,
+            last_received: now,
             local_address,
             open,
             last_progress: now,
@@ -71,14 +71,18 @@ impl Connection {
         match self.phase {
             Phase::OpenSent => State::OpenSent,
             Phase::OpenConfirm(_) => State::OpenConfirm,
-            Phase::Established(..) => State::Established,
+            Phase::Established { .. } => State::Established,
         }
+    }
+
+    pub(crate) fn is_established(&self) -> bool {
+        matches!(self.phase, Phase::Established { .. })
     }
 
     pub(crate) fn terms(&self) -> Option<&Negotiated> {
         match &self.phase {
             Phase::OpenSent => None,
-            Phase::OpenConfirm(terms) | Phase::Established(terms, _) => Some(terms),
+            Phase::OpenConfirm(terms) | Phase::Established { terms, .. } => Some(terms),
         }
     }
 
@@ -87,11 +91,11 @@ impl Connection {
         config: &SessionConfig,
     ) -> Result<Option<Message>, Notification> {
         let dialect = self.terms().map_or_else(|| config.dialect(), |terms| terms.dialect);
-        let decoded = Message::decode(&self.input, &dialect)?;
-        Ok(decoded.map(|(message, len)| {
-            self.input.advance(len);
-            message
-        }))
+        let Some((message, len)) = Message::decode(&self.input, &dialect)? else {
+            return Ok(None);
+        };
+        self.input.advance(len);
+        Ok(Some(message))
     }
 
     /// Checks the peer's OPEN (RFC 4271 §6.2, RFC 6286 §2.2, RFC 5492 §3).
@@ -115,7 +119,7 @@ impl Connection {
         }
     }
 
-    /// The buffer to append whole messages to.
+    /// The buffer to append complete messages to.
     pub(crate) fn queue(&mut self, now: Instant) -> &mut BytesMut {
         if self.output.is_empty() {
             self.last_progress = now;
@@ -130,14 +134,14 @@ impl Connection {
 
     fn hold_deadline(&self) -> Option<Instant> {
         match self.terms().map(|terms| terms.hold_time) {
-            None => Some(self.last_heard + OPEN_WAIT),
+            None => Some(self.last_received + OPEN_WAIT),
             Some(0) => None,
-            Some(seconds) => Some(self.last_heard + Duration::from_secs(seconds.into())),
+            Some(seconds) => Some(self.last_received + Duration::from_secs(seconds.into())),
         }
     }
 
-    /// With nothing to send, the keepalive timer runs; otherwise the send hold timer does. So a
-    /// peer that does not read makes no keepalives pile up.
+    /// With nothing to send, the keepalive timer runs; otherwise the send hold timer does. So
+    /// keepalives do not pile up for a peer that does not read.
     fn send_deadline(&self, config: &SessionConfig) -> Option<Instant> {
         let hold_time = self.terms()?.hold_time;
         if self.output.is_empty() {

@@ -11,7 +11,7 @@ use crate::connection::{Connection, Phase};
 use crate::{ConnectionId, Direction, Failure, SessionConfig, State, Status};
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
-/// Both limits are below the default `tighten_delay`, so that all clients are back at a
+/// This limit and the next are below the default `tighten_delay`, so that all clients are back at a
 /// restarted reflector before the first one tightens.
 const LONGEST_RETRY: Duration = Duration::from_secs(24);
 const LONGEST_RETRY_IF_ABSENT: Duration = Duration::from_secs(8);
@@ -26,7 +26,7 @@ pub enum Action {
     Dial,
     /// Give up the dial without a report.
     CancelDial,
-    /// Send `farewell` if the peer takes it, then close.
+    /// Try to send `farewell`, which may be empty, and then close the connection.
     Close { id: ConnectionId, farewell: Bytes },
 }
 
@@ -68,6 +68,7 @@ pub struct Session {
     connections: Vec<Connection>,
     next_id: u64,
     dialler: Dialler,
+    /// How long to wait before the next dial. This doubles with each attempt.
     retry: Duration,
     jitter: fastrand::Rng,
     actions: VecDeque<Action>,
@@ -98,7 +99,7 @@ impl Session {
         }
     }
 
-    /// Changes [`SessionConfig::stale_time`]. The peer hears of it in our next OPEN.
+    /// Changes [`SessionConfig::stale_time`]. The peer learns the new time from our next OPEN.
     pub fn set_stale_time(&mut self, stale_time: Duration) {
         self.config.stale_time = stale_time;
     }
@@ -111,13 +112,15 @@ impl Session {
         now: Instant,
     ) -> ConnectionId {
         // A peer that dials again has given up its earlier attempt. This caps half-open connections.
-        if let Some(id) = self.find(|c| c.direction == direction && c.state() != State::Established)
-        {
+        let earlier_attempt =
+            self.find(|other| other.direction == direction && !other.is_established());
+        if let Some(id) = earlier_attempt {
             self.close(id, Failure::sent(ErrorCode::COLLISION), now);
         }
         if direction == Direction::Outbound || matches!(self.dialler, Dialler::Waiting { .. }) {
             self.dialler = Dialler::Off;
         }
+
         self.next_id += 1;
         let id = ConnectionId(self.next_id);
         let restarting =
@@ -128,6 +131,7 @@ impl Session {
         id
     }
 
+    /// The connection that [`Action::Dial`] asked for could not be made.
     pub fn handle_dial_failed(&mut self, cause: String, now: Instant) {
         self.dialler = Dialler::Off;
         if !self.last_failure.as_ref().is_some_and(Failure::is_misconfiguration) {
@@ -137,6 +141,7 @@ impl Session {
         self.schedule_dial(now);
     }
 
+    /// Takes bytes that were read from a connection. They need not end at a message boundary.
     pub fn handle_received(&mut self, id: ConnectionId, bytes: &[u8], now: Instant) {
         if let Some(index) = self.index(id) {
             self.connections[index].input.extend_from_slice(bytes);
@@ -160,23 +165,29 @@ impl Session {
         }
     }
 
-    /// The connection ended under us, with an error or without.
+    /// The peer or the network ended the connection. `error` is `None` for an orderly close.
     pub fn handle_closed(&mut self, id: ConnectionId, error: Option<String>, now: Instant) {
         self.close(id, error.map_or(Failure::Closed, Failure::Transport), now);
     }
 
-    /// We have not been reading, so the silence up to `now` is not the peer's.
+    /// Restarts the hold timers. Call this after a pause in reading, which is not the peer's fault.
     pub fn excuse_silence(&mut self, now: Instant) {
-        self.connections.iter_mut().for_each(|connection| connection.last_heard = now);
+        for connection in &mut self.connections {
+            connection.last_received = now;
+        }
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        let expired: Vec<_> = (self.connections.iter_mut())
-            .filter_map(|c| Some((c.id, c.handle_timeout(&self.config, now).err()?)))
-            .collect();
+        let mut expired = Vec::new();
+        for connection in &mut self.connections {
+            if let Err(failure) = connection.handle_timeout(&self.config, now) {
+                expired.push((connection.id, failure));
+            }
+        }
         for (id, failure) in expired {
             self.close(id, failure, now);
         }
+
         match self.dialler {
             Dialler::Waiting { until } if until <= now => {
                 self.dialler = Dialler::Dialling { until: now + DIAL_TIMEOUT };
@@ -190,9 +201,10 @@ impl Session {
         }
     }
 
-    /// Queues whole messages on the established connection, if there is one.
+    /// Queues complete messages on the established connection, if there is one.
     pub fn send(&mut self, messages: &[u8], now: Instant) {
-        let established = self.connections.iter_mut().find(|c| c.state() == State::Established);
+        let established =
+            self.connections.iter_mut().find(|connection| connection.is_established());
         if let Some(connection) = established {
             connection.queue(now).extend_from_slice(messages);
         }
@@ -219,12 +231,15 @@ impl Session {
         self.events.pop_front()
     }
 
+    /// When [`handle_timeout`](Self::handle_timeout) is next due.
     pub fn poll_timeout(&self) -> Option<Instant> {
         let dial = match self.dialler {
             Dialler::Off => None,
             Dialler::Waiting { until } | Dialler::Dialling { until } => Some(until),
         };
-        self.connections.iter().filter_map(|c| c.deadline(&self.config)).chain(dial).min()
+        let deadlines =
+            self.connections.iter().filter_map(|connection| connection.deadline(&self.config));
+        deadlines.chain(dial).min()
     }
 
     /// The bytes that wait to be written to a connection.
@@ -240,7 +255,7 @@ impl Session {
         Status {
             state: self.connections.iter().map(Connection::state).max().unwrap_or(unconnected),
             established: self.connections.iter().find_map(|connection| match connection.phase {
-                Phase::Established(terms, since) => Some((terms, since)),
+                Phase::Established { terms, since } => Some((terms, since)),
                 _ => None,
             }),
             times_established: self.times_established,
@@ -260,7 +275,7 @@ impl Session {
         let id = connection.id;
         let kind = message.kind();
         let unexpected = |code| Err(Failure::sent(Notification::new(code, [kind])));
-        connection.last_heard = now;
+        connection.last_received = now;
         match (connection.phase, message) {
             (_, Message::Notification(notification)) => {
                 return Err(Failure::Received(notification));
@@ -272,17 +287,19 @@ impl Session {
                 self.confirm(id, terms, now);
             }
             (Phase::OpenConfirm(terms), Message::Keepalive) => self.establish(id, terms, now),
-            (Phase::Established(..), Message::Keepalive) => {}
+            (Phase::Established { .. }, Message::Keepalive) => {}
             // RFC 6608 §3.
             (Phase::OpenSent, _) => return unexpected(ErrorCode::UNEXPECTED_IN_OPEN_SENT),
             (Phase::OpenConfirm(_), _) => {
                 return unexpected(ErrorCode::UNEXPECTED_IN_OPEN_CONFIRM);
             }
-            (Phase::Established(..), Message::Open(_)) => {
+            (Phase::Established { .. }, Message::Open(_)) => {
                 return unexpected(ErrorCode::UNEXPECTED_IN_ESTABLISHED);
             }
-            (Phase::Established(..), message) => {
-                self.updates_received += u64::from(matches!(message, Message::Update(_)));
+            (Phase::Established { .. }, message) => {
+                if matches!(message, Message::Update(_)) {
+                    self.updates_received += 1;
+                }
                 self.events.push_back(Event::Message(message));
             }
         }
@@ -300,25 +317,26 @@ impl Session {
         terms: &Negotiated,
         now: Instant,
     ) -> Result<(), Failure> {
-        let lost = || Failure::sent(ErrorCode::COLLISION);
-        if let Some(established) = self.connections.iter().find(|c| c.state() == State::Established)
-        {
+        let collision = || Failure::sent(ErrorCode::COLLISION);
+        if let Some(established) = self.connections.iter().find(|other| other.is_established()) {
             // RFC 4724 §4.2: with graceful restart, a new connection means that the peer restarted.
-            return established.terms().and_then(|terms| terms.restart).map(drop).ok_or_else(lost);
+            let may_restart = established.terms().is_some_and(|terms| terms.restart.is_some());
+            return if may_restart { Ok(()) } else { Err(collision()) };
         }
-        let Some(rival) = self.connections.iter().find(|c| c.direction != direction) else {
+        let Some(rival) = self.connections.iter().find(|other| other.direction != direction) else {
             return Ok(());
         };
+
         // RFC 6286 §2.3 breaks a tie between external peers.
         let we_lead =
             (self.config.router_id, self.config.local_asn) > (terms.peer_id, terms.peer_asn);
         match (we_lead, direction, rival.state()) {
             (true, Direction::Inbound, _) | (false, Direction::Outbound, State::OpenConfirm) => {
-                Err(lost())
+                Err(collision())
             }
             (false, Direction::Outbound, _) => Ok(()),
             (true, Direction::Outbound, _) | (false, Direction::Inbound, _) => {
-                self.close(rival.id, lost(), now);
+                self.close(rival.id, collision(), now);
                 Ok(())
             }
         }
@@ -337,18 +355,19 @@ impl Session {
 
     /// An older established connection ends only here, once its successor has proved alive.
     fn establish(&mut self, id: ConnectionId, terms: Negotiated, now: Instant) {
-        while let Some(other) = self.find(|c| c.id != id) {
-            let replaced = self.find(|c| c.state() == State::Established) == Some(other);
-            let restart = || Failure::Transport("the peer restarted".into());
-            self.close(
-                other,
-                if replaced { restart() } else { Failure::sent(ErrorCode::COLLISION) },
-                now,
-            );
+        while let Some(other) = self.connections.iter().find(|other| other.id != id) {
+            let failure = if other.is_established() {
+                Failure::Transport("the peer restarted".into())
+            } else {
+                Failure::sent(ErrorCode::COLLISION)
+            };
+            self.close(other.id, failure, now);
         }
-        self.connections[0].phase = Phase::Established(terms, now);
+
+        self.connections[0].phase = Phase::Established { terms, since: now };
         self.times_established += 1;
-        // What ended the last session stays of interest; what delayed the first does not.
+        // The operator still wants to know why the last session ended. A failure that only delayed
+        // the first session no longer matters, and neither does a misconfiguration that is now fixed.
         self.last_failure
             .take_if(|failure| self.times_established == 1 || failure.is_misconfiguration());
         self.later_failure = None;
@@ -359,16 +378,20 @@ impl Session {
         let Some(index) = self.index(id) else { return };
         let Connection { mut output, phase, .. } = self.connections.remove(index);
         let notification = self.notification_for(&failure);
-        let silent = notification.as_ref().is_some_and(|it| would_flush_our_spas(it, phase));
-        match notification.filter(|_| !silent) {
-            Some(notification) => notification.encode(&mut output),
-            None => output.clear(),
+        let silent = notification
+            .as_ref()
+            .is_some_and(|notification| would_flush_our_spas(notification, phase));
+        match notification {
+            Some(notification) if !silent => notification.encode(&mut output),
+            _ => output.clear(),
         }
         self.actions.push_back(Action::Close { id, farewell: output.freeze() });
 
-        if let Phase::Established(_, since) = phase {
-            let hard_reset =
-                matches!(&failure, Failure::Received(n) if n.code == ErrorCode::HARD_RESET);
+        if let Phase::Established { since, .. } = phase {
+            let hard_reset = match &failure {
+                Failure::Received(notification) => notification.code == ErrorCode::HARD_RESET,
+                _ => false,
+            };
             self.events.push_back(Event::Down { hard_reset });
             if failure.code().is_none() || now - since >= STABLE_AFTER {
                 self.retry = FIRST_RETRY;
@@ -378,14 +401,14 @@ impl Session {
                 failure => failure,
             });
         } else if self.connections.is_empty() && failure.code() != Some(ErrorCode::COLLISION) {
-            // The loser of a collision is no news.
+            // Losing a collision is normal, so it is not reported as a failure.
             self.note_failed_attempt(failure);
         }
         self.schedule_dial(now);
     }
 
     /// A refused dial or a reset says less than the NOTIFICATION or the bad OPEN before it, and is
-    /// usually its consequence. So it does not take that one's place.
+    /// usually its consequence. So a transport failure does not replace such a cause.
     fn note_failed_attempt(&mut self, failure: Failure) {
         let cause_known = self.last_failure.as_ref().is_some_and(|last| !last.is_transport());
         if cause_known && failure.is_transport() {
@@ -437,11 +460,13 @@ impl Session {
 }
 
 /// A peer with graceful restart but without the N bit keeps our routes only if the connection ends
-/// without a NOTIFICATION (RFC 8538 §1). Other routers' lists depend on our SPAs, so we give up
-/// telling it why, unless we are leaving for good.
+/// without a NOTIFICATION (RFC 8538 §1). Other routers' lists depend on our SPAs, so we close
+/// without telling the peer why, unless we are leaving for good.
 fn would_flush_our_spas(notification: &Notification, phase: Phase) -> bool {
     // Once our KEEPALIVE is out, the peer may be established before we are.
-    let (Phase::OpenConfirm(terms) | Phase::Established(terms, _)) = phase else { return false };
+    let (Phase::OpenConfirm(terms) | Phase::Established { terms, .. }) = phase else {
+        return false;
+    };
     terms.dialect.families.carries_spas()
         && terms.restart.is_some_and(|restart| !restart.notifications)
         && notification.code != ErrorCode::DECONFIGURED

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use savnet_codec::{Asn, ErrorCode, FamilySet, Negotiated, Notification, RouterId, Safi};
 
-/// The states of RFC 4271 §8.2.2, in the order in which a session climbs them.
+/// The states of RFC 4271 §8.2.2, in the order in which a session passes through them.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum State {
     #[default]
@@ -48,13 +48,13 @@ pub enum Failure {
     ClosedSilently(Notification),
     #[error("the peer is in {found}, but is configured as {expected}")]
     WrongAsn { found: Asn, expected: Asn },
-    #[error("the peer's router-id is {0}, which is zero or our own")]
+    #[error("the peer's router-id is {0}, but it must not be zero or the same as ours")]
     BadIdentifier(RouterId),
-    #[error("the peer offers no address family that we do; we offer {}", offer(*.0))]
+    #[error("the peer has no address family in common with us; we offer {}", safi_names(*.0))]
     NoCommonFamily(FamilySet),
 }
 
-fn offer(families: FamilySet) -> String {
+fn safi_names(families: FamilySet) -> String {
     let offered = Safi::ALL.into_iter().filter(|&safi| families.has(safi));
     offered.map(|safi| safi.to_string()).collect::<Vec<_>>().join(", ")
 }
@@ -80,6 +80,7 @@ impl Failure {
     }
 }
 
+/// The state and counters of a session at one moment.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Status {
@@ -88,7 +89,8 @@ pub struct Status {
     pub established: Option<(Negotiated, Instant)>,
     pub times_established: u64,
     pub updates_received: u64,
+    /// Why the last session ended, or why none could be established.
     pub last_failure: Option<Failure>,
-    /// Why the latest attempt to connect failed, if that says less than `last_failure` does.
+    /// Why the latest attempt to connect failed, if `last_failure` holds a more useful cause.
     pub later_failure: Option<Failure>,
 }

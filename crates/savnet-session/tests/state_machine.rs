@@ -42,20 +42,20 @@ impl Pair {
         Self { sessions, events: Default::default(), wires: Vec::new(), now, rng }
     }
 
+    /// Takes the events, actions and output of one side's session.
     fn collect(&mut self, side: usize) {
         let session = &mut self.sessions[side];
         self.events[side].extend(std::iter::from_fn(|| session.poll_event()));
         while let Some(action) = session.poll_action() {
+            let mut wires = self.wires.iter_mut();
             let (wire, farewell) = match action {
                 Action::Dial => {
                     self.wires.push(Wire { dialler: side, ..Wire::default() });
                     continue;
                 }
-                Action::CancelDial => {
-                    (self.wires.iter_mut().rfind(|w| w.dialler == side), Vec::new())
-                }
+                Action::CancelDial => (wires.rfind(|wire| wire.dialler == side), Vec::new()),
                 Action::Close { id, farewell } => {
-                    (self.wires.iter_mut().find(|w| w.ids[side] == Some(id)), farewell.to_vec())
+                    (wires.find(|wire| wire.ids[side] == Some(id)), farewell.to_vec())
                 }
             };
             let wire = wire.unwrap();
@@ -75,7 +75,9 @@ impl Pair {
     /// Delivers everything in flight, in a random order that TCP allows.
     fn settle(&mut self) {
         loop {
-            (0..2).for_each(|side| self.collect(side));
+            self.collect(0);
+            self.collect(1);
+
             let ends = (0..self.wires.len()).flat_map(|wire| [(wire, 0), (wire, 1)]);
             let busy = |&(wire, side): &(usize, usize)| {
                 let wire: &Wire = &self.wires[wire];
@@ -84,16 +86,16 @@ impl Pair {
             let Some((wire, side)) = self.rng.choice(ends.filter(busy).collect::<Vec<_>>()) else {
                 return;
             };
-            let (wire, session) = (&mut self.wires[wire], &mut self.sessions[side]);
+
+            let wire = &mut self.wires[wire];
+            let session = &mut self.sessions[side];
             let direction =
                 if wire.dialler == side { Direction::Outbound } else { Direction::Inbound };
             match wire.ids[side] {
                 None => {
-                    wire.ids[side] = Some(session.handle_connected(
-                        direction,
-                        Ipv4Addr::LOCALHOST.into(),
-                        self.now,
-                    ))
+                    let id =
+                        session.handle_connected(direction, Ipv4Addr::LOCALHOST.into(), self.now);
+                    wire.ids[side] = Some(id);
                 }
                 Some(id) => match wire.towards[side].pop_front().unwrap() {
                     Some(bytes) => session.handle_received(id, &bytes, self.now),
@@ -103,13 +105,19 @@ impl Pair {
         }
     }
 
+    fn next_timeout(&self) -> Option<Instant> {
+        self.sessions.iter().filter_map(Session::poll_timeout).min()
+    }
+
     fn run_for(&mut self, duration: Duration) {
         let end = self.now + duration;
-        while let Some(next) =
-            self.sessions.iter().filter_map(Session::poll_timeout).min().filter(|&at| at <= end)
+        while let Some(next) = self.next_timeout()
+            && next <= end
         {
             self.now = next;
-            self.sessions.iter_mut().for_each(|session| session.handle_timeout(next));
+            for session in &mut self.sessions {
+                session.handle_timeout(next);
+            }
             self.settle();
         }
         self.now = end;
@@ -202,13 +210,19 @@ fn retries_start_within_a_second_and_back_off() {
 fn a_bad_open_is_refused_in_words_and_retried_ever_more_slowly() {
     type Change = fn(&mut SessionConfig);
     let cases: [(Change, &str); 4] = [
-        (|c| c.local_asn = Asn(1), "the peer is in AS1, but is configured as AS4200000000"),
         (
-            |c| c.router_id = RouterId::from(1),
-            "the peer's router-id is 0.0.0.1, which is zero or our own",
+            |config| config.local_asn = Asn(1),
+            "the peer is in AS1, but is configured as AS4200000000",
         ),
-        (|c| c.hold_time = 2, "we sent: unacceptable hold time (2/6)"),
-        (|c| c.savnet_safi = 250, "the peer offers no address family that we do; we offer savnet"),
+        (
+            |config| config.router_id = RouterId::from(1),
+            "the peer's router-id is 0.0.0.1, but it must not be zero or the same as ours",
+        ),
+        (|config| config.hold_time = 2, "we sent: unacceptable hold time (2/6)"),
+        (
+            |config| config.savnet_safi = 250,
+            "the peer has no address family in common with us; we offer savnet",
+        ),
     ];
     for (change, words) in cases {
         let mut theirs = config(2);
@@ -227,7 +241,8 @@ fn a_restarted_peer_replaces_its_old_connection() {
     let (mut pair, _) = Pair::established([config(1), config(2)]);
     // The peer lost power, so its end of the connection says nothing more.
     for wire in &mut pair.wires {
-        (wire.closed[1], wire.ids[1]) = (true, None);
+        wire.closed[1] = true;
+        wire.ids[1] = None;
     }
     pair.sessions[1] = Session::new(config(2), 0, pair.now);
     pair.run_for(SECOND);

@@ -1,27 +1,29 @@
 //! The task that runs one [`Session`] on its sockets.
 
 use std::future::{pending, poll_fn};
-use std::io::{self, Read};
+use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use savnet_codec::{Message, Negotiated, Notification, Safi};
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 
-use super::{Transport, dial::dial};
+use super::Transport;
+use super::dial::{AddressUse, dial};
+use super::streams::{Reading, Streams};
 use crate::{Action, ConnectionId, Direction, Event, Session, SessionConfig, Status};
 
-/// How much is read at once, and how much may wait unsent before the outbox is left alone.
-const CHUNK: usize = 32 * 1024;
-/// How long a closing connection may take to deliver its NOTIFICATION, and how many may try.
+/// While this many bytes wait to be written, no more messages are taken from the outbox.
+const MAX_UNSENT: usize = 32 * 1024;
+/// How long a closing connection may take to deliver its NOTIFICATION.
 const LINGER: Duration = Duration::from_secs(2);
+/// How many closing connections may try that at the same time.
 const MAX_LINGERING: usize = 8;
 
 /// An [`Event`], with the means to answer it.
@@ -32,8 +34,8 @@ pub enum PeerEvent {
     Down { hard_reset: bool },
 }
 
-/// Takes whole messages for one established connection. It holds little, so a slow peer leaves
-/// its backlog with the sender.
+/// Takes complete messages for one established connection. The channel is short, so the backlog of
+/// a slow peer stays with the sender.
 pub type Outbox = mpsc::Sender<Bytes>;
 
 /// Where a peer's task reports. `K` tells the receiver which peer it is.
@@ -58,7 +60,7 @@ pub struct Peer {
 }
 
 impl Peer {
-    /// Needs a tokio runtime.
+    /// Starts the session's task, which reports its events under `key`. Needs a tokio runtime.
     pub fn spawn<K>(
         key: K,
         config: SessionConfig,
@@ -73,16 +75,16 @@ impl Peer {
         let (stop, stop_request) = oneshot::channel();
         let (status_sender, status) = watch::channel(Status::default());
         let (stale_time, stale_time_changes) = watch::channel(config.stale_time);
+
+        // The router's own BGP daemon may also have a session with a peer of these families.
+        let has_stock_family = config.families.has(Safi::Vpn) || config.families.has(Safi::Unicast);
         let driver = Driver {
             stale_time: stale_time_changes,
-            exclusive: config.families.has(Safi::Vpn) || config.families.has(Safi::Unicast),
+            address_use: if has_stock_family { AddressUse::Exclusive } else { AddressUse::Shared },
             send_hold_time: config.send_hold_time(config.hold_time),
             transport: transport.clone(),
-            wires: Wires {
-                session: Session::new(config, fastrand::u64(..), Instant::now()),
-                streams: Vec::new(),
-                buffer: vec![0; CHUNK],
-            },
+            session: Session::new(config, fastrand::u64(..), Instant::now()),
+            streams: Streams::new(),
             dialling: None,
             outbox: None,
             backlog: Vec::new(),
@@ -104,7 +106,7 @@ impl Peer {
 
     /// Ends the connection with `notification`, and tries again later.
     pub fn reset(&self, notification: Notification) {
-        // If one is already waiting, it does the job.
+        // The channel is full only if a reset is already waiting, and one reset is enough.
         _ = self.resets.try_send(notification);
     }
 
@@ -126,13 +128,16 @@ type Dial = Pin<Box<dyn Future<Output = io::Result<TcpStream>> + Send>>;
 
 struct Driver {
     transport: Transport,
-    exclusive: bool,
+    address_use: AddressUse,
     send_hold_time: Duration,
     stale_time: watch::Receiver<Duration>,
-    wires: Wires,
+    session: Session,
+    streams: Streams,
     dialling: Option<Dial>,
     outbox: Option<mpsc::Receiver<Bytes>>,
+    /// Events that have not been reported yet. Nothing more is read until they are.
     backlog: Vec<PeerEvent>,
+    /// The closed connections that are still delivering their NOTIFICATION.
     lingering: JoinSet<()>,
     status: watch::Sender<Status>,
 }
@@ -155,13 +160,15 @@ impl Driver {
         mut stop: oneshot::Receiver<Notification>,
     ) {
         let farewell = loop {
-            self.follow_session();
-            let reading = self.backlog.is_empty();
-            let has_room = self.wires.unsent() < CHUNK;
-            let timeout = self.wires.session.poll_timeout();
+            self.poll_session();
+            let reading = if self.backlog.is_empty() { Reading::Active } else { Reading::Paused };
+            let has_room = self.streams.unsent(&self.session) < MAX_UNSENT;
+            let timeout = self.session.poll_timeout();
             tokio::select! {
                 farewell = &mut stop => break farewell.ok(),
-                Some(notification) = resets.recv() => self.wires.session.reset(&notification, Instant::now()),
+                Some(notification) = resets.recv() => {
+                    self.session.reset(&notification, Instant::now());
+                }
                 Some(stream) = accepted.recv() => self.adopt(stream, Direction::Inbound),
                 dialled = maybe(self.dialling.as_mut()) => {
                     self.dialling = None;
@@ -170,26 +177,26 @@ impl Driver {
                         Err(error) => self.dial_failed(&error),
                     }
                 }
-                Ok(permit) = reports.events.reserve(), if !reading => {
+                Ok(permit) = reports.events.reserve(), if reading == Reading::Paused => {
                     permit.send((key, std::mem::take(&mut self.backlog)));
-                    self.wires.session.excuse_silence(Instant::now());
+                    self.session.excuse_silence(Instant::now());
                 }
                 Some(messages) = maybe(self.outbox.as_mut().map(mpsc::Receiver::recv)), if has_room => {
-                    self.wires.session.send(&messages, Instant::now());
+                    self.session.send(&messages, Instant::now());
                     reports.room.notify_one();
                 }
-                () = poll_fn(|cx| self.wires.poll(cx, reading)) => {}
+                () = poll_fn(|cx| self.streams.poll(cx, &mut self.session, reading)) => {}
                 () = maybe(timeout.map(|at| tokio::time::sleep_until(at.into()))) => {
-                    if !reading {
-                        self.wires.session.excuse_silence(Instant::now());
+                    if reading == Reading::Paused {
+                        self.session.excuse_silence(Instant::now());
                     }
-                    self.wires.session.handle_timeout(Instant::now());
+                    self.session.handle_timeout(Instant::now());
                 }
             }
         };
         if let Some(notification) = farewell {
-            self.wires.session.reset(&notification, Instant::now());
-            self.follow_session();
+            self.session.reset(&notification, Instant::now());
+            self.poll_session();
             self.lingering.join_all().await;
         }
     }
@@ -198,17 +205,17 @@ impl Driver {
         let prepare = || {
             stream.set_nodelay(true)?;
             let socket = SockRef::from(&stream);
-            // These two find a dead or deaf peer when the hold time is 0, or when all that we
-            // sent fits the kernel's buffer.
+            // These two options detect a peer that is dead or has stopped reading, even when the
+            // hold time is 0, or when all that we sent fits into the kernel's buffer.
             socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(120)))?;
             socket.set_tcp_user_timeout(Some(self.send_hold_time + LINGER))?;
             stream.local_addr()
         };
         match prepare() {
             Ok(local) => {
-                self.wires.session.set_stale_time(*self.stale_time.borrow());
-                let id = self.wires.session.handle_connected(direction, local.ip(), Instant::now());
-                self.wires.streams.push((id, stream));
+                self.session.set_stale_time(*self.stale_time.borrow());
+                let id = self.session.handle_connected(direction, local.ip(), Instant::now());
+                self.streams.insert(id, stream);
             }
             Err(error) if direction == Direction::Outbound => self.dial_failed(&error),
             // The peer will dial again.
@@ -217,21 +224,22 @@ impl Driver {
     }
 
     fn dial_failed(&mut self, error: &io::Error) {
-        self.wires.session.handle_dial_failed(format!("cannot connect: {error}"), Instant::now());
+        self.session.handle_dial_failed(format!("cannot connect: {error}"), Instant::now());
     }
 
     /// Carries out the session's actions, and passes on its events and its status.
-    fn follow_session(&mut self) {
-        while let Some(action) = self.wires.session.poll_action() {
+    fn poll_session(&mut self) {
+        while let Some(action) = self.session.poll_action() {
             match action {
                 Action::Dial => {
-                    self.dialling = Some(Box::pin(dial(self.transport.clone(), self.exclusive)))
+                    self.dialling = Some(Box::pin(dial(self.transport.clone(), self.address_use)));
                 }
                 Action::CancelDial => self.dialling = None,
                 Action::Close { id, farewell } => self.close(id, farewell),
             }
         }
-        while let Some(event) = self.wires.session.poll_event() {
+
+        while let Some(event) = self.session.poll_event() {
             self.backlog.push(match event {
                 Event::Up(terms) => {
                     let (outbox, receiver) = mpsc::channel(1);
@@ -245,7 +253,8 @@ impl Driver {
                 }
             });
         }
-        let new = self.wires.session.status();
+
+        let new = self.session.status();
         self.log_change(&self.status.borrow(), &new);
         self.status.send_replace(new);
     }
@@ -266,10 +275,8 @@ impl Driver {
     }
 
     fn close(&mut self, id: ConnectionId, mut farewell: Bytes) {
-        let Some(index) = self.wires.streams.iter().position(|stream| stream.0 == id) else {
-            return;
-        };
-        let (_, mut stream) = self.wires.streams.remove(index);
+        let Some(mut stream) = self.streams.remove(id) else { return };
+        // Finished tasks must not count towards the limit.
         while self.lingering.try_join_next().is_some() {}
         if farewell.is_empty() || self.lingering.len() >= MAX_LINGERING {
             return;
@@ -283,58 +290,5 @@ impl Driver {
             })
             .await;
         });
-    }
-}
-
-/// A session with the sockets of its connections.
-struct Wires {
-    session: Session,
-    streams: Vec<(ConnectionId, TcpStream)>,
-    buffer: Vec<u8>,
-}
-
-impl Wires {
-    fn unsent(&self) -> usize {
-        self.streams.iter().map(|(id, _)| self.session.unsent(*id).len()).sum()
-    }
-
-    /// Moves bytes in both directions, and is ready if any moved.
-    fn poll(&mut self, cx: &mut Context<'_>, reading: bool) -> Poll<()> {
-        let now = Instant::now();
-        let mut outcome = Poll::Pending;
-        for (id, stream) in &mut self.streams {
-            let mut input = ReadBuf::new(&mut self.buffer);
-            // Reading comes first, so that a NOTIFICATION is seen before the reset behind it.
-            if reading && let Poll::Ready(result) = Pin::new(&mut *stream).poll_read(cx, &mut input)
-            {
-                outcome = Poll::Ready(());
-                match (result, input.filled()) {
-                    (Err(error), _) => {
-                        self.session.handle_closed(*id, Some(error.to_string()), now)
-                    }
-                    (Ok(()), []) => self.session.handle_closed(*id, None, now),
-                    (Ok(()), bytes) => self.session.handle_received(*id, bytes, now),
-                }
-            }
-            let unsent = self.session.unsent(*id);
-            if !unsent.is_empty()
-                && let Poll::Ready(result) = Pin::new(&mut *stream).poll_write(cx, unsent)
-            {
-                outcome = Poll::Ready(());
-                match result {
-                    Ok(len) => self.session.handle_sent(*id, len, now),
-                    Err(error) => {
-                        // The peer's NOTIFICATION may still be unread, and it names the real cause.
-                        // The socket takes in nothing more, so this ends.
-                        let socket = SockRef::from(&*stream);
-                        while let Ok(len @ 1..) = (&*socket).read(&mut self.buffer) {
-                            self.session.handle_received(*id, &self.buffer[..len], now);
-                        }
-                        self.session.handle_closed(*id, Some(error.to_string()), now);
-                    }
-                }
-            }
-        }
-        outcome
     }
 }

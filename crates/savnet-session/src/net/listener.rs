@@ -18,20 +18,24 @@ use super::{Password, Peer, options};
 const BACKLOG: i32 = 1024;
 
 #[derive(Debug, Clone)]
-struct Guest {
+struct AdmittedPeer {
     connections: mpsc::Sender<TcpStream>,
     ttl_security: Option<u8>,
     password: Option<Password>,
 }
 
-type Guests = HashMap<IpAddr, Guest>;
+type AdmittedPeers = HashMap<IpAddr, AdmittedPeer>;
+
+fn password_of(peers: &AdmittedPeers, address: IpAddr) -> Option<&Password> {
+    peers.get(&address)?.password.as_ref()
+}
 
 /// Listens until it is dropped.
 #[derive(Debug)]
 pub struct Listener {
     address: SocketAddr,
     socket: Socket,
-    guests: watch::Sender<Arc<Guests>>,
+    admitted: watch::Sender<Arc<AdmittedPeers>>,
     task: Option<AbortHandle>,
 }
 
@@ -41,7 +45,8 @@ impl Listener {
         Self::bind_with(address, |socket| SockRef::from(&socket).bind(&address.into()))
     }
 
-    /// The same, for a caller that binds the socket itself, or has a privileged process do it.
+    /// As [`bind`](Self::bind), for a caller that binds the socket itself, or has a privileged
+    /// process do it.
     pub fn bind_with(
         address: SocketAddr,
         bind: impl FnOnce(BorrowedFd<'_>) -> io::Result<()>,
@@ -55,34 +60,40 @@ impl Listener {
         options::set_full_ttl(&socket, address.ip())?;
         options::save_syn(&socket)?;
         bind(socket.as_fd())?;
-        Ok(Self { address, socket, guests: watch::Sender::default(), task: None })
+        Ok(Self { address, socket, admitted: watch::Sender::default(), task: None })
     }
 
-    /// Makes `peers` the only ones who get in. Needs a tokio runtime.
+    /// Accepts connections from `peers`, and from nobody else. Needs a tokio runtime.
     pub fn admit<'a>(&mut self, peers: impl IntoIterator<Item = &'a Peer>) -> io::Result<()> {
-        let guest = |peer: &Peer| {
+        let mut new = AdmittedPeers::new();
+        for peer in peers {
             let transport = peer.transport();
-            let (ttl_security, password) = (transport.ttl_security, transport.password.clone());
-            (transport.remote.ip(), Guest { connections: peer.inbound(), ttl_security, password })
-        };
-        let same_family = |(address, _): &(IpAddr, _)| address.is_ipv4() == self.address.is_ipv4();
-        let new: Arc<Guests> = Arc::new(peers.into_iter().map(guest).filter(same_family).collect());
-        let old = self.guests.borrow().clone();
-        let key = |guests: &Guests, address| {
-            guests.get(&address).and_then(|guest| guest.password.clone())
-        };
-        for &address in new.keys().chain(old.keys().filter(|address| !new.contains_key(address))) {
-            if key(&old, address) != key(&new, address) {
-                options::set_password(&self.socket, address, key(&new, address).as_ref())?;
+            if transport.remote.is_ipv4() == self.address.is_ipv4() {
+                let admitted = AdmittedPeer {
+                    connections: peer.inbound(),
+                    ttl_security: transport.ttl_security,
+                    password: transport.password.clone(),
+                };
+                new.insert(transport.remote.ip(), admitted);
             }
         }
-        self.guests.send_replace(new);
-        // Only now, so that no handshake completes before its key is in place.
+
+        let old = self.admitted.borrow().clone();
+        let removed = old.keys().filter(|address| !new.contains_key(address));
+        for &address in new.keys().chain(removed) {
+            let password = password_of(&new, address);
+            if password != password_of(&old, address) {
+                options::set_password(&self.socket, address, password)?;
+            }
+        }
+        self.admitted.send_replace(Arc::new(new));
+
+        // Listening starts only now, so that no handshake completes before its key is in place.
         if self.task.is_none() {
             self.socket.listen(BACKLOG)?;
             let listener = TcpListener::from_std(self.socket.try_clone()?.into())?;
-            self.task =
-                Some(tokio::spawn(accept(listener, self.guests.subscribe())).abort_handle());
+            let task = tokio::spawn(accept(listener, self.admitted.subscribe()));
+            self.task = Some(task.abort_handle());
         }
         Ok(())
     }
@@ -90,19 +101,24 @@ impl Listener {
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        self.task.iter().for_each(AbortHandle::abort);
-        // The task lets go of its descriptor later; the port is free from here on.
+        if let Some(task) = &self.task {
+            task.abort();
+        }
+        // The task closes its descriptor later. The shutdown frees the port at once.
         _ = self.socket.shutdown(std::net::Shutdown::Both);
     }
 }
 
-async fn accept(listener: TcpListener, guests: watch::Receiver<Arc<Guests>>) {
+async fn accept(listener: TcpListener, admitted: watch::Receiver<Arc<AdmittedPeers>>) {
     loop {
         match listener.accept().await {
             Ok((stream, from)) => {
-                let guest = guests.borrow().get(&from.ip()).cloned();
-                let guest = guest.ok_or_else(|| io::Error::other("it is no configured peer"));
-                if let Err(error) = guest.and_then(|guest| guest.hand_over(stream, from.ip())) {
+                let peer = admitted.borrow().get(&from.ip()).cloned();
+                let outcome = match peer {
+                    Some(peer) => peer.hand_over(stream, from.ip()),
+                    None => Err(io::Error::other("its address is not a configured peer")),
+                };
+                if let Err(error) = outcome {
                     tracing::warn!(from = %from.ip(), "refused a BGP connection: {error}");
                 }
             }
@@ -115,18 +131,20 @@ async fn accept(listener: TcpListener, guests: watch::Receiver<Arc<Guests>>) {
     }
 }
 
-impl Guest {
+impl AdmittedPeer {
     fn hand_over(&self, stream: TcpStream, from: IpAddr) -> io::Result<()> {
         if let Some(hops) = self.ttl_security {
             let socket = SockRef::from(&stream);
             options::set_max_hops(&socket, from, hops)?;
-            // Data may have arrived before that, so the SYN must vouch for it.
+            // Data may have arrived before that, so the TTL of the SYN is checked too.
             if options::syn_ttl(&socket).is_some_and(|ttl| ttl < options::min_ttl(hops)) {
                 return Err(io::Error::other(
                     "it comes from farther away than ttl_security allows",
                 ));
             }
         }
-        self.connections.try_send(stream).map_err(|_| io::Error::other("the peer dials too fast"))
+        self.connections.try_send(stream).map_err(|_| {
+            io::Error::other("the peer opens connections faster than we can handle them")
+        })
     }
 }

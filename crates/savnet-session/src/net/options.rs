@@ -16,9 +16,9 @@ pub(super) fn set_password(
     password: Option<&Password>,
 ) -> io::Result<()> {
     // `struct tcp_md5sig` of <linux/tcp.h>: a `sockaddr_storage`, then the key's length and the key.
-    const KEY_LEN: usize = 130;
-    const KEY: usize = 136;
-    let mut request = [0; KEY + Password::MAX_LEN];
+    const KEY_LEN_OFFSET: usize = 130;
+    const KEY_OFFSET: usize = 136;
+    let mut request = [0; KEY_OFFSET + Password::MAX_LEN];
     let mut put =
         |offset: usize, bytes: &[u8]| request[offset..][..bytes.len()].copy_from_slice(bytes);
     match peer {
@@ -32,8 +32,8 @@ pub(super) fn set_password(
         }
     }
     if let Some(Password(key)) = password {
-        put(KEY_LEN, &(key.len() as u16).to_ne_bytes());
-        put(KEY, key);
+        put(KEY_LEN_OFFSET, &(key.len() as u16).to_ne_bytes());
+        put(KEY_OFFSET, key);
     }
     set(socket, libc::IPPROTO_TCP, libc::TCP_MD5SIG, &request)
 }
@@ -70,13 +70,21 @@ pub(super) fn save_syn(listener: &Socket) -> io::Result<()> {
 pub(super) fn syn_ttl(socket: &Socket) -> Option<u8> {
     let mut headers = [0u8; 2048];
     let mut len = headers.len() as libc::socklen_t;
-    let (fd, buffer) = (socket.as_raw_fd(), headers.as_mut_ptr().cast());
+    let fd = socket.as_raw_fd();
+    let buffer = headers.as_mut_ptr().cast();
     // SAFETY: the kernel writes at most `len` bytes to `buffer`, which has that many.
     let result =
         unsafe { libc::getsockopt(fd, libc::IPPROTO_TCP, libc::TCP_SAVED_SYN, buffer, &mut len) };
-    match (result, headers[0] >> 4) {
-        (0, 4) => Some(headers[8]),
-        (0, 6) => Some(headers[7]),
+    if result != 0 {
+        return None;
+    }
+
+    const IPV4_TTL_OFFSET: usize = 8;
+    const IPV6_HOP_LIMIT_OFFSET: usize = 7;
+    let ip_version = headers[0] >> 4;
+    match ip_version {
+        4 => Some(headers[IPV4_TTL_OFFSET]),
+        6 => Some(headers[IPV6_HOP_LIMIT_OFFSET]),
         _ => None,
     }
 }
