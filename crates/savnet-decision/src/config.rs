@@ -5,6 +5,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use savnet_codec::{Community, RouterId, VpnConvention};
 
+/// The settings that apply to all peers.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SpeakerConfig {
@@ -16,7 +17,7 @@ pub struct SpeakerConfig {
     /// How long a lost peer's SPAs stay.
     pub stale_time: Duration,
     /// How long our End-of-RIB waits for the tables that we pass on, and how long a peer that
-    /// sends no End-of-RIB may take over its table.
+    /// sends no End-of-RIB may take to send its table.
     pub startup_wait: Duration,
     /// How long SPAs that we do not advertise may come back under our router-id, before we take
     /// them for another router's.
@@ -50,10 +51,11 @@ impl SpeakerConfig {
     }
 }
 
+/// The settings of one peer.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PeerPolicy {
-    /// False for a peer that only gives unicast routes, whose SPA table nobody waits for.
+    /// False for a peer that only sends unicast routes. Nothing then waits for its SPA table.
     pub exchanges_spas: bool,
     pub reflector_client: bool,
     pub max_prefixes: usize,

@@ -1,4 +1,4 @@
-//! SPAs that one peer gives under our router-id, but that we do not advertise.
+//! SPAs that one peer sends under our router-id, but that we do not advertise.
 //!
 //! When two clients of a reflector share a router-id, each one's SPAs look to the other like its
 //! own, reflected back. They differ only in that it does not advertise them. Our own SPAs look the
@@ -11,7 +11,7 @@ use ipnet::IpNet;
 
 use crate::path::Fields;
 
-/// One is enough to show a conflict, so there is no need to keep all that a peer can send.
+/// One SPA is enough to show a conflict, so there is no need to keep all that a peer can send.
 const MAX_SPAS: usize = 65_536;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -27,7 +27,7 @@ enum State {
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Conflict {
     pub(crate) fields: Fields,
-    /// Whether the peer has it from its originator, and not from another reflector.
+    /// Whether the peer got the SPA from its originator, and not from another reflector.
     pub(crate) is_first_hand: bool,
     pub(crate) is_stale: bool,
 }
@@ -68,10 +68,12 @@ impl Conflicts {
         }
     }
 
-    /// We advertise this now, so the peer's copy may be ours after all.
+    /// We advertise this SPA now, so the peer's copy may be ours after all.
     pub(crate) fn handle_originated(&mut self, prefix: IpNet, fields: Fields) {
-        if self.state != State::None && self.spas.get(&prefix).is_some_and(|it| it.fields == fields)
-        {
+        if self.state == State::None {
+            return;
+        }
+        if self.spas.get(&prefix).is_some_and(|conflict| conflict.fields == fields) {
             self.remove(prefix);
         }
     }

@@ -3,7 +3,7 @@
 //! Nothing is encoded until the peer has room. An SPA that changes many times before then is sent
 //! once, so the backlog is never longer than the table.
 //!
-//! A live presence SPA vouches for its origin's other SPAs, so it is sent after them. A stale or
+//! A live presence SPA confirms its origin's other SPAs, so it is sent after them. A stale or
 //! withdrawn one warns that they are about to go, so it is sent before them.
 
 use std::collections::{BTreeMap, VecDeque};
@@ -14,12 +14,11 @@ use bytes::BytesMut;
 use fixedbitset::FixedBitSet;
 use hashbrown::HashMap;
 use savnet_codec::{
-    Afi, AttributesTooLong, Community, Family, Negotiated, Nlri, Packer, RefreshKind, RouteRefresh,
-    Safi, Spa,
+    Afi, Attributes, Community, Family, Negotiated, Nlri, Packer, RefreshKind, RouteRefresh, Safi,
 };
 
+use crate::carrier::carrier;
 use crate::path::{Path, Shared};
-use crate::peer::carrier;
 use crate::table::{Entry, Slot, Table};
 use crate::{PeerPolicy, SpeakerConfig};
 
@@ -33,24 +32,36 @@ enum Marker {
     Refresh(RouteRefresh),
 }
 
+#[derive(Debug, Clone, Copy)]
+struct QueuedMarker {
+    marker: Marker,
+    /// The marker is sent once this many slots have left the queue.
+    due: usize,
+}
+
+/// The outgoing side of one established connection.
 #[derive(Debug)]
 pub(crate) struct AdjRibOut {
     pub(crate) terms: Negotiated,
     address: IpAddr,
     client: bool,
     packer: Packer,
-    /// By AFI.
+    /// Whether a real VPN uses our route distinguisher. Our own SPAs then stay out of the VPN
+    /// families.
+    pub(crate) distinguisher_taken: bool,
+    /// The family that carries the SPAs, by AFI.
     carriers: [Option<Family>; 2],
     queue: VecDeque<Slot>,
+    /// The slots that are in `queue`.
     queued: FixedBitSet,
     /// Presence SPAs wait apart from the queue, each with the value of `taken` that it must follow.
     presences: BTreeMap<Slot, usize>,
+    /// The slots whose SPA the peer holds.
     advertised: FixedBitSet,
     presences_advertised: usize,
     /// How many slots have left the queue.
     taken: usize,
-    /// Each with the value of `taken` at which it is due.
-    markers: VecDeque<(usize, Marker)>,
+    markers: VecDeque<QueuedMarker>,
     first_table_ended: bool,
 }
 
@@ -58,7 +69,7 @@ pub(crate) struct AdjRibOut {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Turn {
     LostPresence,
-    /// Where one SPA succeeds another, the receiver must never hold neither.
+    /// Where one SPA succeeds another, the receiver must always hold at least one of them.
     Announcement,
     Withdrawal,
     LivePresence,
@@ -95,7 +106,7 @@ impl AdjRibOut {
         distinguisher_taken: bool,
     ) -> Self {
         let carriers = Afi::ALL.map(|afi| carrier(&terms, afi));
-        // We announce nothing in the other families, so their tables are whole at once.
+        // We announce nothing in the other families, so their tables are complete at once.
         let empty =
             terms.dialect.families.iter().filter(|&family| !carriers.contains(&Some(family)));
         let packer = terms.packer();
@@ -104,6 +115,7 @@ impl AdjRibOut {
             address,
             client: policy.reflector_client,
             packer: if policy.send_next_hop { packer.with_spa_next_hop() } else { packer },
+            distinguisher_taken,
             carriers,
             queue: VecDeque::new(),
             queued: FixedBitSet::new(),
@@ -111,11 +123,13 @@ impl AdjRibOut {
             advertised: FixedBitSet::new(),
             presences_advertised: 0,
             taken: 0,
-            markers: empty.map(|family| (0, Marker::EndOfRib(family))).collect(),
+            markers: empty
+                .map(|family| QueuedMarker { marker: Marker::EndOfRib(family), due: 0 })
+                .collect(),
             first_table_ended: false,
         };
         for slot in table.slots() {
-            out.consider(slot, &table[slot], distinguisher_taken);
+            out.consider(slot, &table[slot]);
         }
         for due in out.presences.values_mut() {
             *due = out.queue.len();
@@ -142,11 +156,12 @@ impl AdjRibOut {
     }
 
     /// The path that this peer should hold for `entry`.
-    fn exported<'a>(&self, entry: &'a Entry, distinguisher_taken: bool) -> Option<&'a Path> {
-        let (path, family) = (entry.paths.first()?, self.carrier(entry)?);
+    fn exported<'a>(&self, entry: &'a Entry) -> Option<&'a Path> {
+        let path = entry.paths.first()?;
+        let family = self.carrier(entry)?;
         let Shared { attributes, from, from_client, .. } = &*path.shared;
         let exported = match *from {
-            None => !(distinguisher_taken && family.safi == Safi::Vpn),
+            None => !(self.distinguisher_taken && family.safi == Safi::Vpn),
             // A peer is sent even SPAs with its own router-id. It discards them (RFC 4456 §8), but
             // has no other way to notice a second router with that identifier.
             Some(from) => {
@@ -158,10 +173,8 @@ impl AdjRibOut {
     }
 
     /// Queues a slot whose selection changed, if that concerns this peer.
-    pub(crate) fn consider(&mut self, slot: Slot, entry: &Entry, distinguisher_taken: bool) {
-        if self.advertised.contains(slot as usize)
-            || self.exported(entry, distinguisher_taken).is_some()
-        {
+    pub(crate) fn consider(&mut self, slot: Slot, entry: &Entry) {
+        if self.advertised.contains(slot as usize) || self.exported(entry).is_some() {
             self.enqueue(slot, entry);
         }
     }
@@ -179,30 +192,31 @@ impl AdjRibOut {
         }
     }
 
-    fn mark(&mut self, marker: Marker) {
-        self.markers.push_back((self.taken + self.queue.len(), marker));
+    fn enqueue_marker(&mut self, marker: Marker) {
+        self.markers.push_back(QueuedMarker { marker, due: self.taken + self.queue.len() });
     }
 
     /// Sends End-of-RIB after what is queued now, once.
     pub(crate) fn end_first_table(&mut self) {
-        if !std::mem::replace(&mut self.first_table_ended, true) {
-            self.carriers
-                .into_iter()
-                .flatten()
-                .for_each(|family| self.mark(Marker::EndOfRib(family)));
+        if self.first_table_ended {
+            return;
+        }
+        self.first_table_ended = true;
+        for family in self.carriers.into_iter().flatten() {
+            self.enqueue_marker(Marker::EndOfRib(family));
         }
     }
 
     /// Sends a family's table again (RFC 2918, RFC 7313).
     pub(crate) fn refresh(&mut self, family: Family, table: &Table) {
         let marker = |kind| Marker::Refresh(RouteRefresh { family, kind });
-        let pending = |marker| self.markers.iter().any(|entry| entry.1 == marker);
+        let pending = |marker| self.markers.iter().any(|queued| queued.marker == marker);
         // A refresh that has yet to begin answers this request too.
         if !self.terms.dialect.families.contains(family) || pending(marker(RefreshKind::Begin)) {
             return;
         }
         if self.terms.enhanced_refresh && self.first_table_ended {
-            self.mark(marker(RefreshKind::Begin));
+            self.enqueue_marker(marker(RefreshKind::Begin));
         } else {
             self.requeue(family, table);
         }
@@ -225,20 +239,20 @@ impl AdjRibOut {
         }
     }
 
+    /// Appends the next batch of messages. It appends nothing only if the peer is owed nothing.
     pub(crate) fn transmit(
         &mut self,
         table: &mut Table,
         config: &SpeakerConfig,
-        distinguisher_taken: bool,
         out: &mut BytesMut,
     ) {
         let start = out.len();
         while out.len() == start && !self.is_idle() {
-            for group in self.next_groups(table, distinguisher_taken) {
+            for group in self.next_groups(table) {
                 self.send(group, table, config, out);
             }
-            while let Some((_, marker)) = self.markers.pop_front_if(|(due, _)| *due <= self.taken) {
-                self.send_marker(marker, table, out);
+            while let Some(queued) = self.markers.pop_front_if(|queued| queued.due <= self.taken) {
+                self.send_marker(queued.marker, table, out);
             }
         }
         if self.queue.is_empty() {
@@ -258,16 +272,16 @@ impl AdjRibOut {
                 // Queued only now, so that every route comes between the two markers.
                 if refresh.kind == RefreshKind::Begin {
                     let end = Marker::Refresh(RouteRefresh { kind: RefreshKind::End, ..refresh });
-                    self.markers.retain(|entry| entry.1 != end);
+                    self.markers.retain(|queued| queued.marker != end);
                     self.requeue(refresh.family, table);
-                    self.mark(end);
+                    self.enqueue_marker(end);
                 }
             }
         }
     }
 
     /// Takes a batch from the queue, and the presence SPAs whose turn has come.
-    fn next_slots(&mut self, table: &Table, distinguisher_taken: bool) -> Vec<Slot> {
+    fn next_slots(&mut self, table: &Table) -> Vec<Slot> {
         let mut slots: Vec<_> = self.queue.drain(..self.queue.len().min(BATCH)).collect();
         self.taken += slots.len();
         for &slot in &slots {
@@ -275,7 +289,7 @@ impl AdjRibOut {
         }
         let mut presences = std::mem::take(&mut self.presences);
         let ready = presences.extract_if(.., |&slot, due| {
-            let exported = self.exported(&table[slot], distinguisher_taken);
+            let exported = self.exported(&table[slot]);
             *due <= self.taken || Turn::of(&table[slot], exported) != Turn::LivePresence
         });
         slots.extend(ready.map(|(slot, _)| slot));
@@ -283,22 +297,28 @@ impl AdjRibOut {
         slots
     }
 
-    fn next_groups(&mut self, table: &Table, distinguisher_taken: bool) -> Vec<Group> {
+    /// Takes the next slots, and sorts them into groups in the order in which they must be sent.
+    fn next_groups(&mut self, table: &Table) -> Vec<Group> {
         let mut groups = Vec::new();
         let mut index = HashMap::new();
         let mut previous = None;
-        for slot in self.next_slots(table, distinguisher_taken) {
+        for slot in self.next_slots(table) {
             let entry = &table[slot];
-            let path = self.exported(entry, distinguisher_taken);
-            let owed = path.is_some() || self.advertised.contains(slot as usize);
-            let Some(family) = self.carrier(entry).filter(|_| owed) else { continue };
+            let path = self.exported(entry);
+            if path.is_none() && !self.advertised.contains(slot as usize) {
+                continue;
+            }
+            let Some(family) = self.carrier(entry) else { continue };
+
             // In a VPN family the non-key fields travel as an attribute.
-            let fields = path.filter(|_| family.safi == Safi::Vpn).map(|path| path.fields);
+            let fields = if family.safi == Safi::Vpn { path.map(|path| path.fields) } else { None };
             let stale = path.is_some_and(Path::is_stale);
             let turn = Turn::of(entry, path);
             let key = (turn, family, path.map(|path| Arc::as_ptr(&path.shared)), fields, stale);
+
+            // Neighbours in the queue are usually in the same group, which saves a lookup.
             let at = match previous {
-                Some((same, at)) if same == key => at,
+                Some((previous_key, at)) if previous_key == key => at,
                 _ => *index.entry(key).or_insert_with(|| {
                     groups.push(Group {
                         turn,
@@ -325,19 +345,16 @@ impl AdjRibOut {
         out: &mut BytesMut,
     ) {
         let spas: Vec<_> = group.slots.iter().map(|&slot| table[slot].spa()).collect();
-        let (first, afi) = (spas[0], group.family.afi);
-        let vpn = config.vpn.filter(|_| group.family.safi == Safi::Vpn);
+        let first = spas[0];
+        let afi = group.family.afi;
+        let vpn = if group.family.safi == Safi::Vpn { config.vpn } else { None };
         let routes = match vpn {
-            Some(vpn) => Nlri::Vpn(afi, spas.iter().map(|spa: &Spa| vpn.route(spa.key)).collect()),
+            Some(vpn) => Nlri::Vpn(afi, spas.iter().map(|spa| vpn.route(spa.key)).collect()),
             None => Nlri::Spa(afi, spas),
         };
-        let packer = self.packer;
-        let announced = group.shared.is_some_and(|shared| {
-            let mut attributes = shared.attributes.clone();
-            if shared.from.is_some() {
-                // RFC 4456 §8.
-                attributes.cluster_list.insert(0, config.cluster_id);
-            }
+
+        if let Some(shared) = &group.shared {
+            let mut attributes = outgoing_attributes(shared, config);
             // The mark tells the receiver that the origin is lost, and makes it prefer a live copy.
             // A VPN route has NO_EXPORT and LOCAL_PREF 0, so it may go even to a peer that did not
             // offer long-lived restart (RFC 9494 §4.6).
@@ -347,24 +364,48 @@ impl AdjRibOut {
             if let Some(vpn) = vpn {
                 attributes = vpn.wrap(&attributes, first.miig, first.source_only);
             }
-            let warn = |error: &AttributesTooLong| tracing::warn!(peer = %self.address, "cannot send SPAs: {error}");
-            packer.announce(&attributes, &routes, out).inspect_err(warn).is_ok()
-        });
-        if !announced {
-            packer.withdraw(&routes, out);
-        }
-        for slot in group.slots {
-            let was_advertised = self.advertised.contains(slot as usize);
-            self.advertised.set(slot as usize, announced);
-            if table[slot].key.is_presence() {
-                self.presences_advertised = self.presences_advertised + usize::from(announced)
-                    - usize::from(was_advertised);
+            match self.packer.announce(&attributes, &routes, out) {
+                Ok(_) => return self.record_announced(&group.slots, table),
+                Err(error) => tracing::warn!(peer = %self.address, "cannot send SPAs: {error}"),
             }
-            let holders = &mut table[slot].holders;
-            *holders = *holders + u16::from(announced) - u16::from(was_advertised);
-            if !announced {
-                table.release(slot);
+        }
+
+        // SPAs that could not be announced are withdrawn too, so that the peer keeps no old copy.
+        self.packer.withdraw(&routes, out);
+        self.record_withdrawn(&group.slots, table);
+    }
+
+    fn record_announced(&mut self, slots: &[Slot], table: &mut Table) {
+        for &slot in slots {
+            let was_advertised = self.advertised.put(slot as usize);
+            if !was_advertised {
+                table[slot].holders += 1;
+                if table[slot].key.is_presence() {
+                    self.presences_advertised += 1;
+                }
             }
         }
     }
+
+    fn record_withdrawn(&mut self, slots: &[Slot], table: &mut Table) {
+        for &slot in slots {
+            if self.advertised.contains(slot as usize) {
+                self.advertised.remove(slot as usize);
+                table[slot].holders -= 1;
+                if table[slot].key.is_presence() {
+                    self.presences_advertised -= 1;
+                }
+            }
+            table.release(slot);
+        }
+    }
+}
+
+/// A reflected SPA gains our cluster-id (RFC 4456 §8).
+fn outgoing_attributes(shared: &Shared, config: &SpeakerConfig) -> Attributes {
+    let mut attributes = shared.attributes.clone();
+    if shared.from.is_some() {
+        attributes.cluster_list.insert(0, config.cluster_id);
+    }
+    attributes
 }

@@ -1,4 +1,4 @@
-//! Whether we hold a peer's whole table of one family, across restarts and refreshes.
+//! Whether we hold a peer's complete table of one family, across restarts and refreshes.
 
 use std::fmt;
 use std::time::{Duration, Instant};
@@ -10,22 +10,23 @@ const QUIET_SPELL: Duration = Duration::from_secs(5);
 /// A peer that offers graceful restart owes us an End-of-RIB, but may defer it for minutes.
 const QUIET_SPELL_WITH_RESTART: Duration = Duration::from_secs(360);
 
-/// How long a table without an End-of-RIB may take to arrive, unless the caller says.
+/// How long a table without an End-of-RIB may take to arrive, unless the caller sets a limit.
 const DEFAULT_LOADING_LIMIT: Duration = Duration::from_secs(120);
 
 /// This many routes within one quiet spell are a table that is still arriving, and not churn.
 const BULK: usize = 1000;
-/// Not even such a stream keeps a table from ending for longer than this.
+/// A table counts as complete after this long, even if routes still arrive in bulk.
 const LONGEST_LOADING: Duration = Duration::from_secs(30 * 60);
 
 /// How much of a peer's table we hold, from best to worst.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum TableState {
+    /// The table is complete.
     Whole,
     /// What we hold dates from a lost connection.
     Stale,
-    /// No whole table has arrived since we started.
+    /// No complete table has arrived since we started.
     #[default]
     Missing,
     /// We held a table, and had to drop it.
@@ -64,22 +65,35 @@ pub struct Freshness {
     loading: Option<Loading>,
     loading_limit: Option<Duration>,
     refreshing: bool,
-    /// When the table was lost, and for how long it is kept.
-    lost: Option<(Instant, Duration)>,
+    lost: Option<Lost>,
+}
+
+/// The table dates from a connection that has ended.
+#[derive(Debug, Clone, Copy)]
+struct Lost {
+    since: Instant,
+    kept_for: Duration,
+}
+
+impl Lost {
+    fn expires(self) -> Instant {
+        self.since + self.kept_for
+    }
 }
 
 /// The first table of a connection is arriving.
 #[derive(Debug, Clone, Copy)]
 struct Loading {
-    /// The silence that ends it.
+    /// The table is complete after a silence of this length.
     spell: Duration,
     last_update: Instant,
     /// A peer whose routes keep changing is never silent, so the table also ends here.
     deadline: Instant,
     /// How far routes in bulk can move the deadline.
     latest_deadline: Instant,
-    /// Since when routes have been counted towards `BULK`, and how many.
-    counted: (Instant, usize),
+    /// How many routes have arrived since `counting_since`, to compare with `BULK`.
+    routes_counted: usize,
+    counting_since: Instant,
 }
 
 impl Loading {
@@ -97,8 +111,8 @@ impl Freshness {
     /// is how long the next connection's table may take to arrive if no End-of-RIB ends it.
     pub fn set_times(&mut self, stale_time: Duration, loading_limit: Duration) {
         self.loading_limit = Some(loading_limit);
-        if let Some((_, kept_for)) = &mut self.lost {
-            *kept_for = stale_time;
+        if let Some(lost) = &mut self.lost {
+            lost.kept_for = stale_time;
         }
     }
 
@@ -111,7 +125,8 @@ impl Freshness {
             last_update: now,
             deadline: now + limit,
             latest_deadline: now + limit.max(LONGEST_LOADING),
-            counted: (now, 0),
+            routes_counted: 0,
+            counting_since: now,
         });
     }
 
@@ -124,15 +139,16 @@ impl Freshness {
     pub fn handle_routes(&mut self, routes: usize, now: Instant) {
         let Some(loading) = &mut self.loading else { return };
         loading.last_update = now;
-        let (since, count) = loading.counted;
-        if count + routes >= BULK {
+        if loading.routes_counted + routes >= BULK {
             let later = (now + loading.spell).min(loading.latest_deadline);
             loading.deadline = loading.deadline.max(later);
-            loading.counted = (now, 0);
-        } else if now - since > loading.spell {
-            loading.counted = (now, routes);
+            loading.routes_counted = 0;
+            loading.counting_since = now;
+        } else if now - loading.counting_since > loading.spell {
+            loading.routes_counted = routes;
+            loading.counting_since = now;
         } else {
-            loading.counted = (since, count + routes);
+            loading.routes_counted += routes;
         }
     }
 
@@ -147,26 +163,30 @@ impl Freshness {
     #[must_use]
     pub fn handle_refresh(&mut self, kind: RefreshKind) -> Option<Step> {
         match kind {
-            // RFC 7313 §4: not before the End-of-RIB.
+            // RFC 7313 §4: a refresh cannot begin before the End-of-RIB.
             RefreshKind::Begin if self.loading.is_none() => {
                 self.refreshing = true;
                 Some(Step::Mark)
             }
-            RefreshKind::End => std::mem::take(&mut self.refreshing).then_some(Step::Sweep),
+            RefreshKind::End if self.refreshing => {
+                self.refreshing = false;
+                Some(Step::Sweep)
+            }
             _ => None,
         }
     }
 
     #[must_use]
     pub fn handle_down(&mut self, hard_reset: bool, stale_time: Duration, now: Instant) -> Step {
-        (self.loading, self.refreshing) = (None, false);
+        self.loading = None;
+        self.refreshing = false;
         if hard_reset {
             self.state = TableState::Expired;
             self.lost = None;
             return Step::Flush;
         }
         self.state = self.state.max(TableState::Stale);
-        self.lost.get_or_insert((now, stale_time));
+        self.lost.get_or_insert(Lost { since: now, kept_for: stale_time });
         Step::Mark
     }
 
@@ -175,13 +195,13 @@ impl Freshness {
         if self.loading.is_some_and(|loading| loading.ends() <= now) {
             return self.handle_end_of_rib();
         }
-        self.lost.take_if(|(since, kept_for)| *since + *kept_for <= now)?;
+        self.lost.take_if(|lost| lost.expires() <= now)?;
         self.state = TableState::Expired;
         Some(Step::Sweep)
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let expires = self.lost.map(|(since, kept_for)| since + kept_for);
+        let expires = self.lost.map(Lost::expires);
         self.loading.map(Loading::ends).into_iter().chain(expires).min()
     }
 }

@@ -8,7 +8,7 @@
 pub(crate) type Slot = u32;
 
 const EMPTY: u32 = u32::MAX;
-const LEAST_CELLS: usize = 16;
+const MIN_CELLS: usize = 16;
 
 /// An open-addressed table with linear probing. Every slot must be less than its capacity.
 ///
@@ -16,7 +16,7 @@ const LEAST_CELLS: usize = 16;
 /// hash, so a search hardly ever compares a key that is not the right one.
 #[derive(Debug)]
 pub(crate) struct Index {
-    /// Their number is a power of two.
+    /// The number of cells is a power of two.
     cells: Vec<u32>,
 }
 
@@ -28,7 +28,7 @@ impl Default for Index {
 
 impl Index {
     pub(crate) fn with_capacity(slots: usize) -> Self {
-        Self { cells: vec![EMPTY; (slots * 5 / 4).next_power_of_two().max(LEAST_CELLS)] }
+        Self { cells: vec![EMPTY; (slots * 5 / 4).next_power_of_two().max(MIN_CELLS)] }
     }
 
     /// A fifth of the cells stay empty, which keeps searches short and makes each of them end.
@@ -40,6 +40,7 @@ impl Index {
         self.cells.len() - 1
     }
 
+    /// The place where a search for this hash starts.
     fn home(&self, hash: u64) -> usize {
         hash as usize & self.mask()
     }
@@ -68,7 +69,7 @@ impl Index {
     fn search(&self, hash: u64, is_wanted: impl Fn(Slot) -> bool) -> usize {
         let mut place = self.home(hash);
         while let Some(slot) = self.slot_at(place) {
-            if self.cells[place] == self.tag(hash) | slot && is_wanted(slot) {
+            if self.cells[place] == (self.tag(hash) | slot) && is_wanted(slot) {
                 break;
             }
             place = self.after(place);
@@ -93,7 +94,8 @@ impl Index {
         if self.slot_at(hole).is_none() {
             return false;
         }
-        // A hole would end the searches that pass it, so each cell that they lead to moves up.
+        // A search stops at an empty cell. So each later cell whose search passes the hole moves
+        // into the hole, and leaves a new one behind.
         let mut place = self.after(hole);
         while let Some(other) = self.slot_at(place) {
             let distance_from = |start: usize| place.wrapping_sub(start) & self.mask();
@@ -128,7 +130,7 @@ mod tests {
                 index.insert(hashes[slot as usize], slot);
                 *is_present = true;
             } else if rng.u8(..4) == 0 {
-                assert_eq!(index.remove(slot, |it| hashes[it as usize]), *is_present);
+                assert_eq!(index.remove(slot, |other| hashes[other as usize]), *is_present);
                 *is_present = false;
             }
             for slot in 0..slots {

@@ -1,14 +1,18 @@
 //! SPA tables, the simplified decision process, and route reflection.
 //!
+//! A [`Speaker`] holds all of it, and opens no socket and reads no clock. The caller gives it each
+//! peer's session events and this router's own SPAs. In return it gives the UPDATEs for each peer,
+//! the [`Learned`] SPAs for the rules, and the [`Gap`]s that say whose SPAs may be missing.
+//!
 //! Section numbers are those of draft-li-idr-savnet-intra-domain-bgp-00.
 
+mod carrier;
 mod config;
 mod conflicts;
-mod edit;
 mod export;
 mod freshness;
-mod gaps;
-mod import;
+mod gap;
+mod ignored;
 mod index;
 mod learned;
 mod origins;
@@ -22,10 +26,10 @@ mod unreadable;
 
 pub use config::{PeerPolicy, Reporting, SpeakerConfig};
 pub use freshness::{Freshness, Step, TableState};
-pub use gaps::Gap;
-pub use import::{Ignored, TooManyPrefixes};
+pub use gap::{Gap, Presence};
+pub use ignored::{Ignored, TooManyPrefixes};
 pub use learned::{Learned, LearnedChange, Standing};
-pub use origins::{MAX_ORIGINS, Presence};
+pub use origins::MAX_ORIGINS;
 pub use path::{Change, Selected};
 pub use peer::PeerSummary;
 pub use speaker::{MAX_PEERS, Speaker};

@@ -32,6 +32,7 @@ pub struct Change {
 pub(crate) struct Shared {
     /// A learned SPA always has an `originator_id`: its peer's identifier, if it came with none.
     pub(crate) attributes: Attributes,
+    /// The peer that sent the SPAs; `None` for our own.
     pub(crate) from: Option<IpAddr>,
     pub(crate) from_client: bool,
 }
@@ -40,6 +41,7 @@ pub(crate) struct Shared {
 #[derive(Debug, Default)]
 pub(crate) struct Interner {
     all: HashSet<Arc<Shared>>,
+    /// When `all` reaches this size, the values that no path uses are dropped.
     collect_at: usize,
 }
 
@@ -66,8 +68,11 @@ pub(crate) struct Fields {
 
 impl Fields {
     pub(crate) fn of(spa: &Spa) -> Self {
-        let (tag, miig_type) = (spa.miig.tag().to_ne_bytes(), spa.miig.miig_type());
-        Self { tag, miig_type, source_only: spa.source_only }
+        Self {
+            tag: spa.miig.tag().to_ne_bytes(),
+            miig_type: spa.miig.miig_type(),
+            source_only: spa.source_only,
+        }
     }
 
     pub(crate) fn with(self, key: SpaKey) -> Spa {
@@ -80,7 +85,7 @@ impl Fields {
     }
 }
 
-/// Announcing a path again makes it current.
+/// How far a path can still be trusted. Announcing the path again makes it current.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Age {
     Current,
@@ -88,7 +93,7 @@ pub(crate) enum Age {
     Doubted,
     /// The peer is sending its table again.
     Refreshing,
-    /// It came over a connection that we have lost.
+    /// The path came over a connection that we have lost.
     Lost,
 }
 
@@ -99,6 +104,7 @@ impl Age {
     }
 }
 
+/// One peer's copy of an SPA, or our own.
 #[derive(Debug, Clone)]
 pub(crate) struct Path {
     pub(crate) shared: Arc<Shared>,
@@ -113,7 +119,7 @@ impl Path {
         Self { shared, fields: Fields::of(spa), age: Age::Current, withdrawn_elsewhere: false }
     }
 
-    /// Whether we, or a reflector before us, keep it without knowing that it still holds.
+    /// Whether we, or a reflector before us, keep the path without knowing that it is still valid.
     pub(crate) fn is_stale(&self) -> bool {
         self.age == Age::Doubted || self.is_kept_for_lost_peer()
     }
@@ -132,7 +138,7 @@ impl Path {
         (
             // §5.1 step 1.
             from.is_none(),
-            // A live copy knows better than one kept for a lost peer.
+            // A live copy is more recent than one kept for a lost peer.
             !self.is_stale(),
             // §5.1 step 2.
             attributes.originator_id,
@@ -146,7 +152,8 @@ impl Path {
     /// Whether a peer would be sent the same for both.
     pub(crate) fn exports_like(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.shared, &other.shared)
-            && (self.fields, self.is_stale()) == (other.fields, other.is_stale())
+            && self.fields == other.fields
+            && self.is_stale() == other.is_stale()
     }
 
     pub(crate) fn selected(&self, key: SpaKey, filter: &[Community]) -> Selected {

@@ -7,8 +7,9 @@ use std::time::Instant;
 use hashbrown::{HashMap, HashSet};
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixSet;
-use savnet_codec::{Afi, Family, Negotiated, RouterId, Safi, SpaKey};
+use savnet_codec::{Afi, RouterId, SpaKey};
 
+use crate::carrier::carrier;
 use crate::conflicts::Conflicts;
 use crate::export::AdjRibOut;
 use crate::path::Path;
@@ -21,9 +22,10 @@ const MAX_REFUSED: usize = 4096;
 #[derive(Debug)]
 pub(crate) struct Peer {
     pub(crate) address: IpAddr,
-    /// Its BGP identifier on the latest connection.
+    /// The peer's BGP identifier on the latest connection.
     pub(crate) id: Option<RouterId>,
     pub(crate) policy: PeerPolicy,
+    /// The policy's `accept_prefixes`, in a form that is quick to search.
     pub(crate) accepted: JointPrefixSet<IpNet>,
     /// By AFI.
     pub(crate) tables: [Freshness; 2],
@@ -39,17 +41,17 @@ pub(crate) struct Peer {
     origin_changes: u64,
     /// By AFI.
     pub(crate) unreadable: [Unreadable; 2],
-    /// By AFI: whether its presence SPAs are doubted because of those.
+    /// By AFI: whether the peer's presence SPAs are doubted because of `unreadable`.
     pub(crate) presences_doubted: [bool; 2],
     pub(crate) conflicts: Conflicts,
-    /// The peer's VPN routes that are no SPAs, yet have our route distinguisher.
-    pub(crate) squatters: HashSet<IpNet>,
-    /// The first of its SPAs that lie outside `accept_prefixes`, on the latest connection.
+    /// The peer's VPN routes that are not SPAs, but have our route distinguisher.
+    pub(crate) distinguisher_conflicts: HashSet<IpNet>,
+    /// The first of the peer's SPAs that lie outside `accept_prefixes`, on the latest connection.
     pub(crate) refused: BTreeSet<SpaKey>,
     pub(crate) ignored: BTreeMap<Ignored, u64>,
     /// The causes that the log has named on this connection.
     pub(crate) logged: BTreeSet<Ignored>,
-    /// While the session is established.
+    /// `Some` while the session is established.
     pub(crate) out: Option<AdjRibOut>,
 }
 
@@ -68,7 +70,7 @@ pub(crate) enum Awaited {
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Tally {
     pub(crate) held: usize,
-    /// Of `held`, those that the next sweep would remove.
+    /// How many of the held SPAs the next sweep would remove.
     pub(crate) marked: usize,
 }
 
@@ -96,12 +98,6 @@ pub struct PeerSummary {
     pub unreadable: usize,
 }
 
-/// The family in which a connection carries the SPAs of `afi`. With two on offer, the draft's wins.
-pub(crate) fn carrier(terms: &Negotiated, afi: Afi) -> Option<Family> {
-    let families = [Safi::Savnet, Safi::Vpn].map(|safi| Family::new(afi, safi));
-    families.into_iter().find(|&family| terms.dialect.families.contains(family))
-}
-
 impl Peer {
     pub(crate) fn new(address: IpAddr) -> Self {
         Self {
@@ -120,7 +116,7 @@ impl Peer {
             unreadable: Default::default(),
             presences_doubted: [false; 2],
             conflicts: Conflicts::default(),
-            squatters: HashSet::new(),
+            distinguisher_conflicts: HashSet::new(),
             refused: BTreeSet::new(),
             ignored: BTreeMap::new(),
             logged: BTreeSet::new(),
@@ -138,11 +134,11 @@ impl Peer {
         }
     }
 
-    /// Whether its `accept_prefixes` let through all that another peer's do.
+    /// Whether this peer's `accept_prefixes` let through all that another peer's do.
     pub(crate) fn accepts_all_of(&self, other: &Self) -> bool {
         let theirs = &other.policy.accept_prefixes;
         self.accepted.is_empty()
-            || (!theirs.is_empty() && theirs.iter().all(|&it| self.accepts(it)))
+            || (!theirs.is_empty() && theirs.iter().all(|&prefix| self.accepts(prefix)))
     }
 
     /// Whether the session is established, with SPAs of this family.
@@ -151,14 +147,17 @@ impl Peer {
     }
 
     /// Whether the present connection carries SPAs, and has given all that it carries.
-    pub(crate) fn has_whole_table(&self) -> bool {
+    pub(crate) fn has_complete_table(&self) -> bool {
         let mut carried = Afi::ALL.into_iter().filter(|&afi| self.carries(afi)).peekable();
         carried.peek().is_some()
             && carried.all(|afi| self.tables[afi as usize].state() == TableState::Whole)
     }
 
     pub(crate) fn table_state(&self) -> Option<TableState> {
-        self.tables.iter().map(Freshness::state).max().filter(|_| self.policy.exchanges_spas)
+        if !self.policy.exchanges_spas {
+            return None;
+        }
+        self.tables.iter().map(Freshness::state).max()
     }
 
     pub(crate) fn origins(&self) -> impl Iterator<Item = RouterId> {
@@ -169,14 +168,14 @@ impl Peer {
         if key.is_presence() { &mut self.presences } else { &mut self.spas }
     }
 
-    /// The origins of which it gives some SPA that a reflector has marked as stale.
+    /// The origins of which the peer has sent some SPA that a reflector has marked as stale.
     pub(crate) fn stale_origins(&self) -> impl Iterator<Item = RouterId> {
         let stale = self.by_origin.iter().filter(|(_, tally)| tally.with_stale_mark > 0);
         stale.map(|(&origin, _)| origin)
     }
 
-    /// Whether it gives SPAs of this origin, and none with a stale mark.
-    pub(crate) fn hears(&self, origin: RouterId) -> bool {
+    /// Whether the peer has sent SPAs of this origin, and none with a stale mark.
+    pub(crate) fn has_live_spas_of(&self, origin: RouterId) -> bool {
         self.by_origin.get(&origin).is_some_and(|tally| tally.with_stale_mark == 0)
     }
 
@@ -184,8 +183,11 @@ impl Peer {
         self.tally(key).held += 1;
         let origin = self.by_origin.entry(key.origin).or_default();
         origin.held += 1;
-        origin.with_stale_mark += usize::from(path.has_stale_mark());
-        if origin.held == 1 || (path.has_stale_mark() && origin.with_stale_mark == 1) {
+        let has_stale_mark = path.has_stale_mark();
+        if has_stale_mark {
+            origin.with_stale_mark += 1;
+        }
+        if origin.held == 1 || (has_stale_mark && origin.with_stale_mark == 1) {
             self.origin_changes += 1;
         }
     }
@@ -193,14 +195,20 @@ impl Peer {
     pub(crate) fn count_removed(&mut self, key: SpaKey, path: &Path) {
         let tally = self.tally(key);
         tally.held -= 1;
-        tally.marked -= usize::from(path.age.is_marked());
+        if path.age.is_marked() {
+            tally.marked -= 1;
+        }
+
         let Some(origin) = self.by_origin.get_mut(&key.origin) else { return };
         origin.held -= 1;
-        origin.with_stale_mark -= usize::from(path.has_stale_mark());
+        let has_stale_mark = path.has_stale_mark();
+        if has_stale_mark {
+            origin.with_stale_mark -= 1;
+        }
         if origin.held == 0 {
             self.by_origin.remove(&key.origin);
             self.origin_changes += 1;
-        } else if path.has_stale_mark() && origin.with_stale_mark == 0 {
+        } else if has_stale_mark && origin.with_stale_mark == 0 {
             self.origin_changes += 1;
         }
     }
@@ -223,11 +231,11 @@ impl Peer {
     pub(crate) fn summary(&self) -> PeerSummary {
         PeerSummary {
             table: self.table_state(),
-            has_whole_table: self.has_whole_table(),
+            has_whole_table: self.has_complete_table(),
             received: self.spas.held,
             advertised: self.out.as_ref().map_or(0, AdjRibOut::advertised),
             ignored: self.ignored.clone(),
-            distinguisher_conflicts: self.squatters.len(),
+            distinguisher_conflicts: self.distinguisher_conflicts.len(),
             unreadable: self.unreadable.iter().map(Unreadable::len).sum(),
         }
     }

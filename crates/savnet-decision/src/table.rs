@@ -19,7 +19,8 @@ const PREFETCHED: usize = 256;
 pub(crate) struct Entry {
     pub(crate) key: SpaKey,
     pub(crate) paths: Paths,
-    /// How many peers were sent this SPA. Without paths, it stays until each was told.
+    /// How many peers were sent this SPA. An entry without paths stays until each of them has been
+    /// sent the withdrawal.
     pub(crate) holders: u16,
 }
 
@@ -40,7 +41,7 @@ pub(crate) struct Table {
     hasher: DefaultHashBuilder,
 }
 
-/// Hashing the key as whole numbers takes a fraction of the time that its own `Hash` does.
+/// Hashing the key as integers takes a fraction of the time that its own `Hash` does.
 fn hash(hasher: &DefaultHashBuilder, key: &SpaKey) -> u64 {
     let head = u64::from(key.origin.0.to_bits()) << 8 | u64::from(key.prefix.prefix_len());
     match &key.prefix {
@@ -79,7 +80,7 @@ impl Table {
         slot
     }
 
-    /// No slot may be free.
+    /// Builds a larger index. The caller ensures that no slot is free, since every entry is indexed.
     fn grow(&mut self) {
         // The old index is freed first, so that the two never take memory together.
         self.index = Index::default();

@@ -5,6 +5,9 @@ use std::time::Duration;
 
 use crate::*;
 
+const MP_REACH: u8 = 14;
+const MP_UNREACH: u8 = 15;
+
 fn presence(origin: u8, afi: Afi) -> Nlri {
     spas(&[Spa::presence(id(origin), afi)])
 }
@@ -24,25 +27,28 @@ impl Router {
     }
 
     fn gaps(&mut self, afi: Afi) -> Vec<Gap> {
-        self.speaker.drain_learned().for_each(drop);
+        _ = self.speaker.drain_learned();
         self.speaker.gaps(afi).collect()
     }
 
     fn standings(&mut self) -> Vec<Standing> {
-        self.speaker.drain_learned().for_each(drop);
+        _ = self.speaker.drain_learned();
         self.speaker.learned().map(|learned| learned.standing).collect()
     }
 
     /// An UPDATE with one TLV, given as bytes, in an attribute with this code.
     fn receive_tlv(&mut self, peer: u8, code: u8, tlv: &[u8]) {
-        let head: &[u8] = if code == 14 { &[0, 1, 251, 0, 0] } else { &[0, 1, 251] };
+        // AFI 1 and SAFI 251. An announcement also has an empty next hop and a reserved byte.
+        let head: &[u8] = if code == MP_REACH { &[0, 1, 251, 0, 0] } else { &[0, 1, 251] };
         let len = (head.len() + tlv.len()) as u8;
+        let marker: &[u8] = &[0xFF; 16];
+        let length_and_type = [0, len + 26, 2];
+        let section_lengths = [0, 0, 0, len + 3];
+        let attribute_header = [0x80, code, len];
         let bytes =
-            [&[0xFF; 16][..], &[0, len + 26, 2, 0, 0, 0, len + 3, 0x80, code, len], head, tlv];
-        self.receive(
-            peer,
-            Message::decode(&bytes.concat(), &Dialect::default()).unwrap().unwrap().0,
-        );
+            [marker, &length_and_type, &section_lengths, &attribute_header, head, tlv].concat();
+        let (message, _) = Message::decode(&bytes, &Dialect::default()).unwrap().unwrap();
+        self.receive(peer, message);
     }
 }
 
@@ -104,7 +110,8 @@ fn a_family_that_no_session_carries_is_a_gap_of_the_peer_even_if_its_origins_are
 #[test]
 fn stale_spas_give_way_to_a_new_table_but_their_presence_spa_stays() {
     let old = [1, 2, 3].map(|n| spa(9, &format!("10.0.{n}.0/24"), 7));
-    let (mut router, mut policy) = (Router::behind(&[2], &old), PeerPolicy::default());
+    let mut router = Router::behind(&[2], &old);
+    let mut policy = PeerPolicy::default();
     policy.max_prefixes = 1;
     router.speaker.handle_down(address(2), false, router.now);
     router.add(2, policy, Safi::Savnet);
@@ -115,21 +122,23 @@ fn stale_spas_give_way_to_a_new_table_but_their_presence_spa_stays() {
 
 #[test]
 fn presence_spas_are_in_no_count_and_under_no_limit() {
-    let (mut router, mut policy) = (Router::with_peers(&[3], &[]), PeerPolicy::default());
+    let mut router = Router::with_peers(&[3], &[]);
+    let mut policy = PeerPolicy::default();
     policy.max_prefixes = 1;
     policy.accept_prefixes = vec!["10.0.0.0/8".parse().unwrap()];
     router.add(2, policy, Safi::Savnet);
-    let (real, live) = (spas(&[spa(2, "10.0.0.0/24", 7)]), presence(2, Afi::Ipv4));
+    let real = spas(&[spa(2, "10.0.0.0/24", 7)]);
+    let live = presence(2, Afi::Ipv4);
     for routes in [&live, &real] {
         router.announce(2, routes.clone(), Attributes::default());
     }
     let reflections = [&real, &live].map(|routes| announcement(routes.clone(), reflected(2, &[1])));
     assert_eq!(router.sent(3), reflections);
-    let counts =
-        (router.summary(2).received, router.summary(3).advertised, router.selected().len());
-    assert_eq!(counts, (1, 1, 1));
+    assert_eq!(router.summary(2).received, 1);
+    assert_eq!(router.summary(3).advertised, 1);
+    assert_eq!(router.selected().len(), 1);
 
-    // It came last, and goes first.
+    // The presence SPA was announced last, and is withdrawn first.
     router.speaker.handle_down(address(2), true, router.now);
     assert_eq!(router.sent(3), [withdrawal(live), withdrawal(real)]);
 }
@@ -140,10 +149,10 @@ fn an_unreadable_spa_is_a_gap_in_its_family_until_it_is_replaced() {
         [route_type, 14, 192, 0, 2, 9, 24, 10, 0, 1, miig_type, 1, 0, 0, 0, 7]
     };
     let mut router = Router::behind(&[2], &[spa(9, "10.0.0.0/24", 7)]);
-    router.receive_tlv(2, 14, &tlv(2, 2));
+    router.receive_tlv(2, MP_REACH, &tlv(2, 2));
     assert_eq!(router.gaps(Afi::Ipv4), [], "another route type is no SPA");
-    for (code, replacement) in [(15, tlv(1, 9)), (14, tlv(1, 2))] {
-        router.receive_tlv(2, 14, &tlv(1, 9));
+    for (code, replacement) in [(MP_UNREACH, tlv(1, 9)), (MP_REACH, tlv(1, 2))] {
+        router.receive_tlv(2, MP_REACH, &tlv(1, 9));
         assert!(matches!(router.gaps(Afi::Ipv4)[..], [Gap::Unreadable { .. }]));
         assert_eq!(router.gaps(Afi::Ipv6), []);
         router.receive_tlv(2, code, &replacement);
@@ -151,8 +160,8 @@ fn an_unreadable_spa_is_a_gap_in_its_family_until_it_is_replaced() {
     }
 
     // Without its key, only a new table replaces it.
-    router.receive_tlv(2, 14, &tlv(1, 2)[..9]);
-    router.receive_tlv(2, 14, &tlv(1, 2));
+    router.receive_tlv(2, MP_REACH, &tlv(1, 2)[..9]);
+    router.receive_tlv(2, MP_REACH, &tlv(1, 2));
     assert_eq!(router.summary(2).unreadable, 1);
     for kind in [RefreshKind::Begin, RefreshKind::End] {
         router.receive(2, Message::RouteRefresh(Some(RouteRefresh { family: IPV4, kind })));
@@ -165,7 +174,7 @@ fn a_reflector_marks_the_presence_spas_of_a_table_that_it_could_not_read() {
     let mut router = Router::behind(&[2], &[spa(9, "10.0.0.0/24", 7)]);
     router.add(3, client(), Safi::Savnet);
     router.sent(3);
-    router.receive_tlv(2, 14, &[1, 200]);
+    router.receive_tlv(2, MP_REACH, &[1, 200]);
     let mut marked = reflected(9, &[1, 2]);
     marked.communities.push(Community::LLGR_STALE);
     assert_eq!(router.sent(3), [announcement(presence(9, Afi::Ipv4), marked)]);
@@ -175,7 +184,7 @@ fn a_reflector_marks_the_presence_spas_of_a_table_that_it_could_not_read() {
 fn an_spa_under_our_id_that_we_do_not_advertise_is_a_conflict_only_if_it_lasts() {
     let mut router = Router::behind(&[2], &[spa(9, "10.0.0.0/24", 7)]);
     let [ours, withdrawn, foreign] =
-        ["10.1.0.0/24", "10.2.0.0/24", "10.3.0.0/24"].map(|it| spa(1, it, 7));
+        ["10.1.0.0/24", "10.2.0.0/24", "10.3.0.0/24"].map(|prefix| spa(1, prefix, 7));
     router.speaker.originate(ours, Vec::new());
     router.announce(2, spas(&[ours, withdrawn]), reflected(1, &[2]));
     router.withdraw(2, spas(&[withdrawn]));
@@ -226,15 +235,17 @@ fn a_path_with_narrower_accept_prefixes_does_not_make_up_for_a_lost_one() {
 
 #[test]
 fn unreadable_spas_count_against_no_limit_and_matter_only_inside_accept_prefixes() {
-    let (mut router, mut policy) = (Router::new(|_| {}), PeerPolicy::default());
+    let mut router = Router::new(|_| {});
+    let mut policy = PeerPolicy::default();
     policy.max_prefixes = 1;
     policy.accept_prefixes = vec!["10.0.0.0/22".parse().unwrap()];
     router.add(2, policy, Safi::Savnet);
     for third in 0..8 {
-        router.receive_tlv(2, 14, &[1, 14, 192, 0, 2, 9, 24, 10, 0, third, 9, 1, 0, 0, 0, 7]);
+        router.receive_tlv(2, MP_REACH, &[1, 14, 192, 0, 2, 9, 24, 10, 0, third, 9, 1, 0, 0, 0, 7]);
     }
     router.announce(2, spas(&[spa(8, "10.0.0.0/24", 7)]), Attributes::default());
-    assert_eq!((router.summary(2).unreadable, router.summary(2).received), (4, 1));
+    assert_eq!(router.summary(2).unreadable, 4);
+    assert_eq!(router.summary(2).received, 1);
 }
 
 #[test]
@@ -274,12 +285,16 @@ fn our_end_of_rib_waits_only_briefly_for_a_restarting_peer_however_busy() {
 }
 
 fn random_event(router: &mut Router, rng: &mut fastrand::Rng) {
-    let (peer, origin) = (rng.u8(2..5), rng.u8(8..10));
+    let peer = rng.u8(2..5);
+    let origin = rng.u8(8..10);
     let mut spa = spa(origin, rng.choice(["10.0.0.0/24", "10.0.1.0/24"]).unwrap(), rng.u32(1..3));
     spa.source_only = rng.bool();
     let routes = if rng.bool() { spas(&[spa]) } else { presence(origin, Afi::Ipv4) };
     let mut attributes = reflected(origin, &[peer, 5][..rng.usize(1..=2)]);
-    attributes.communities.extend((rng.u8(..4) == 0).then_some(Community::LLGR_STALE));
+    if rng.u8(..4) == 0 {
+        attributes.communities.push(Community::LLGR_STALE);
+    }
+
     let refresh = |kind| Message::RouteRefresh(Some(RouteRefresh { family: IPV4, kind }));
     match rng.u8(..16) {
         0 => router.speaker.handle_down(address(peer), rng.u8(..4) == 0, router.now),
@@ -288,15 +303,17 @@ fn random_event(router: &mut Router, rng: &mut fastrand::Rng) {
             router.add(peer, PeerPolicy::default(), Safi::Savnet);
         }
         3 | 4 => router.end_of_rib(peer),
-        5 => router
-            .receive(peer, refresh(rng.choice([RefreshKind::Begin, RefreshKind::End]).unwrap())),
+        5 => {
+            let kind = rng.choice([RefreshKind::Begin, RefreshKind::End]).unwrap();
+            router.receive(peer, refresh(kind));
+        }
         6 => {
             router.now += Duration::from_secs(rng.choice([3, 100_000]).unwrap());
             router.speaker.handle_timeout(router.now);
         }
         7 if rng.bool() => router.speaker.remove_peer(address(peer), router.now),
         7 => _ = router.speaker.forget_absent_origins(),
-        8 => router.receive_tlv(peer, 14, &[1, 200]),
+        8 => router.receive_tlv(peer, MP_REACH, &[1, 200]),
         9 | 10 => router.withdraw(peer, routes),
         _ => router.announce(peer, routes, attributes),
     }
@@ -307,7 +324,8 @@ fn the_reported_changes_always_add_up_to_what_is_learned_and_what_is_missing() {
     for seed in 0..300 {
         let mut rng = fastrand::Rng::with_seed(seed);
         let mut router = Router::behind(&[2, 3, 4], &[spa(9, "10.0.0.0/24", 1)]);
-        let (mut model, mut gaps) = (BTreeSet::new(), Vec::new());
+        let mut model = BTreeSet::new();
+        let mut gaps = Vec::new();
         for _ in 0..100 {
             for _ in 0..rng.u8(1..4) {
                 random_event(&mut router, &mut rng);

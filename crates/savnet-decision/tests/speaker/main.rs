@@ -68,15 +68,20 @@ struct Router {
 
 impl Router {
     fn new(configure: impl FnOnce(&mut SpeakerConfig)) -> Self {
-        let (mut config, now) = (SpeakerConfig::new(id(1)), Instant::now());
+        let now = Instant::now();
+        let mut config = SpeakerConfig::new(id(1));
         configure(&mut config);
         Self { speaker: Speaker::new(config, now), now }
     }
 
     fn with_peers(clients: &[u8], others: &[u8]) -> Self {
         let mut router = Self::new(|_| {});
-        clients.iter().for_each(|&peer| router.add(peer, client(), Safi::Savnet));
-        others.iter().for_each(|&peer| router.add(peer, PeerPolicy::default(), Safi::Savnet));
+        for &peer in clients {
+            router.add(peer, client(), Safi::Savnet);
+        }
+        for &peer in others {
+            router.add(peer, PeerPolicy::default(), Safi::Savnet);
+        }
         router
     }
 
@@ -102,7 +107,9 @@ impl Router {
     }
 
     fn end_of_rib(&mut self, peer: u8) {
-        [IPV4, IPV6].into_iter().for_each(|family| self.receive(peer, Message::EndOfRib(family)));
+        for family in [IPV4, IPV6] {
+            self.receive(peer, Message::EndOfRib(family));
+        }
     }
 
     /// All that the peer is owed.
@@ -127,7 +134,7 @@ impl Router {
             (1..).find(|&n| from.unwrap_or(address(1)) == address(n)).unwrap()
         };
         let mut selected: Vec<_> =
-            self.speaker.selected().map(|s| (s.spa, last_octet(s.from))).collect();
+            self.speaker.selected().map(|path| (path.spa, last_octet(path.from))).collect();
         selected.sort();
         selected
     }

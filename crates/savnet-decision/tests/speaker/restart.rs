@@ -15,14 +15,16 @@ fn loaded() -> (Router, [Spa; 2]) {
 }
 
 #[test]
-fn a_lost_peers_spas_stay_across_restarts_until_its_next_whole_table() {
+fn a_lost_peers_spas_stay_across_restarts_until_its_next_complete_table() {
     let (mut router, [a, b]) = loaded();
     for _ in 0..3 {
         router.speaker.handle_down(address(2), false, router.now);
         router.up(2, Safi::Savnet);
         router.announce(2, spas(&[a]), Attributes::default());
     }
-    assert_eq!((router.selected().len(), router.summary(2).table), (2, Some(TableState::Stale)));
+    assert_eq!(router.selected().len(), 2);
+    assert_eq!(router.summary(2).table, Some(TableState::Stale));
+
     let mut marked = reflected(2, &[1]);
     marked.communities.push(Community::LLGR_STALE);
     assert_eq!(
@@ -30,10 +32,8 @@ fn a_lost_peers_spas_stay_across_restarts_until_its_next_whole_table() {
         [announcement(spas(&[a]), reflected(2, &[1])), announcement(spas(&[b]), marked)]
     );
     router.end_of_rib(2);
-    assert_eq!(
-        (router.selected(), router.summary(2).table),
-        (vec![(a, 2)], Some(TableState::Whole))
-    );
+    assert_eq!(router.selected(), [(a, 2)]);
+    assert_eq!(router.summary(2).table, Some(TableState::Whole));
     assert_eq!(router.sent(3), [withdrawal(spas(&[b]))]);
 }
 
@@ -45,10 +45,8 @@ fn stale_spas_go_at_stale_time_or_at_a_hard_reset() {
         router.speaker.handle_timeout(router.now + 23 * HOUR);
         assert_eq!(router.selected().len(), kept);
         router.speaker.handle_timeout(router.now + 24 * HOUR);
-        assert_eq!(
-            (router.selected(), router.summary(2).table),
-            (vec![], Some(TableState::Expired))
-        );
+        assert_eq!(router.selected(), []);
+        assert_eq!(router.summary(2).table, Some(TableState::Expired));
     }
 }
 
@@ -95,7 +93,9 @@ fn a_refresh_request_gets_the_table_between_two_markers() {
     router.speaker.handle_local_table_whole();
     router.sent(3);
     let refresh = |kind| Message::RouteRefresh(Some(RouteRefresh { family: IPV4, kind }));
-    (0..100).for_each(|_| router.receive(3, refresh(RefreshKind::Request)));
+    for _ in 0..100 {
+        router.receive(3, refresh(RefreshKind::Request));
+    }
     let table = announcement(spas(&both), reflected(2, &[1]));
     assert_eq!(router.sent(3), [refresh(RefreshKind::Begin), table, refresh(RefreshKind::End)]);
 }

@@ -36,13 +36,15 @@ fn the_last_duplicate_counts_and_a_withdrawal_matches_by_key() {
     router.announce(2, spas(&[first, last]), Attributes::default());
     assert_eq!(router.selected(), [(last, 2)]);
     router.withdraw(2, spas(&[other]));
-    assert_eq!((router.selected(), router.summary(2).received), (vec![], 0));
+    assert_eq!(router.selected(), []);
+    assert_eq!(router.summary(2).received, 0);
 }
 
 #[test]
 fn our_own_router_id_is_a_conflict_unless_the_spa_was_reflected_back() {
     let mut router = Router::with_peers(&[], &[2]);
-    let (ours, theirs) = (spa(1, "10.0.0.0/24", 7), spa(1, "10.0.0.0/24", 8));
+    let ours = spa(1, "10.0.0.0/24", 7);
+    let theirs = spa(1, "10.0.0.0/24", 8);
     router.speaker.originate(ours, vec![]);
     router.announce(2, spas(&[theirs]), reflected(1, &[2]));
     assert!(router.summary(2).ignored.is_empty());
@@ -75,7 +77,7 @@ fn the_community_filter_decides_only_what_may_be_blocked() {
         router.announce(2, spas(&[spa(2, prefix, 7)]), attributes);
     }
     let blockable: Vec<_> =
-        router.speaker.drain_changes().map(|c| c.new.unwrap().blockable).collect();
+        router.speaker.drain_changes().map(|change| change.new.unwrap().blockable).collect();
     assert_eq!(blockable, [true, false]);
     assert_eq!(router.sent(3).len(), 2);
 }
@@ -87,8 +89,8 @@ fn a_peer_is_held_to_its_prefixes_and_its_limit() {
     policy.max_prefixes = 2;
     let mut router = Router::new(|_| {});
     router.add(2, policy, Safi::Savnet);
-    let [a, wide, b, c] =
-        ["10.0.0.0/16", "10.0.0.0/15", "10.0.1.0/24", "10.0.2.0/24"].map(|p| spa(2, p, 7));
+    let [a, wide, b, c] = ["10.0.0.0/16", "10.0.0.0/15", "10.0.1.0/24", "10.0.2.0/24"]
+        .map(|prefix| spa(2, prefix, 7));
     router.announce(2, spas(&[a, wide, b, b]), Attributes::default());
     assert_eq!(router.summary(2).ignored, [(Ignored::NotAccepted, 1)].into());
     let one_more = announcement(spas(&[c]), Attributes::default());

@@ -47,32 +47,33 @@ fn a_route_without_the_target_is_no_spa_and_a_malformed_one_changes_nothing() {
     );
     assert_eq!(router.selected(), [(spa, 2)]);
     router.announce(2, route(spa), reflected(9, &[2]));
-    assert_eq!((router.selected(), router.summary(2).received), (vec![], 0));
+    assert_eq!(router.selected(), []);
+    assert_eq!(router.summary(2).received, 0);
 }
 
 #[test]
 fn our_spas_give_way_to_a_real_vpn_under_our_distinguisher() {
     let mut router = router();
-    let (ours, squatter) = (spa(1, "10.0.0.0/24", 7), route(spa(1, "172.16.0.0/24", 7)));
+    let ours = spa(1, "10.0.0.0/24", 7);
+    let real_vpn_route = route(spa(1, "172.16.0.0/24", 7));
     router.speaker.originate(ours, vec![]);
     let announced = [announcement(route(ours), wrapped(ours, &Attributes::default()))];
     assert_eq!(router.sent(2), announced);
-    router.announce(2, squatter.clone(), reflected(9, &[2]));
-    assert_eq!(
-        (router.sent(2), router.summary(2).distinguisher_conflicts),
-        (vec![withdrawal(route(ours))], 1)
-    );
+    router.announce(2, real_vpn_route.clone(), reflected(9, &[2]));
+    assert_eq!(router.sent(2), [withdrawal(route(ours))]);
+    assert_eq!(router.summary(2).distinguisher_conflicts, 1);
     assert_eq!(router.sent(3), [announcement(spas(&[ours]), Attributes::default())]);
-    router.withdraw(2, squatter);
+    router.withdraw(2, real_vpn_route);
     assert_eq!(router.sent(2), announced);
 }
 
 #[test]
 fn a_presence_spa_that_cannot_be_read_is_passed_on_as_stale_until_it_is_withdrawn() {
     let presence = Spa::presence(id(9), Afi::Ipv4);
-    let whole = wrapped(presence, &reflected(9, &[2]));
-    let (mut without_fields, mut without_target) = (whole.clone(), whole.clone());
+    let intact = wrapped(presence, &reflected(9, &[2]));
+    let mut without_fields = intact.clone();
     without_fields.large_communities.clear();
+    let mut without_target = intact.clone();
     without_target.extended_communities.clear();
     let other_number = VpnConvention { rd_number: 7, ..convention() }.route(presence.key);
     let mut marked = reflected(9, &[1, 2]);
@@ -81,7 +82,7 @@ fn a_presence_spa_that_cannot_be_read_is_passed_on_as_stale_until_it_is_withdraw
     for (routes, attributes) in [
         (route(presence), without_fields),
         (route(presence), without_target),
-        (Nlri::Vpn(Afi::Ipv4, vec![other_number]), whole),
+        (Nlri::Vpn(Afi::Ipv4, vec![other_number]), intact),
     ] {
         let mut router = router();
         router.announce(2, routes.clone(), attributes);
@@ -93,7 +94,8 @@ fn a_presence_spa_that_cannot_be_read_is_passed_on_as_stale_until_it_is_withdraw
 
 #[test]
 fn a_stale_mark_outlasts_a_reflector_that_strips_plain_communities() {
-    let (mut router, spa) = (router(), spa(9, "10.0.0.0/24", 7));
+    let mut router = router();
+    let spa = spa(9, "10.0.0.0/24", 7);
     let mut marked = reflected(9, &[2]);
     marked.communities.push(Community::LLGR_STALE);
     let mut stripped = wrapped(spa, &marked);
@@ -104,7 +106,8 @@ fn a_stale_mark_outlasts_a_reflector_that_strips_plain_communities() {
 
 #[test]
 fn our_own_old_copy_is_no_conflict_behind_a_reflector_that_strips_plain_communities() {
-    let (mut router, spa) = (router(), spa(1, "10.0.0.0/24", 7));
+    let mut router = router();
+    let spa = spa(1, "10.0.0.0/24", 7);
     let mut marked = reflected(1, &[2, 3]);
     marked.mark_stale();
     let mut stripped = wrapped(spa, &marked);

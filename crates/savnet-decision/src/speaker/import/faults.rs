@@ -1,17 +1,18 @@
-//! Keeps a note of each SPA that could not be read, since the peer's table lacks it.
+//! Keeps a note of each SPA that could not be read, since it is missing from the peer's table.
 
 use ipnet::IpNet;
 use savnet_codec::{Afi, Fault, Nlri, SpaKey, UnreadableSpa};
 
-use super::{Ignored, Import};
-use crate::unreadable::Name;
+use super::Import;
+use crate::Ignored;
+use crate::unreadable::RouteId;
 
 impl Import<'_> {
     pub(super) fn note_bad_attributes(&mut self, routes: &Nlri, fault: Fault) {
         match (routes, self.speaker.config.vpn) {
             (&Nlri::Spa(afi, ref spas), _) => {
                 for spa in spas {
-                    self.note_unreadable(afi, Name::Spa(spa.key), Some(spa.key), fault);
+                    self.note_unreadable(afi, RouteId::Spa(spa.key), Some(spa.key), fault);
                 }
             }
             (Nlri::Vpn(_, routes), Some(vpn)) => {
@@ -26,51 +27,47 @@ impl Import<'_> {
         }
     }
 
-    pub(super) fn note_bad_tlv(
-        &mut self,
-        UnreadableSpa { afi, key, withdrawal, error, .. }: UnreadableSpa,
-    ) {
-        match key {
-            // A withdrawal repeats the TLV, so that of an unreadable SPA is unreadable too.
-            Some(key) if withdrawal && self.held(key).is_none() => {
-                self.clear_unreadable(Name::Spa(key), key.prefix)
-            }
-            _ => self.note_unreadable(
-                afi,
-                key.map_or(Name::Unknown, Name::Spa),
-                key,
-                Fault::Spa(error),
-            ),
+    pub(super) fn note_bad_tlv(&mut self, tlv: UnreadableSpa) {
+        let UnreadableSpa { afi, key, withdrawal, error, .. } = tlv;
+        let id = key.map_or(RouteId::Unknown, RouteId::Spa);
+        // A withdrawal repeats the TLV, so the withdrawal of an unreadable SPA is unreadable too.
+        if withdrawal
+            && let Some(key) = key
+            && self.held(key).is_none()
+        {
+            self.clear_unreadable(id, key.prefix);
+        } else {
+            self.note_unreadable(afi, id, key, Fault::Spa(error));
         }
     }
 
     pub(super) fn note_unreadable(
         &mut self,
         afi: Afi,
-        name: Name,
+        id: RouteId,
         key: Option<SpaKey>,
         fault: Fault,
     ) {
-        // We would have discarded it anyway.
+        // An SPA outside `accept_prefixes` would have been discarded anyway.
         if key.is_some_and(|key| !key.is_presence() && !self.sender().accepts(key.prefix)) {
             return;
         }
-        // The origin must stay missed when the reflector withdraws what we could not read.
+        // The origin must still count as missing after the reflector withdraws this SPA.
         if let Some(presence) = key.filter(SpaKey::is_presence) {
             self.speaker.expect_origin(presence.origin);
         }
-        self.sender().unreadable[afi as usize].insert(name, Ignored::Fault(fault));
+        self.sender().unreadable[afi as usize].insert(id, Ignored::Fault(fault));
     }
 
-    pub(super) fn clear_unreadable(&mut self, name: Name, prefix: IpNet) {
-        self.sender().unreadable[Afi::of(prefix) as usize].remove(name);
+    pub(super) fn clear_unreadable(&mut self, id: RouteId, prefix: IpNet) {
+        self.sender().unreadable[Afi::of(prefix) as usize].remove(id);
     }
 
     pub(super) fn clear_all_unreadable(&mut self, routes: &Nlri) {
         match routes {
             Nlri::Spa(_, spas) => {
                 for spa in spas {
-                    self.clear_unreadable(Name::Spa(spa.key), spa.key.prefix);
+                    self.clear_unreadable(RouteId::Spa(spa.key), spa.key.prefix);
                 }
             }
             Nlri::Vpn(_, routes) => {

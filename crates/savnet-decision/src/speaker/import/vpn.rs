@@ -2,8 +2,9 @@
 
 use savnet_codec::{Afi, Fault, Spa, SpaError, SpaKey, VpnConvention, VpnRoute};
 
-use super::{Ignored, Import, TooManyPrefixes};
+use super::Import;
 use crate::path::{Age, Path};
+use crate::{Ignored, TooManyPrefixes};
 
 fn presence_key(route: VpnRoute) -> Option<SpaKey> {
     VpnConvention::key_under_any_number(route).filter(SpaKey::is_presence)
@@ -27,7 +28,7 @@ impl Import<'_> {
                 self.ignore_vpn(vpn, route, SpaError::VpnDistinguisher)?;
                 continue;
             };
-            self.remove_squatter(key);
+            self.remove_distinguisher_conflict(key);
             match vpn.spa(key, self.attributes) {
                 Ok(spa) => {
                     self.clear_unreadable(route.into(), route.prefix);
@@ -37,7 +38,7 @@ impl Import<'_> {
                     self.ignore_vpn(vpn, route, error)?;
                     self.speaker.set_age(Some(self.peer), key, Age::Doubted);
                     if key.origin == self.speaker.config.router_id {
-                        // It has replaced whatever the peer gave under our router-id before.
+                        // The route has replaced whatever the peer gave under our router-id before.
                         self.sender().conflicts.remove(key.prefix);
                     }
                 }
@@ -52,20 +53,23 @@ impl Import<'_> {
         vpn: &VpnConvention,
         route: VpnRoute,
     ) -> Result<(), TooManyPrefixes> {
-        let (key, router_id) = (vpn.key(route), self.speaker.config.router_id);
+        let router_id = self.speaker.config.router_id;
+        let key = vpn.key(route);
         if let Some(key) = key {
             self.withdraw(key);
         }
+
         let under_our_distinguisher = key.is_some_and(|key| key.origin == router_id);
         let is_ours = under_our_distinguisher && self.attributes.originator_id == Some(router_id);
         if is_ours || self.has_shape_of_spa(vpn, route) {
             if let Some(key) = key {
-                self.remove_squatter(key);
+                self.remove_distinguisher_conflict(key);
             }
             return self.ignore_vpn(vpn, route, SpaError::VpnRouteTarget);
         }
+
         self.clear_unreadable(route.into(), route.prefix);
-        if under_our_distinguisher && self.sender().squatters.insert(route.prefix) {
+        if under_our_distinguisher && self.sender().distinguisher_conflicts.insert(route.prefix) {
             self.speaker.review_distinguisher();
         }
         Ok(())
@@ -74,11 +78,11 @@ impl Import<'_> {
     pub(super) fn withdraw_vpn(&mut self, vpn: &VpnConvention, route: VpnRoute) {
         if let Some(key) = vpn.key(route) {
             self.withdraw(key);
-            self.remove_squatter(key);
+            self.remove_distinguisher_conflict(key);
         } else if let Some(key) = presence_key(route)
             && self.held(key).is_some_and(Path::has_stale_mark)
         {
-            // It stood for a presence SPA under another `vpn_rd_number`.
+            // The route stood for a presence SPA under another `vpn_rd_number`.
             self.withdraw(key);
         }
     }
@@ -88,16 +92,16 @@ impl Import<'_> {
         key.is_some_and(|key| key.is_presence() || vpn.has_spa_fields(self.attributes))
     }
 
-    pub(super) fn remove_squatter(&mut self, key: SpaKey) {
+    fn remove_distinguisher_conflict(&mut self, key: SpaKey) {
         if key.origin == self.speaker.config.router_id
-            && self.sender().squatters.remove(&key.prefix)
+            && self.sender().distinguisher_conflicts.remove(&key.prefix)
         {
             self.speaker.review_distinguisher();
         }
     }
 
     /// A presence SPA says nothing but its key. So one that we cannot read still goes into the table,
-    /// marked as stale, and tells the routers behind us of an origin that they do not hear.
+    /// marked as stale, and tells the routers behind us of an origin whose SPAs they miss.
     fn ignore_vpn(
         &mut self,
         vpn: &VpnConvention,
@@ -106,6 +110,7 @@ impl Import<'_> {
     ) -> Result<(), TooManyPrefixes> {
         self.ignore(Ignored::Fault(Fault::Spa(error)));
         self.note_unreadable_vpn(route, Fault::Spa(error));
+
         let is_current = |path: &Path| !path.has_stale_mark() && !path.age.is_marked();
         let needs_stand_in = |&key: &SpaKey| {
             key.origin != self.speaker.config.router_id && !self.held(key).is_some_and(is_current)

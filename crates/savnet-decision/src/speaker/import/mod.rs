@@ -9,27 +9,12 @@ use std::time::Instant;
 
 use savnet_codec::{Afi, Attributes, Fault, Negotiated, Nlri, Spa, SpaKey, Update};
 
+use super::Speaker;
+use crate::carrier::carrier;
 use crate::conflicts::Conflict;
 use crate::path::{Age, Fields, Path, Shared};
-use crate::peer::{Peer, carrier};
-use crate::{MAX_ORIGINS, Speaker};
-
-/// Why something in a peer's UPDATE was not used.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
-#[non_exhaustive]
-pub enum Ignored {
-    #[error(transparent)]
-    Fault(Fault),
-    #[error("an SPA was ignored: it has our router-id, which another router must be using")]
-    RouterIdConflict,
-    #[error("an SPA was ignored: it lies outside accept_prefixes")]
-    NotAccepted,
-}
-
-/// A peer sent more than its `max_prefixes`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[error("the peer sent more prefixes than max_prefixes allows")]
-pub struct TooManyPrefixes;
+use crate::peer::Peer;
+use crate::{Ignored, MAX_ORIGINS, TooManyPrefixes};
 
 /// One UPDATE on its way in.
 struct Import<'a> {
@@ -42,17 +27,19 @@ struct Import<'a> {
 }
 
 impl Speaker {
-    pub(crate) fn import(
+    pub(super) fn import(
         &mut self,
         peer: usize,
         terms: &Negotiated,
         update: &Update,
         now: Instant,
     ) -> Result<(), TooManyPrefixes> {
-        let (attributes, before) = (&update.attributes, self.peers[peer].gap_inputs());
+        let gap_inputs_before = self.peers[peer].gap_inputs();
+        let attributes = &update.attributes;
         let mut import =
             Import { speaker: self, peer, terms, attributes, now, ignored: BTreeMap::new() };
         let result = import.run(update);
+
         for (cause, count) in import.ignored {
             let peer = &mut self.peers[peer];
             // A peer can name 16 million families, which must not become as many counters.
@@ -61,15 +48,18 @@ impl Speaker {
                 cause => cause,
             };
             *peer.ignored.entry(counted_as).or_default() += count;
-            // A reflector that strips a community does so on every route, and once says it all.
+            // A reflector that strips a community does so on every route, so one log line is enough.
             if peer.logged.insert(counted_as) {
                 tracing::warn!(peer = %peer.address, count, "{cause}");
             }
         }
+
         for afi in Afi::ALL {
             self.review_doubt(peer, afi);
         }
-        self.gaps_changed |= self.peers[peer].gap_inputs() != before;
+        if self.peers[peer].gap_inputs() != gap_inputs_before {
+            self.gaps_changed = true;
+        }
         result
     }
 }
@@ -79,52 +69,67 @@ impl Import<'_> {
         for &fault in &update.faults {
             self.ignore(Ignored::Fault(fault));
         }
-        // These come first, so that a good SPA with the same key in this UPDATE replaces them.
+        // Unreadable SPAs come first, so that a good SPA with the same key in this UPDATE
+        // replaces them.
         for &unreadable in &update.unreadable_spas {
             self.note_bad_tlv(unreadable);
         }
-        let (terms, vpn) = (self.terms, self.speaker.config.vpn);
+
+        let terms = self.terms;
         let carried = |routes: &&Nlri| carrier(terms, routes.family().afi) == Some(routes.family());
-        let withdrawals = update.withdrawn.len().saturating_sub(update.treated_as_withdrawn.len());
-        for routes in update.withdrawn[..withdrawals].iter().filter(carried) {
+        // Only a real withdrawal replaces an unreadable SPA. The lists that are merely treated as
+        // withdrawn are at the end.
+        let real_withdrawals =
+            update.withdrawn.len().saturating_sub(update.treated_as_withdrawn.len());
+        for routes in update.withdrawn[..real_withdrawals].iter().filter(carried) {
             self.clear_all_unreadable(routes);
         }
         for routes in update.withdrawn.iter().filter(carried) {
-            match (routes, vpn) {
-                (Nlri::Spa(_, spas), _) => {
-                    self.speaker.table.prefetch(spas.iter().map(|spa| spa.key));
-                    for spa in spas {
-                        self.withdraw(spa.key);
-                    }
-                }
-                (Nlri::Vpn(_, routes), Some(vpn)) => {
-                    for &route in routes {
-                        self.withdraw_vpn(&vpn, route);
-                    }
-                }
-                _ => {}
-            }
+            self.withdraw_all(routes);
         }
         if let Some(&fault) = update.faults.iter().find(|fault| fault.withdraws(&terms.dialect)) {
             for routes in update.treated_as_withdrawn.iter().filter(carried) {
                 self.note_bad_attributes(routes, fault);
             }
         }
+
         for routes in update.announced.iter().filter(carried) {
-            match (routes, vpn) {
-                (Nlri::Spa(_, spas), _) => {
-                    self.speaker.table.prefetch(spas.iter().map(|spa| spa.key));
-                    self.clear_all_unreadable(routes);
-                    let shared = self.share(self.attributes.clone());
-                    for spa in spas {
-                        self.announce(spa, shared.as_ref())?;
-                    }
-                }
-                (Nlri::Vpn(_, routes), Some(vpn)) => self.announce_vpn(&vpn, routes)?,
-                _ => {}
-            }
+            self.announce_all(routes)?;
         }
         self.check_limit()
+    }
+
+    fn withdraw_all(&mut self, routes: &Nlri) {
+        match (routes, self.speaker.config.vpn) {
+            (Nlri::Spa(_, spas), _) => {
+                self.speaker.table.prefetch(spas.iter().map(|spa| spa.key));
+                for spa in spas {
+                    self.withdraw(spa.key);
+                }
+            }
+            (Nlri::Vpn(_, routes), Some(vpn)) => {
+                for &route in routes {
+                    self.withdraw_vpn(&vpn, route);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn announce_all(&mut self, routes: &Nlri) -> Result<(), TooManyPrefixes> {
+        match (routes, self.speaker.config.vpn) {
+            (Nlri::Spa(_, spas), _) => {
+                self.speaker.table.prefetch(spas.iter().map(|spa| spa.key));
+                self.clear_all_unreadable(routes);
+                let shared = self.share(self.attributes.clone());
+                for spa in spas {
+                    self.announce(spa, shared.as_ref())?;
+                }
+                Ok(())
+            }
+            (Nlri::Vpn(_, routes), Some(vpn)) => self.announce_vpn(&vpn, routes),
+            _ => Ok(()),
+        }
     }
 
     fn sender(&mut self) -> &mut Peer {
@@ -142,7 +147,8 @@ impl Import<'_> {
         *self.ignored.entry(cause).or_default() += 1;
     }
 
-    /// `None` for routes that have been here before (RFC 4456 §8).
+    /// Interns the attributes. Returns `None` if they show that the routes have looped
+    /// (RFC 4456 §8).
     fn share(&mut self, mut attributes: Attributes) -> Option<Arc<Shared>> {
         let config = &self.speaker.config;
         let originator = *attributes.originator_id.get_or_insert(self.terms.peer_id);
@@ -151,23 +157,27 @@ impl Import<'_> {
         (!looped).then(|| self.speaker.share(attributes, Some(self.peer)))
     }
 
+    /// `shared` is `None` for an SPA that has looped.
     fn announce(&mut self, spa: &Spa, shared: Option<&Arc<Shared>>) -> Result<(), TooManyPrefixes> {
         let key = spa.key;
         if key.origin == self.speaker.config.router_id {
             self.discard_under_our_id(spa);
             return Ok(());
         }
-        let accepted = key.is_presence() || self.sender().accepts(key.prefix);
-        // The announcement still replaces the peer's earlier one. Otherwise two reflectors would
-        // keep each other's copy of a withdrawn SPA for ever.
-        let Some(shared) = shared.filter(|_| accepted) else {
+
+        // An announcement that we do not use still replaces the peer's earlier one. Otherwise two
+        // reflectors would keep each other's copy of a withdrawn SPA for ever.
+        if !key.is_presence() && !self.sender().accepts(key.prefix) {
             self.withdraw(key);
-            if !accepted {
-                self.ignore(Ignored::NotAccepted);
-                self.sender().note_refused(key);
-            }
+            self.ignore(Ignored::NotAccepted);
+            self.sender().note_refused(key);
+            return Ok(());
+        }
+        let Some(shared) = shared else {
+            self.withdraw(key);
             return Ok(());
         };
+
         let mut path = Path::new(shared.clone(), spa);
         if key.is_presence() {
             self.speaker.expect_origin(key.origin);
@@ -180,6 +190,7 @@ impl Import<'_> {
         if let Some(path) = &replaced {
             self.sender().count_removed(key, path);
         }
+
         let outcome = self.check_limit();
         if outcome.is_err() && replaced.is_none() {
             self.withdraw(key);
@@ -187,10 +198,13 @@ impl Import<'_> {
         outcome
     }
 
-    /// §5.1.1. Our own SPA, reflected back, is no conflict.
+    /// Discards an SPA with our router-id as its origin (§5.1.1). It counts as a conflict, unless it
+    /// is our own SPA, reflected back.
     fn discard_under_our_id(&mut self, spa: &Spa) {
         let Speaker { config, table, .. } = &*self.speaker;
-        let (fields, delay, now) = (Fields::of(spa), config.conflict_delay, self.now);
+        let fields = Fields::of(spa);
+        let delay = config.conflict_delay;
+        let now = self.now;
         let is_reflected = self.attributes.originator_id == Some(config.router_id);
         let own = table.find(spa.key).and_then(|slot| table[slot].paths.first());
         let is_first_hand = self.attributes.cluster_list.len() <= 1;
@@ -200,6 +214,7 @@ impl Import<'_> {
         // itself drops those once it has our table.
         let is_ours = own.is_some_and(|path| path.fields == fields)
             || (is_stale && (!is_first_hand || spa.key.is_presence()));
+
         if !is_reflected {
             self.ignore(Ignored::RouterIdConflict);
         }
@@ -223,7 +238,8 @@ impl Import<'_> {
     /// Stale SPAs have an allowance of their own, and give way rather than lock out a new table.
     fn check_limit(&mut self) -> Result<(), TooManyPrefixes> {
         let peer = self.sender();
-        let (held, limit) = (peer.spas.held + peer.squatters.len(), peer.policy.max_prefixes);
+        let held = peer.spas.held + peer.distinguisher_conflicts.len();
+        let limit = peer.policy.max_prefixes;
         if held > limit.saturating_add(peer.spas.marked) || peer.presences.held > 2 * MAX_ORIGINS {
             return Err(TooManyPrefixes);
         }

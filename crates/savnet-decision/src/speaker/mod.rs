@@ -1,4 +1,13 @@
 //! One router's decision process.
+//!
+//! This file takes the events. The submodules hold the other methods of [`Speaker`], by topic.
+
+mod edit;
+mod gaps;
+mod import;
+mod learned;
+mod origins;
+mod twin;
 
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
@@ -9,11 +18,12 @@ use savnet_codec::{
     Afi, Attributes, Community, Family, Message, Negotiated, Nlri, RefreshKind, Spa, SpaKey,
 };
 
+use crate::carrier::carrier;
 use crate::conflicts::Conflicts;
 use crate::export::AdjRibOut;
 use crate::origins::Origins;
 use crate::path::{Fields, Interner, Path};
-use crate::peer::{Awaited, Peer, carrier};
+use crate::peer::{Awaited, Peer};
 use crate::table::Table;
 use crate::twin::{Superseded, Twin};
 use crate::{
@@ -26,7 +36,7 @@ pub const MAX_PEERS: usize = u16::MAX as usize;
 
 /// Our End-of-RIB stops waiting for a restarting peer that has been silent for this long.
 const RESTARTING_PEER_SILENCE: Duration = Duration::from_secs(2);
-/// One whose routes keep changing is never silent, so the wait ends after this long in any case.
+/// A peer whose routes keep changing is never silent, so the wait ends after this long in any case.
 const RESTARTING_PEER_LIMIT: Duration = Duration::from_secs(10);
 
 /// Holds this router's SPAs and its peers', selects among them, and decides who is sent what.
@@ -46,25 +56,26 @@ const RESTARTING_PEER_LIMIT: Duration = Duration::from_secs(10);
 /// [`poll_timeout`]: Self::poll_timeout
 #[derive(Debug)]
 pub struct Speaker {
-    pub(crate) config: SpeakerConfig,
-    pub(crate) table: Table,
+    config: SpeakerConfig,
+    table: Table,
     /// In the order of their addresses.
-    pub(crate) peers: Vec<Peer>,
-    pub(crate) origins: Origins,
-    pub(crate) twin: Twin,
-    pub(crate) superseded: Superseded,
-    pub(crate) gaps_changed: bool,
-    pub(crate) interner: Interner,
-    pub(crate) changes: Vec<Change>,
-    pub(crate) learned_changes: Vec<LearnedChange>,
-    pub(crate) selected_count: usize,
-    local_table_whole: bool,
+    peers: Vec<Peer>,
+    origins: Origins,
+    twin: Twin,
+    superseded: Superseded,
+    gaps_changed: bool,
+    interner: Interner,
+    changes: Vec<Change>,
+    learned_changes: Vec<LearnedChange>,
+    selected_count: usize,
+    /// Whether all of our own SPAs have been originated.
+    local_table_complete: bool,
     /// Until when a further reflector may pass on an earlier process's SPAs as current.
-    pub(crate) old_copies_until: Option<Instant>,
+    old_copies_until: Option<Instant>,
     /// Until when our End-of-RIB waits for peers.
     startup_ends: Option<Instant>,
     /// Whether our own SPAs are kept out of the VPN families.
-    pub(crate) distinguisher_taken: bool,
+    distinguisher_taken: bool,
 }
 
 impl Speaker {
@@ -83,7 +94,7 @@ impl Speaker {
             changes: Vec::new(),
             learned_changes: Vec::new(),
             selected_count: 0,
-            local_table_whole: false,
+            local_table_complete: false,
             distinguisher_taken: false,
         }
     }
@@ -113,6 +124,7 @@ impl Speaker {
         for table in &mut peer.tables {
             table.set_times(self.config.stale_time, self.config.startup_wait);
         }
+
         peer.accepted = policy.accept_prefixes.iter().copied().collect();
         let old = std::mem::replace(&mut peer.policy, policy);
         if old.accept_prefixes != peer.policy.accept_prefixes {
@@ -128,7 +140,7 @@ impl Speaker {
         }
     }
 
-    /// Forgets a peer and its SPAs. The origins that we heard through it stay known.
+    /// Forgets a peer and its SPAs. The origins that we learned through it stay known.
     pub fn remove_peer(&mut self, address: IpAddr, now: Instant) {
         self.handle_down(address, true, now);
         self.review_origins();
@@ -150,15 +162,20 @@ impl Speaker {
         if spa.key.is_presence() {
             path.age = self.own_presence_age();
         }
-        if self.insert(path, spa.key).is_some_and(|old| old.fields != Fields::of(&spa)) {
+
+        let replaced = self.insert(path, spa.key);
+        if replaced.is_some_and(|old| old.fields != Fields::of(&spa)) {
             self.superseded.insert(spa.key.prefix);
         }
         for peer in &mut self.peers {
-            self.gaps_changed |= peer.conflicts.is_confirmed();
+            if peer.conflicts.is_confirmed() {
+                self.gaps_changed = true;
+            }
             peer.conflicts.handle_originated(spa.key.prefix, Fields::of(&spa));
         }
     }
 
+    /// Withdraws this router's SPA for `prefix`.
     pub fn retract(&mut self, prefix: IpNet) {
         self.superseded.insert(prefix);
         self.remove_own(SpaKey { origin: self.config.router_id, prefix });
@@ -166,11 +183,13 @@ impl Speaker {
 
     /// Every SPA of this router's own has now been originated.
     pub fn handle_local_table_whole(&mut self) {
-        if !std::mem::replace(&mut self.local_table_whole, true) {
+        if !self.local_table_complete {
+            self.local_table_complete = true;
             self.release_end_of_rib();
         }
     }
 
+    /// The session with a peer is established. The peer is now owed our table.
     pub fn handle_up(&mut self, address: IpAddr, terms: &Negotiated, now: Instant) {
         let Ok(index) = self.search(address) else { return };
         let peer = &mut self.peers[index];
@@ -185,6 +204,7 @@ impl Speaker {
         peer.logged.clear();
         peer.refused.clear();
         self.gaps_changed = true;
+
         if terms.restart.is_some_and(|restart| restart.restarting) && !peer.has_given_table {
             peer.awaited = Awaited::WhileSending {
                 until: now + RESTARTING_PEER_SILENCE,
@@ -198,7 +218,8 @@ impl Speaker {
         self.release_end_of_rib();
     }
 
-    /// On an error, the caller ends the connection.
+    /// Takes an UPDATE, an End-of-RIB or a ROUTE-REFRESH. On an error, the caller ends the
+    /// connection.
     pub fn handle_message(
         &mut self,
         address: IpAddr,
@@ -221,7 +242,7 @@ impl Speaker {
                 return self.import(index, &terms, update, now);
             }
             Message::EndOfRib(family) if carries(family) => {
-                self.follow(index, family.afi, Freshness::handle_end_of_rib);
+                self.handle_table_event(index, family.afi, Freshness::handle_end_of_rib);
             }
             Message::RouteRefresh(Some(refresh)) if refresh.kind == RefreshKind::Request => {
                 out.refresh(refresh.family, &self.table);
@@ -229,37 +250,45 @@ impl Speaker {
             Message::RouteRefresh(Some(refresh))
                 if carries(refresh.family) && terms.enhanced_refresh =>
             {
-                self.follow(index, refresh.family.afi, |table| table.handle_refresh(refresh.kind));
+                self.handle_table_event(index, refresh.family.afi, |table| {
+                    table.handle_refresh(refresh.kind)
+                });
             }
             _ => {}
         }
         Ok(())
     }
 
+    /// The session with a peer has ended. Its SPAs stay as stale, unless `hard_reset` drops them.
     pub fn handle_down(&mut self, address: IpAddr, hard_reset: bool, now: Instant) {
         let Ok(index) = self.search(address) else { return };
         let peer = &self.peers[index];
         // Part of a table can add to the origins behind a peer, but cannot show that they are all.
         let origins_were_known = match peer.out {
-            Some(_) if peer.has_whole_table() => {
-                self.knows_origins_of(peer) && !self.is_hidden_by_namesake(peer)
+            Some(_) if peer.has_complete_table() => {
+                self.knows_origins_of(peer) && !self.is_hidden_by_duplicate_id(peer)
             }
             Some(_) => {
-                peer.origins_were_known && peer.origins().all(|it| self.origins.contains(it))
+                peer.origins_were_known
+                    && peer.origins().all(|origin| self.origins.contains(origin))
             }
             None => peer.origins_were_known,
         };
+
         let peer = &mut self.peers[index];
         peer.origins_were_known = origins_were_known;
         peer.awaited = Awaited::UntilEndOfRib;
         peer.conflicts = Conflicts::default();
-        peer.squatters.clear();
+        peer.distinguisher_conflicts.clear();
         if let Some(out) = peer.out.take() {
             out.forget(&mut self.table);
         }
+
         let stale_time = self.config.stale_time;
         for afi in Afi::ALL {
-            self.follow(index, afi, |table| Some(table.handle_down(hard_reset, stale_time, now)));
+            self.handle_table_event(index, afi, |table| {
+                Some(table.handle_down(hard_reset, stale_time, now))
+            });
         }
         self.review_distinguisher();
     }
@@ -268,7 +297,7 @@ impl Speaker {
         let mut wait_ended = self.startup_ends.take_if(|ends| *ends <= now).is_some();
         for index in 0..self.peers.len() {
             for afi in Afi::ALL {
-                self.follow(index, afi, |table| table.handle_timeout(now));
+                self.handle_table_event(index, afi, |table| table.handle_timeout(now));
             }
             let peer = &mut self.peers[index];
             if matches!(peer.awaited, Awaited::WhileSending { until, .. } if until <= now) {
@@ -279,8 +308,9 @@ impl Speaker {
                 self.gaps_changed = true;
                 tracing::error!(
                     peer = %peer.address,
-                    "SPAs that we do not advertise come with our router-id: either another router \
-                     has the same `router_id`, or a reflector that has lost us keeps old copies"
+                    "the peer sends SPAs with our router-id that we do not advertise: either another \
+                     router has the same `router_id`, or a reflector that lost its session with us \
+                     still has old copies"
                 );
             }
         }
@@ -295,15 +325,17 @@ impl Speaker {
         of_peers.chain(self.startup_ends).chain(self.twin.poll_timeout()).min()
     }
 
-    /// Appends a bounded share of the messages that a peer is owed. It appends none only if none is.
+    /// Appends the next batch of the messages that a peer is owed. If nothing is appended, the peer
+    /// is owed nothing.
     pub fn poll_transmit(&mut self, address: IpAddr, messages: &mut BytesMut) {
-        if let Some(out) =
-            self.search(address).ok().and_then(|index| self.peers[index].out.as_mut())
-        {
-            out.transmit(&mut self.table, &self.config, self.distinguisher_taken, messages);
+        let Ok(index) = self.search(address) else { return };
+        if let Some(out) = &mut self.peers[index].out {
+            out.transmit(&mut self.table, &self.config, messages);
         }
     }
 
+    /// How [`selected`](Self::selected) has changed since the last call, under
+    /// [`Reporting::Selected`](crate::Reporting::Selected).
     pub fn drain_changes(&mut self) -> impl Iterator<Item = Change> + use<> {
         std::mem::take(&mut self.changes).into_iter()
     }
@@ -333,12 +365,12 @@ impl Speaker {
         self.peers.binary_search_by_key(&address, |peer| peer.address)
     }
 
-    pub(crate) fn find_peer(&self, address: IpAddr) -> Option<&Peer> {
+    fn find_peer(&self, address: IpAddr) -> Option<&Peer> {
         self.search(address).ok().map(|index| &self.peers[index])
     }
 
     /// Tells one of a peer's tables of an event, and does what follows from it.
-    fn follow(
+    fn handle_table_event(
         &mut self,
         index: usize,
         afi: Afi,
@@ -353,25 +385,27 @@ impl Speaker {
                 self.renew_gap(origin, afi);
             }
         }
-        // While the peer still counts as hearing an origin, its stale copies would seem contradicted.
+        // The origins must be reviewed first. While the peer still counts as a way to an origin, its
+        // stale copies would seem contradicted.
         if step == Step::Mark {
             self.review_origins();
         }
         self.apply(index, afi, step);
+
         let peer = &mut self.peers[index];
-        if peer.has_whole_table() {
+        if peer.has_complete_table() {
             peer.has_given_table = true;
             peer.awaited = Awaited::NoLonger;
         }
         self.release_end_of_rib();
     }
 
-    /// Lets our End-of-RIB follow to each peer whose table from us is whole (RFC 4724 §4.1).
+    /// Queues our End-of-RIB for each peer whose table from us is complete (RFC 4724 §4.1).
     fn release_end_of_rib(&mut self) {
-        if !self.local_table_whole {
+        if !self.local_table_complete {
             return;
         }
-        let missing = |peer: &&Peer| {
+        let is_awaited = |peer: &&Peer| {
             self.startup_ends.is_some()
                 && peer.policy.exchanges_spas
                 && !peer.has_given_table
@@ -380,9 +414,10 @@ impl Speaker {
         let awaited: Vec<_> = self
             .peers
             .iter()
-            .filter(missing)
+            .filter(is_awaited)
             .map(|peer| (peer.address, peer.policy.reflector_client))
             .collect();
+
         for out in self.peers.iter_mut().filter_map(|peer| peer.out.as_mut()) {
             if !awaited.iter().any(|&(address, client)| out.reflects(address, client)) {
                 out.end_first_table();
@@ -391,22 +426,30 @@ impl Speaker {
     }
 
     /// Keeps our SPAs out of the VPN families while a real VPN uses our route distinguisher.
-    pub(crate) fn review_distinguisher(&mut self) {
-        let taken = self.peers.iter().any(|peer| !peer.squatters.is_empty());
-        if std::mem::replace(&mut self.distinguisher_taken, taken) == taken {
+    fn review_distinguisher(&mut self) {
+        let taken = self.peers.iter().any(|peer| !peer.distinguisher_conflicts.is_empty());
+        if self.distinguisher_taken == taken {
             return;
         }
+        self.distinguisher_taken = taken;
         if taken {
             tracing::error!(
-                "a VPN route that is no SPA uses our route distinguisher, so our SPAs are withdrawn \
-                 from savnet-vpn peers; change bgp.vpn_rd_number on all routers"
+                "a VPN route that is not an SPA uses our route distinguisher, so our SPAs are \
+                 withdrawn from savnet-vpn peers; change bgp.vpn_rd_number on all routers"
             );
         }
-        for slot in
-            self.table.slots().filter(|&slot| self.table[slot].key.origin == self.config.router_id)
-        {
-            let outs = self.peers.iter_mut().filter_map(|peer| peer.out.as_mut());
-            outs.for_each(|out| out.consider(slot, &self.table[slot], taken));
+
+        for out in self.peers.iter_mut().filter_map(|peer| peer.out.as_mut()) {
+            out.distinguisher_taken = taken;
+        }
+        for slot in self.table.slots() {
+            let entry = &self.table[slot];
+            if entry.key.origin != self.config.router_id {
+                continue;
+            }
+            for out in self.peers.iter_mut().filter_map(|peer| peer.out.as_mut()) {
+                out.consider(slot, entry);
+            }
         }
     }
 }

@@ -1,63 +1,44 @@
-//! Every reason to think that we lack an SPA.
+//! Finds the [`Gap`]s: every reason to think that an SPA is missing.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use savnet_codec::{Afi, RouterId, SpaKey};
 
+use super::Speaker;
 use crate::peer::Peer;
-use crate::{Ignored, Presence, Speaker, TableState};
-
-/// A party whose SPAs of one family we may not all have.
-///
-/// Two gaps are equal only if they are the same loss, so an operator who accepts one has accepted
-/// no later one.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
-pub enum Gap {
-    /// We lack a peer's table, and cannot tell whose SPAs would be in it.
-    Table { peer: IpAddr, state: TableState },
-    /// The connection to a peer does not carry the family.
-    FamilyNotCarried { peer: IpAddr },
-    /// A peer sent SPAs that we could not read. `serial` grows with each further one.
-    Unreadable { peer: IpAddr, cause: Ignored, serial: u64 },
-    /// A peer passes on SPAs under our router-id that are not ours, and that we must discard.
-    RouterIdConflict { peer: IpAddr },
-    /// Another router has used our router-id, and none of its SPAs comes now.
-    Twin,
-    /// We know of this router, and do not hear it now. `serial` grows with each further loss.
-    Origin { origin: RouterId, presence: Presence, serial: u64 },
-}
+use crate::{Gap, Presence, TableState};
 
 impl Speaker {
     /// Why the learned SPAs of a family may be incomplete, as of the last
     /// [`drain_learned`](Self::drain_learned). Without a gap, they are complete.
     pub fn gaps(&self, afi: Afi) -> impl Iterator<Item = Gap> {
         let peers = self.peers.iter().filter(|peer| peer.policy.exchanges_spas);
-        let of_peers = peers.flat_map(move |peer| {
-            let unreadable = peer.unreadable[afi as usize].latest();
-            [
-                self.table_gap(peer, afi),
-                unreadable.map(|(cause, serial)| Gap::Unreadable {
-                    peer: peer.address,
-                    cause,
-                    serial,
-                }),
-                peer.conflicts
-                    .is_confirmed()
-                    .then_some(Gap::RouterIdConflict { peer: peer.address }),
-            ]
-        });
+        let of_peers = peers.flat_map(move |peer| self.peer_gaps(peer, afi));
         let twin = (self.has_twin() && !self.has_conflict()).then_some(Gap::Twin);
         let origins = self.origins.gaps(afi).chain(self.stale_unknown_origins());
-        of_peers.flatten().chain(twin).chain(origins)
+        of_peers.chain(twin).chain(origins)
+    }
+
+    fn peer_gaps(&self, peer: &Peer, afi: Afi) -> impl Iterator<Item = Gap> + use<> {
+        let address = peer.address;
+        let latest_unreadable = peer.unreadable[afi as usize].latest();
+        let unreadable = latest_unreadable.map(|(cause, serial)| Gap::Unreadable {
+            peer: address,
+            cause,
+            serial,
+        });
+        let conflict =
+            peer.conflicts.is_confirmed().then_some(Gap::RouterIdConflict { peer: address });
+        [self.table_gap(peer, afi), unreadable, conflict].into_iter().flatten()
     }
 
     /// A reflector has lost these routers before their presence SPAs came, as happens to one that
     /// is over its `max_prefixes`. What the reflector kept may be any part of their tables.
     fn stale_unknown_origins(&self) -> impl Iterator<Item = Gap> {
         let is_lost = |&origin: &RouterId| {
-            !self.origins.contains(origin) && !self.peers.iter().any(|peer| peer.hears(origin))
+            !self.origins.contains(origin)
+                && !self.peers.iter().any(|peer| peer.has_live_spas_of(origin))
         };
         let stale = self.peers.iter().flat_map(Peer::stale_origins);
         let lost: BTreeSet<_> = stale.filter(is_lost).collect();
@@ -76,14 +57,14 @@ impl Speaker {
         self.peers.iter().all(|peer| !peer.policy.exchanges_spas || peer.has_given_table)
     }
 
-    /// The SPAs that we lack only because of a peer's `accept_prefixes`, up to 4,096 for each peer.
-    /// That is the operator's choice, and so no gap.
+    /// The SPAs that are missing only because of a peer's `accept_prefixes`, up to 4,096 for each
+    /// peer. That is the operator's choice, so it is not a gap.
     pub fn refused(&self) -> impl Iterator<Item = (IpAddr, SpaKey)> {
-        let is_lacking = |key: &&SpaKey| {
+        let is_missing = |key: &&SpaKey| {
             self.table.find(**key).is_none_or(|slot| self.table[slot].paths.is_empty())
         };
         self.peers.iter().flat_map(move |peer| {
-            peer.refused.iter().filter(is_lacking).map(|&key| (peer.address, key))
+            peer.refused.iter().filter(is_missing).map(|&key| (peer.address, key))
         })
     }
 
@@ -96,6 +77,7 @@ impl Speaker {
             let is_gap = state != TableState::Whole && !peer.origins_were_known;
             return is_gap.then_some(Gap::Table { peer: peer.address, state });
         }
+
         // Many routers are set up with one connection for each family.
         let has_other_connection = self.peers.iter().any(|other| {
             other.id == peer.id
@@ -105,13 +87,13 @@ impl Speaker {
         let has_other_path =
             self.peers.iter().any(|other| other.policy.exchanges_spas && !lacks_family(other));
         let covered = has_other_connection
-            || (has_other_path && peer.has_whole_table() && self.knows_origins_of(peer));
+            || (has_other_path && peer.has_complete_table() && self.knows_origins_of(peer));
         (!covered).then_some(Gap::FamilyNotCarried { peer: peer.address })
     }
 
     /// Whether another peer has the same router-id but lacks some of this one's own SPAs. It is then
     /// a second router, whose presence SPAs would stand in for this one's.
-    pub(crate) fn is_hidden_by_namesake(&self, peer: &Peer) -> bool {
+    pub(super) fn is_hidden_by_duplicate_id(&self, peer: &Peer) -> bool {
         let lacks_some = |other: &Peer| {
             self.table.slots().map(|slot| &self.table[slot]).any(|entry| {
                 Some(entry.key.origin) == peer.id
@@ -120,12 +102,12 @@ impl Speaker {
                     && entry.paths.position(Some(other.address)).is_none()
             })
         };
-        let is_namesake = |other: &&Peer| other.id == peer.id && other.address != peer.address;
-        self.peers.iter().filter(is_namesake).any(lacks_some)
+        let has_same_id = |other: &&Peer| other.id == peer.id && other.address != peer.address;
+        self.peers.iter().filter(has_same_id).any(lacks_some)
     }
 
-    /// Whether a peer gives SPAs, and only those of routers whose silence we would notice.
-    pub(crate) fn knows_origins_of(&self, peer: &Peer) -> bool {
+    /// Whether a peer has sent SPAs, and only SPAs of routers whose silence we would notice.
+    pub(super) fn knows_origins_of(&self, peer: &Peer) -> bool {
         let mut origins = peer.origins().peekable();
         origins.peek().is_some()
             && origins.all(|origin| self.origins.contains(origin))
