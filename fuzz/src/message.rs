@@ -1,4 +1,4 @@
-//! Whole messages: decoding, encoding and decoding again changes nothing.
+//! Complete messages: decoding, encoding and decoding again changes nothing.
 //!
 //! The first byte picks the dialect, the second is the type, and the rest is the body.
 
@@ -37,37 +37,52 @@ fn comparable(attributes: &Attributes, dialect: &Dialect) -> Attributes {
     attributes
 }
 
+/// The UPDATEs in `bytes`, which must hold no other message and no fault.
+fn decode_updates(bytes: &[u8], dialect: &Dialect) -> Vec<Update> {
+    let mut updates = Vec::new();
+    for message in decode_all(bytes, dialect) {
+        let Message::Update(update) = message else { panic!("{message:?}") };
+        assert_eq!(update.faults, []);
+        updates.push(*update);
+    }
+    updates
+}
+
 fn check_update(update: &Update, dialect: &Dialect) {
     let packer = Packer::new(*dialect, Ipv4Addr::LOCALHOST.into(), RouterId::from(1));
-    let lists = update
-        .withdrawn
-        .iter()
-        .map(|routes| (routes, false))
-        .chain(update.announced.iter().map(|routes| (routes, true)));
-    for (routes, announced) in lists {
+
+    for routes in &update.withdrawn {
         let mut bytes = BytesMut::new();
-        if !announced {
-            packer.withdraw(routes, &mut bytes);
-        } else if packer.announce(&update.attributes, routes, &mut bytes).is_err() {
-            continue;
-        }
+        packer.withdraw(routes, &mut bytes);
         let mut returned = Vec::new();
-        for message in decode_all(&bytes, dialect) {
-            let Message::Update(again) = message else { panic!("{message:?}") };
-            assert_eq!(again.faults, []);
-            assert!(
-                !announced
-                    || comparable(&again.attributes, dialect)
-                        == comparable(&update.attributes, dialect)
-            );
-            returned.extend(
-                if announced { &again.announced } else { &again.withdrawn }
-                    .iter()
-                    .flat_map(each_route),
-            );
+        for again in decode_updates(&bytes, dialect) {
+            returned.extend(again.withdrawn.iter().flat_map(each_route));
         }
         assert_eq!(returned, each_route(routes));
     }
+
+    for routes in &update.announced {
+        let mut bytes = BytesMut::new();
+        if packer.announce(&update.attributes, routes, &mut bytes).is_err() {
+            continue;
+        }
+        let mut returned = Vec::new();
+        for again in decode_updates(&bytes, dialect) {
+            assert_eq!(
+                comparable(&again.attributes, dialect),
+                comparable(&update.attributes, dialect)
+            );
+            returned.extend(again.announced.iter().flat_map(each_route));
+        }
+        assert_eq!(returned, each_route(routes));
+    }
+}
+
+/// Puts a valid header before `body`.
+pub(crate) fn frame(kind: u8, body: &[u8]) -> Vec<u8> {
+    let marker: &[u8] = &[0xFF; 16];
+    let length = (HEADER_LEN + body.len()) as u16;
+    [marker, &length.to_be_bytes(), &[kind], body].concat()
 }
 
 pub fn check(input: &[u8]) {
@@ -76,16 +91,16 @@ pub fn check(input: &[u8]) {
     dialect.four_octet_as = options & 1 == 0;
     dialect.internal = options & 2 == 0;
     dialect.extended_messages = options & 4 != 0;
-    dialect.add_path = FamilySet::dual_stack((options & 8 != 0).then_some(Safi::Unicast));
+    if options & 8 != 0 {
+        dialect.add_path = FamilySet::dual_stack([Safi::Unicast]);
+    }
+    // Bytes without a valid header must not cause a panic either.
     _ = Message::decode(body, &dialect);
 
-    let framed =
-        [&[0xFF; 16][..], &((HEADER_LEN + body.len()) as u16).to_be_bytes(), &[kind], body]
-            .concat();
     let mut bytes = BytesMut::new();
-    let expected = match Message::decode(&framed, &dialect) {
+    let expected = match Message::decode(&frame(kind, body), &dialect) {
         Ok(Some((message, _))) => message,
-        Ok(None) => panic!("a whole message is called incomplete"),
+        Ok(None) => panic!("a complete message is called incomplete"),
         Err(notification) => Message::Notification(notification),
     };
     match &expected {

@@ -10,10 +10,8 @@ pub fn check(bytes: &[u8]) {
             let routes = files.into_routes();
             assert!(routes.total() <= announced);
             for (_, prefix, path) in routes.iter() {
-                assert!(
-                    prefix == prefix.trunc()
-                        && path.asns().windows(2).all(|pair| pair[0] != pair[1])
-                );
+                assert_eq!(prefix, prefix.trunc());
+                assert!(path.asns().windows(2).all(|pair| pair[0] != pair[1]));
             }
         }
         Err(error) => assert!(!error.to_string().contains(char::is_control), "{error:?}"),

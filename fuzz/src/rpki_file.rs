@@ -4,25 +4,29 @@ use savnet_feeds::rpki::{Export, Slurm, merge};
 use savnet_rules::{AuthorizationKind, Rpki};
 
 fn as_json(rpki: &Rpki) -> String {
-    let (mut roas, mut toas) = (Vec::new(), Vec::new());
+    let mut roas = Vec::new();
+    let mut toas = Vec::new();
     for record in rpki.authorizations() {
-        let (asn, prefix) = (record.asn.0, record.prefix);
+        let asn = record.asn.0;
+        let prefix = record.prefix;
         match record.kind {
-            AuthorizationKind::Roa { max_length } => roas
-                .push(format!(r#"{{"asn":{asn},"prefix":"{prefix}","maxLength":{max_length}}}"#)),
+            AuthorizationKind::Roa { max_length } => {
+                let roa =
+                    format!(r#"{{"asn":{asn},"prefix":"{prefix}","maxLength":{max_length}}}"#);
+                roas.push(roa);
+            }
             AuthorizationKind::Toa => {
-                toas.push(format!(r#"{{"asns":[{asn}],"prefixes":["{prefix}"]}}"#))
+                toas.push(format!(r#"{{"asns":[{asn}],"prefixes":["{prefix}"]}}"#));
             }
         }
     }
-    let numbers =
-        |providers: &[savnet_codec::Asn]| providers.iter().map(|asn| asn.0).collect::<Vec<_>>();
-    let aspas: Vec<_> = rpki
-        .aspas()
-        .map(|(customer, it)| {
-            format!(r#"{{"customer":{},"providers":{:?}}}"#, customer.0, numbers(it))
-        })
-        .collect();
+
+    let mut aspas = Vec::new();
+    for (customer, providers) in rpki.aspas() {
+        let providers: Vec<_> = providers.iter().map(|asn| asn.0).collect();
+        aspas.push(format!(r#"{{"customer":{},"providers":{providers:?}}}"#, customer.0));
+    }
+
     format!(
         r#"{{"roas":[{}],"toas":[{}],"aspas":[{}]}}"#,
         roas.join(","),
@@ -37,7 +41,8 @@ pub fn check(bytes: &[u8]) {
         (Ok(export), _) => export.rpki,
         (_, Ok(slurm)) => merge([], &[&slurm]),
         (Err(error), _) => {
-            return assert!(!error.to_string().contains(char::is_control), "{error:?}");
+            assert!(!error.to_string().contains(char::is_control), "{error:?}");
+            return;
         }
     };
     assert_eq!(Export::read(as_json(&rpki).as_bytes()).unwrap().rpki, rpki);

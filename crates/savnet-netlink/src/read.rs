@@ -17,6 +17,7 @@ fn after(bytes: &[u8], len: usize) -> &[u8] {
     bytes.get(len.next_multiple_of(4)..).unwrap_or_default()
 }
 
+/// One message. `payload` is what follows the netlink header.
 #[derive(Debug, Clone, Copy)]
 pub struct Message<'a> {
     pub kind: u16,
@@ -28,16 +29,18 @@ impl<'a> Message<'a> {
     /// The messages of one datagram.
     pub fn all(mut bytes: &'a [u8]) -> impl Iterator<Item = io::Result<Self>> {
         std::iter::from_fn(move || {
-            let &[a, b, c, d, k0, k1, f0, f1] = bytes.first_chunk()?;
-            let len = u32::from_ne_bytes([a, b, c, d]) as usize;
+            let (&len, rest) = bytes.split_first_chunk()?;
+            let (&kind, rest) = rest.split_first_chunk()?;
+            let &flags = rest.first_chunk()?;
+            let len = u32::from_ne_bytes(len) as usize;
             let Some(payload) = bytes.get(HEADER_LEN..len) else {
                 bytes = &[];
                 return Some(Err(malformed("message")));
             };
             bytes = after(bytes, len);
             Some(Ok(Self {
-                kind: u16::from_ne_bytes([k0, k1]),
-                flags: u16::from_ne_bytes([f0, f1]),
+                kind: u16::from_ne_bytes(kind),
+                flags: u16::from_ne_bytes(flags),
                 payload,
             }))
         })
@@ -50,7 +53,7 @@ impl<'a> Message<'a> {
     }
 }
 
-/// A list of attributes whose framing is sound.
+/// A list of attributes whose lengths have been checked.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Attributes<'a>(&'a [u8]);
 
@@ -64,16 +67,21 @@ impl<'a> Attributes<'a> {
         Ok(Self(bytes))
     }
 
+    /// The kind and value of each attribute.
     pub fn iter(mut self) -> impl Iterator<Item = (u16, &'a [u8])> {
         std::iter::from_fn(move || {
-            let attribute = (!self.0.is_empty()).then(|| NlaBuffer::new(self.0).ok())??;
+            if self.0.is_empty() {
+                return None;
+            }
+            let attribute = NlaBuffer::new(self.0).ok()?;
             self.0 = after(self.0, attribute.length().into());
             Some((attribute.kind_bare(), attribute.value()))
         })
     }
 
+    /// The value of the first attribute of this kind.
     pub fn bytes(self, kind: u16) -> Option<&'a [u8]> {
-        self.iter().find(|attribute| attribute.0 == kind).map(|attribute| attribute.1)
+        self.iter().find(|&(found, _)| found == kind).map(|(_, value)| value)
     }
 
     pub fn array<const N: usize>(self, kind: u16) -> io::Result<Option<[u8; N]>> {
@@ -82,12 +90,12 @@ impl<'a> Attributes<'a> {
             .transpose()
     }
 
-    /// In the host's byte order, as the routing family has it.
+    /// A number in the host's byte order, as the routing family uses.
     pub fn u32(self, kind: u16) -> io::Result<Option<u32>> {
         Ok(self.array(kind)?.map(u32::from_ne_bytes))
     }
 
-    /// In network byte order, as netfilter has it; 0 if absent.
+    /// A number in network byte order, as netfilter uses; 0 if the attribute is absent.
     pub fn be32(self, kind: u16) -> io::Result<u32> {
         Ok(self.array(kind)?.map_or(0, u32::from_be_bytes))
     }
@@ -103,13 +111,13 @@ impl<'a> Attributes<'a> {
         }
     }
 
-    /// Empty if absent or not UTF-8.
+    /// The text up to the first NUL; empty if the attribute is absent or not UTF-8.
     pub fn text(self, kind: u16) -> &'a str {
         let mut parts = self.bytes(kind).unwrap_or_default().split(|&byte| byte == 0);
         parts.next().and_then(|text| str::from_utf8(text).ok()).unwrap_or_default()
     }
 
-    /// Empty if absent.
+    /// The attributes inside this one; none if it is absent.
     pub fn nested(self, kind: u16) -> io::Result<Self> {
         Self::new(self.bytes(kind).unwrap_or_default())
     }

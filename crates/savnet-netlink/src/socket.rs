@@ -1,4 +1,4 @@
-//! The socket.
+//! Sends requests to the kernel, and receives its replies, dumps and notifications.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -47,7 +47,8 @@ impl Socket {
     }
 
     /// Whether the socket's network namespace has this link. Unlike a netlink request, this does not
-    /// wait for the kernel's network lock, which whoever deletes a link still holds when we hear of it.
+    /// wait for the kernel's network lock. When the notification of a deleted link arrives, the
+    /// process that deleted the link still holds that lock.
     #[expect(unsafe_code)]
     pub fn has_link(&self, index: u32) -> bool {
         let mut request = libc::ifreq {
@@ -61,6 +62,7 @@ impl Socket {
         Errno::result(outcome) != Err(Errno::ENODEV)
     }
 
+    /// Joins a multicast group, to receive its notifications.
     pub fn subscribe(&self, group: u32) -> io::Result<()> {
         self.inner.add_membership(group)
     }
@@ -128,13 +130,13 @@ impl Socket {
         let mut done = false;
         self.receive(0, |message| {
             done = matches!(message.kind, DONE | ERROR);
-            let mut result = if done { status(message) } else { entry(message) };
-            if message.flags & NLM_F_DUMP_INTR != 0 {
-                result =
-                    Err(io::Error::new(io::ErrorKind::Interrupted, "the dump was interrupted"));
-            }
+            let result = if done { status(message) } else { entry(message) };
             if outcome.is_ok() {
-                *outcome = result;
+                *outcome = if message.flags & NLM_F_DUMP_INTR != 0 {
+                    Err(io::Error::new(io::ErrorKind::Interrupted, "the dump was interrupted"))
+                } else {
+                    result
+                };
             }
             Ok(())
         })?;
@@ -178,17 +180,22 @@ impl Socket {
                 received => break received?.1,
             }
         };
-        // Only the kernel has port 0.
-        Message::all(&self.buffer)
-            .filter(|_| sender.port_number() == 0)
-            .try_for_each(|message| each(message?))
+        // Only the kernel has port 0. Messages from other processes are ignored.
+        if sender.port_number() == 0 {
+            for message in Message::all(&self.buffer) {
+                each(message?)?;
+            }
+        }
+        Ok(())
     }
 }
 
+/// The result that an `NLMSG_ERROR` or `NLMSG_DONE` message reports.
 fn status(message: Message<'_>) -> io::Result<()> {
-    match i32::from_ne_bytes(*message.payload.first_chunk().ok_or_else(|| malformed("status"))?) {
+    let code = message.payload.first_chunk().ok_or_else(|| malformed("status"))?;
+    match i32::from_ne_bytes(*code) {
         0.. => Ok(()),
-        // Not `WouldBlock`, which here means that nothing is left to read.
+        // This must not become `WouldBlock`, which callers take to mean that nothing is left to read.
         code if code == -libc::EAGAIN => Err(io::Error::other("the kernel is busy")),
         code => Err(io::Error::from_raw_os_error(code.saturating_neg())),
     }

@@ -6,6 +6,8 @@ use netlink_packet_core::{NLA_F_NESTED, NLM_F_REQUEST};
 
 use crate::read::HEADER_LEN;
 
+const ATTRIBUTE_HEADER_LEN: usize = 4;
+
 /// Builds one message or several.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Writer(Vec<u8>);
@@ -26,6 +28,8 @@ impl Writer {
         let start = self.0.len();
         self.0.resize(start + HEADER_LEN, 0);
         attributes(self.raw(header));
+
+        // The netlink header is filled in last, when the length is known.
         let len = (self.0.len() - start) as u32;
         self.0[start..][..4].copy_from_slice(&len.to_ne_bytes());
         self.0[start + 4..][..2].copy_from_slice(&kind.to_ne_bytes());
@@ -40,19 +44,22 @@ impl Writer {
         self
     }
 
+    /// Appends an attribute that holds what `attributes` writes.
+    ///
     /// # Panics
     ///
     /// If `attributes` writes 64 KiB or more, which no attribute can hold.
     pub fn nest(&mut self, kind: u16, attributes: impl FnOnce(&mut Self)) -> &mut Self {
         let start = self.0.len();
-        attributes(self.raw(&[0; 4]));
-        let header = header(kind | NLA_F_NESTED, self.0.len() - start - 4);
-        self.0[start..][..4].copy_from_slice(&header);
+        attributes(self.raw(&[0; ATTRIBUTE_HEADER_LEN]));
+        let value_len = self.0.len() - start - ATTRIBUTE_HEADER_LEN;
+        let header = attribute_header(kind | NLA_F_NESTED, value_len);
+        self.0[start..][..ATTRIBUTE_HEADER_LEN].copy_from_slice(&header);
         self
     }
 
     pub fn bytes(&mut self, kind: u16, value: &[u8]) -> &mut Self {
-        self.raw(&header(kind, value.len())).raw(value)
+        self.raw(&attribute_header(kind, value.len())).raw(value)
     }
 
     pub fn text(&mut self, kind: u16, value: &str) -> &mut Self {
@@ -79,8 +86,11 @@ impl Writer {
     }
 }
 
-fn header(kind: u16, value_len: usize) -> [u8; 4] {
-    let len = u16::try_from(value_len + 4).expect("an attribute is shorter than 64 KiB");
-    let ([a, b], [c, d]) = (len.to_ne_bytes(), kind.to_ne_bytes());
-    [a, b, c, d]
+fn attribute_header(kind: u16, value_len: usize) -> [u8; ATTRIBUTE_HEADER_LEN] {
+    let len = u16::try_from(value_len + ATTRIBUTE_HEADER_LEN)
+        .expect("an attribute is shorter than 64 KiB");
+    let mut header = [0; ATTRIBUTE_HEADER_LEN];
+    header[..2].copy_from_slice(&len.to_ne_bytes());
+    header[2..].copy_from_slice(&kind.to_ne_bytes());
+    header
 }
