@@ -1,4 +1,4 @@
-//! Simulates networks of savnet routers under virtual time. `docs/safety.md` states the properties
+//! Simulates networks of savnet routers under virtual time. `docs/testing.md` states the properties
 //! that are checked, and their assumptions.
 //!
 //! Each savnet is the real engine with the real BGP state machine, and they exchange real bytes. The

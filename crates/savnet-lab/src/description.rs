@@ -1,4 +1,4 @@
-//! `lab.toml`: nodes, links and flows. `docs/lab.md` describes the format.
+//! `lab.toml`: nodes, links and flows. `docs/commands.md` describes the format.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;

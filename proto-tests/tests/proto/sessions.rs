@@ -128,7 +128,7 @@ fn a_peer_without_the_family_is_told_so_and_gets_no_spa() {
         assert!(
             matches!(peer.receive(), Some(Message::Notification(n)) if n.code == ErrorCode::UNSUPPORTED_CAPABILITY)
         );
-        eventually("the peer offers no address family that we do; we offer savnet", || {
+        eventually("the peer has no address family in common with us; we offer savnet", || {
             peer_of(&router)["last_error"].take()
         });
         drop(router);

@@ -1,7 +1,7 @@
 //! Bicone (draft-qin-savnet-bicone-sav-00, §6.2): blocks the addresses of our provider cone.
 //!
 //! The draft assumes that no route leaks, and that no peer lies inside our provider cone. Real tables
-//! have both, so four guards exempt some addresses. `docs/inter-domain.md` numbers them. Guard 1 is part
+//! have both, so four guards exempt some addresses. `docs/lists.md` numbers them. Guard 1 is part
 //! of the [`cone`], and guard 4 of the [`blocklist`]. What guards 2 and 3 exempt differs by interface,
 //! and is that interface's selection.
 
