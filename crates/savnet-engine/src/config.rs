@@ -12,22 +12,29 @@ use savnet_session::net::Transport;
 
 use crate::SourceId;
 
+/// The configuration of one router.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Config {
+    /// The interfaces, and how the list of each is made.
     pub policy: Policy,
+    /// How SPAs are exchanged and reflected.
     pub speaker: SpeakerConfig,
+    /// The delays before a list tightens.
     pub safety: SafetyConfig,
+    /// The BGP peers.
     pub peers: Vec<PeerConfig>,
     /// The files and caches that the driver reads.
     pub sources: Vec<SourceId>,
-    /// Who must report by BMP. Empty if the driver does not listen for it.
+    /// The routers that must report by BMP. Empty if the driver does not listen for BMP.
     pub bmp_routers: Vec<IpAddr>,
+    /// Which of a BMP router's tables is read.
     pub bmp_vrf: Vrf,
     /// Whether the route feeds must have the kernel's BGP routes.
     pub check_kernel: bool,
-    /// How long route files, and how long a cache's data, may stay unchanged. Zero is for ever.
+    /// How long the route files may stay unchanged before they expire. Zero means no limit.
     pub routes_max_age: Duration,
+    /// How long an RPKI cache's data may stay unchanged before it expires. Zero means no limit.
     pub cache_max_age: Duration,
 }
 
@@ -58,23 +65,29 @@ impl Config {
         self.has_spa_peer() && self.policy.originates_spas()
     }
 
+    /// Whether a `unicast` peer, a BMP router or a route file is configured.
     pub fn has_route_feed(&self) -> bool {
         self.peers.iter().any(|peer| peer.session.families.has(Safi::Unicast))
             || !self.bmp_routers.is_empty()
             || self.sources.iter().any(|source| matches!(source, SourceId::RouteFiles(_)))
     }
 
+    /// Whether an RPKI cache, an RPKI file or a SLURM file is configured.
     pub fn has_rpki(&self) -> bool {
         self.sources.iter().any(|source| !matches!(source, SourceId::RouteFiles(_)))
     }
 }
 
+/// The configuration of one BGP peer.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PeerConfig {
-    /// The engine sets its `stale_time` and `restart_period` when it starts the session.
+    /// The session's settings. The engine sets `stale_time` and `restart_period` when it starts the
+    /// session.
     pub session: SessionConfig,
+    /// How the TCP connection is made.
     pub transport: Transport,
+    /// What is accepted from the peer, and what is passed on to it.
     pub policy: PeerPolicy,
 }
 
@@ -85,6 +98,7 @@ impl PeerConfig {
         Self { session, transport, policy }
     }
 
+    /// The peer's address, by which events, actions and reports name it.
     pub fn address(&self) -> IpAddr {
         self.transport.remote.ip()
     }

@@ -9,28 +9,36 @@ use savnet_feeds::routes::BmpEvent;
 
 use crate::{AnalysisJob, AnalysisResult, Delivery, Memory, PeerConfig, Setup, SourceId};
 
-/// Something that happened. One that names a peer or a source which is not configured is ignored.
+/// Something that happened. An event is ignored if its peer or source is not configured.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Event {
-    /// The events of a peer's session, in order. Those of a session that was stopped must not come.
+    /// The events of a peer's session, in order. After [`Action::StopPeer`], the driver must discard
+    /// any that the stopped session still has.
     Peer(IpAddr, Vec<savnet_session::Event>),
+    /// The kernel's links or routes changed.
     Kernel(Vec<Change>, Health),
-    /// A file was read or a cache answered, or else why not.
+    /// A file was read or a cache answered. The error says why that failed.
     Source(SourceId, Result<Delivery, String>),
+    /// Something happened on the BMP connection from this router.
     Bmp(IpAddr, BmpNews),
+    /// The job of an [`Action::Analyse`] has run.
     Analysed(AnalysisResult),
     /// The time of [`poll_timeout`](crate::Engine::poll_timeout) has come.
     Timeout,
 }
 
+/// What happened on one router's BMP connection.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum BmpNews {
-    /// This replaces any earlier connection from the router.
+    /// The router has connected. The new connection replaces any earlier one.
     Connected,
+    /// The router has sent these reports, in order.
     Reports(Vec<BmpEvent>),
+    /// The connection has ended.
     Closed {
+        /// Why, in words for the status and the log.
         cause: String,
     },
 }
@@ -39,12 +47,14 @@ pub enum BmpNews {
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Command {
+    /// Replaces the running configuration.
     Reconfigure(Box<Setup>),
-    /// Takes the inputs as complete as they are now. A later loss is held again.
+    /// Treats the inputs as complete, which ends every hold. A later loss holds the lists again.
     Accept,
 }
 
-/// Stands for a command, until it [has taken effect](crate::Engine::has_taken_effect).
+/// Identifies a command, so that the driver can ask whether it
+/// [has taken effect](crate::Engine::has_taken_effect).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Ticket(pub(crate) u64);
 
@@ -52,9 +62,11 @@ pub struct Ticket(pub(crate) u64);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Refusal {
-    #[error("a change of `{0}` takes a restart, which opens no gap in the rules")]
+    /// The value of this configuration key has changed.
+    #[error("changing `{0}` takes a restart; the rules stay in force while savnet restarts")]
     NeedsRestart(&'static str),
-    #[error("the kernel's routes cannot be read whole just now; try again")]
+    /// The new setup has only part of the kernel's routes.
+    #[error("only part of the kernel's routing table could be read; try again")]
     KernelUnread,
 }
 
@@ -64,15 +76,16 @@ pub enum Refusal {
 pub enum Action {
     /// Run a session with this peer.
     StartPeer(Box<PeerConfig>),
-    /// End the peer's session for good.
+    /// End the peer's session, and do not start it again.
     StopPeer(IpAddr, ErrorCode),
     /// End the peer's connection. Its session dials again.
     ResetPeer(IpAddr, ErrorCode),
-    /// Pass this on to every session, for its next OPEN.
+    /// Give this stale time to every session, for its next OPEN.
     SetStaleTime(Duration),
+    /// Close the BMP connection from this router.
     CloseBmp(IpAddr),
-    /// Run this on any thread, and report with [`Event::Analysed`].
+    /// Run this job on any thread, and report its result with [`Event::Analysed`].
     Analyse(Box<AnalysisJob>),
-    /// Keep this for the next start, in place of the last one.
+    /// Store this memory for the next start, in place of the last one.
     Remember(Memory),
 }

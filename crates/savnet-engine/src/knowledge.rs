@@ -1,7 +1,7 @@
-//! Whether we have heard from everyone who could permit a source.
+//! Whether we have the data of everyone who could permit a source.
 //!
-//! The speaker finds the gaps in the SPAs, and each analysis those in the feeds. This adds the partners
-//! of multi-homed links, and takes away the losses that the operator has accepted.
+//! The speaker finds the gaps in the SPAs, and each analysis finds those in the feeds. This module
+//! adds the missing partners of multi-homed links, and takes away what the operator has accepted.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,40 +9,63 @@ use savnet_codec::{Afi, Miig, RouterId, Spa, Tag};
 use savnet_decision::{Gap, Speaker};
 use savnet_rules::{Completeness, FeedState, Homing, InterfaceName, Policy, Role, Rules};
 
-use crate::feeds::{FeedGap, Findings};
+use crate::feeds::{FeedGap, Findings, UnconfirmedFamily};
+
+/// Whether the operator has accepted a gap. Reports are sorted by this, so open gaps come first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Acceptance {
+    /// The gap holds the lists that it concerns.
+    Open,
+    /// The gap is still there, but `savnet accept` has ended its holds.
+    Accepted,
+}
+
+/// A gap in the SPAs of one family.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct SpaGap {
+    pub(crate) gap: Gap,
+    pub(crate) afi: Afi,
+    pub(crate) acceptance: Acceptance,
+}
 
 #[derive(Debug, Default)]
 pub(crate) struct Knowledge {
-    /// By AFI.
-    gaps: [BTreeSet<Gap>; 2],
-    /// By AFI: those of `gaps` that the operator has accepted.
-    accepted_gaps: [BTreeSet<Gap>; 2],
-    /// For each of our multi-homing tags, the routers that have advertised it, and in how many SPAs
-    /// they do so now.
-    partners: BTreeMap<Tag, BTreeMap<RouterId, usize>>,
-    tags_without_partner: BTreeSet<Tag>,
-    accepted_tags: BTreeSet<Tag>,
-    partners_outdated: bool,
-    /// Each with whether the operator has accepted it.
-    feed_gaps: BTreeMap<FeedGap, bool>,
-    /// What follows from those that are open, as [`Completeness`] has it.
-    feed_states: BTreeMap<InterfaceName, [FeedState; 2]>,
-    lacks_customer_routes: [bool; 2],
-    /// See [`Findings`] for these two.
-    pub(crate) unconfirmed_families: Vec<(InterfaceName, Afi)>,
-    pub(crate) unexplained_links: BTreeSet<InterfaceName>,
-    /// Why we cannot tell which origins an earlier process knew.
+    /// By AFI: the gaps in the SPAs.
+    spa_gaps: [BTreeSet<Gap>; 2],
+    /// By AFI: the part of `spa_gaps` that the operator has accepted.
+    accepted_spa_gaps: [BTreeSet<Gap>; 2],
+    /// Why the state file is unreadable. Without it, we cannot tell which origins to wait for.
     pub(crate) memory_error: Option<String>,
+
+    /// For each of our multi-homing tags: the routers that have advertised the tag, and in how many
+    /// SPAs each does so now.
+    partners: BTreeMap<Tag, BTreeMap<RouterId, usize>>,
+    /// Whether `tags_without_partner` must be computed again.
+    partners_outdated: bool,
+    tags_without_partner: BTreeSet<Tag>,
+    /// The part of `tags_without_partner` that the operator has accepted.
+    accepted_tags: BTreeSet<Tag>,
+
+    feed_gaps: BTreeMap<FeedGap, Acceptance>,
+    /// What the open feed gaps mean for each interface's list, by AFI.
+    feed_states: BTreeMap<InterfaceName, [FeedState; 2]>,
+    /// By AFI: whether an open feed gap may hide a route of one of our customers.
+    lacks_customer_routes: [bool; 2],
+    /// See [`Findings::unconfirmed_families`].
+    pub(crate) unconfirmed_families: Vec<UnconfirmedFamily>,
+    /// See [`Findings::unexplained_links`].
+    pub(crate) unexplained_links: BTreeSet<InterfaceName>,
 }
 
 impl Knowledge {
-    /// Takes a new policy. The caller then adds every learned SPA again.
+    /// Takes a new policy. The caller must then add every learned SPA again.
     pub(crate) fn reconfigure(&mut self, policy: &Policy) {
-        let mut old = std::mem::take(&mut self.partners);
-        for entry in &policy.interfaces {
-            if let Role::Edge(Homing::Multi(tag)) = entry.role {
-                let heard = old.remove(&tag).into_iter().flatten();
-                self.partners.entry(tag).or_default().extend(heard.map(|(origin, _)| (origin, 0)));
+        let mut old_partners = std::mem::take(&mut self.partners);
+        for interface in &policy.interfaces {
+            let Role::Edge(Homing::Multi(tag)) = interface.role else { continue };
+            let partners = self.partners.entry(tag).or_default();
+            for origin in old_partners.remove(&tag).unwrap_or_default().into_keys() {
+                partners.insert(origin, 0);
             }
         }
         self.partners_outdated = true;
@@ -53,33 +76,41 @@ impl Knowledge {
     }
 
     pub(crate) fn add_spa(&mut self, spa: &Spa) {
-        if let Some(count) = self.partner_count(spa) {
-            *count += 1;
-            self.partners_outdated |= *count == 1;
+        let Some(count) = self.partner_count(spa) else { return };
+        *count += 1;
+        if *count == 1 {
+            self.partners_outdated = true;
         }
     }
 
     pub(crate) fn remove_spa(&mut self, spa: &Spa) {
-        if let Some(count) = self.partner_count(spa) {
-            *count -= 1;
-            self.partners_outdated |= *count == 0;
+        let Some(count) = self.partner_count(spa) else { return };
+        *count -= 1;
+        if *count == 0 {
+            self.partners_outdated = true;
         }
     }
 
+    /// How many SPAs with this one's tag its origin advertises, if the tag is one of ours.
     fn partner_count(&mut self, spa: &Spa) -> Option<&mut usize> {
         let Miig::MultiHoming(tag) = spa.miig else { return None };
         Some(self.partners.get_mut(&tag)?.entry(spa.key.origin).or_default())
     }
 
-    /// Returns whether [`completeness`](Self::completeness) may have changed.
+    /// Updates the gaps in the SPAs and the missing partners. Returns whether
+    /// [`completeness`](Self::completeness) may have changed.
     pub(crate) fn review(&mut self, speaker: &mut Speaker, rules: &Rules) -> bool {
         let gaps_changed = speaker.take_gaps_changed();
-        for afi in Afi::ALL.into_iter().filter(|_| gaps_changed) {
-            let gaps: BTreeSet<_> = speaker.gaps(afi).collect();
-            self.accepted_gaps[afi as usize].retain(|gap| gaps.contains(gap));
-            self.gaps[afi as usize] = gaps;
+        if gaps_changed {
+            for afi in Afi::ALL {
+                let gaps: BTreeSet<_> = speaker.gaps(afi).collect();
+                self.accepted_spa_gaps[afi as usize].retain(|gap| gaps.contains(gap));
+                self.spa_gaps[afi as usize] = gaps;
+            }
         }
-        let changed = std::mem::take(&mut self.partners_outdated) || gaps_changed;
+
+        let partners_outdated = std::mem::take(&mut self.partners_outdated);
+        let changed = gaps_changed || partners_outdated;
         if changed {
             self.review_partners(speaker, rules);
         }
@@ -87,55 +118,58 @@ impl Knowledge {
     }
 
     fn review_partners(&mut self, speaker: &Speaker, rules: &Rules) {
-        // A partner whose link is down advertises nothing. That is an answer only if we would also
-        // notice the loss of the partner itself.
-        for heard in self.partners.values_mut() {
-            heard.retain(|&origin, count| *count > 0 || speaker.would_miss(origin));
+        // A partner whose link is down advertises nothing. It still counts as a partner only if we
+        // would notice the loss of the router itself.
+        for partners in self.partners.values_mut() {
+            partners.retain(|&origin, count| *count > 0 || speaker.would_miss(origin));
         }
-        let is_alone = |&(tag, links): &(Tag, usize)| {
-            links == 1 && self.partners.get(&tag).is_none_or(BTreeMap::is_empty)
-        };
-        let alone = rules.multi_homing_groups().filter(is_alone);
-        self.tags_without_partner = alone.map(|(tag, _)| tag).collect();
+
+        self.tags_without_partner.clear();
+        for (tag, links) in rules.multi_homing_groups() {
+            if links == 1 && self.partners.get(&tag).is_none_or(BTreeMap::is_empty) {
+                self.tags_without_partner.insert(tag);
+            }
+        }
         self.accepted_tags.retain(|tag| self.tags_without_partner.contains(tag));
     }
 
-    /// Accepts what the last [`review`](Self::review) found.
-    pub(crate) fn accept(&mut self) {
-        self.accepted_gaps = self.gaps.clone();
+    /// Accepts what the last [`review`](Self::review) found, and an unreadable state file.
+    pub(crate) fn accept_spa_gaps(&mut self) {
+        self.accepted_spa_gaps = self.spa_gaps.clone();
         self.accepted_tags = self.tags_without_partner.clone();
         self.memory_error = None;
     }
 
-    /// Takes what an analysis under this policy found.
+    /// Takes what an analysis under this policy found. A gap that was accepted stays accepted.
     pub(crate) fn handle_findings(&mut self, findings: Findings, policy: &Policy) {
-        let old = std::mem::take(&mut self.feed_gaps);
+        let old_gaps = std::mem::take(&mut self.feed_gaps);
         for gap in findings.gaps {
-            let accepted = old.get(&gap) == Some(&true);
-            self.feed_gaps.insert(gap, accepted);
+            let acceptance = old_gaps.get(&gap).copied().unwrap_or(Acceptance::Open);
+            self.feed_gaps.insert(gap, acceptance);
         }
-        self.unconfirmed_families = findings.unconfirmed;
+        self.unconfirmed_families = findings.unconfirmed_families;
         self.unexplained_links = findings.unexplained_links;
         self.review_feeds(policy);
     }
 
     pub(crate) fn accept_feed_gaps(&mut self, policy: &Policy) {
-        for accepted in self.feed_gaps.values_mut() {
-            *accepted = true;
+        for acceptance in self.feed_gaps.values_mut() {
+            *acceptance = Acceptance::Accepted;
         }
         self.review_feeds(policy);
     }
 
     fn review_feeds(&mut self, policy: &Policy) {
-        let (mut states, mut lacks_customer_routes) = (BTreeMap::new(), [false; 2]);
+        let mut states = BTreeMap::<InterfaceName, [FeedState; 2]>::new();
+        let mut lacks_customer_routes = [false; 2];
         for gap in self.open_feed_gaps() {
-            lacks_customer_routes[gap.afi as usize] |= gap.concerns_customers(policy);
-            for entry in &policy.interfaces {
-                let effect = gap.effect(entry, policy);
+            let family = gap.afi as usize;
+            lacks_customer_routes[family] |= gap.concerns_customers(policy);
+            for interface in &policy.interfaces {
+                let effect = gap.effect(interface, policy);
                 if effect != FeedState::Whole {
-                    let families: &mut [FeedState; 2] =
-                        states.entry(entry.name.text()).or_default();
-                    families[gap.afi as usize] = families[gap.afi as usize].max(effect);
+                    let worst = &mut states.entry(interface.name.text()).or_default()[family];
+                    *worst = effect.max(*worst);
                 }
             }
         }
@@ -143,38 +177,55 @@ impl Knowledge {
         self.lacks_customer_routes = lacks_customer_routes;
     }
 
-    /// Every gap in the feeds, with whether the operator has accepted it.
-    pub(crate) fn feed_gaps(&self) -> impl Iterator<Item = (&FeedGap, bool)> {
-        self.feed_gaps.iter().map(|(gap, &accepted)| (gap, accepted))
-    }
-
-    /// Those that the operator has not accepted. Of several that are alike, it gives the first.
-    pub(crate) fn open_feed_gaps(&self) -> impl Iterator<Item = &FeedGap> {
-        let open = self.feed_gaps().filter(|(_, accepted)| !accepted).map(|(gap, _)| gap);
-        let mut last: Option<&FeedGap> = None;
-        open.filter(move |gap| !last.replace(gap).is_some_and(|last| last.is_like(gap)))
-    }
-
+    /// What the safety stage must know of the open gaps.
     pub(crate) fn completeness(&self) -> Completeness {
+        let lacks_spas =
+            |afi| self.memory_error.is_some() || self.open_spa_gaps(afi).next().is_some();
         let mut completeness = Completeness::default();
         completeness.feeds = self.feed_states.clone();
         completeness.lacks_customer_routes = self.lacks_customer_routes;
-        completeness.lacks_spas =
-            Afi::ALL.map(|afi| self.memory_error.is_some() || self.open_gaps(afi).next().is_some());
+        completeness.lacks_spas = Afi::ALL.map(lacks_spas);
         completeness.tags_without_partner = &self.tags_without_partner - &self.accepted_tags;
         completeness
     }
 
-    /// The gaps of a family that the operator has not accepted.
-    pub(crate) fn open_gaps(&self, afi: Afi) -> impl Iterator<Item = Gap> {
-        self.gaps[afi as usize].difference(&self.accepted_gaps[afi as usize]).copied()
+    pub(crate) fn feed_gaps(&self) -> impl Iterator<Item = (&FeedGap, Acceptance)> {
+        self.feed_gaps.iter().map(|(gap, &acceptance)| (gap, acceptance))
     }
 
-    /// Every gap, with its family and whether the operator has accepted it.
-    pub(crate) fn gaps(&self) -> impl Iterator<Item = (Gap, Afi, bool)> {
+    /// The feed gaps that the operator has not accepted. Of several that have the same effect on the
+    /// lists, only the first is given.
+    pub(crate) fn open_feed_gaps(&self) -> impl Iterator<Item = &FeedGap> {
+        let open = self.feed_gaps().filter(|&(_, acceptance)| acceptance == Acceptance::Open);
+        let mut previous: Option<&FeedGap> = None;
+        open.map(|(gap, _)| gap).filter(move |&gap| {
+            let is_repetition = previous.is_some_and(|previous| previous.has_same_effect_as(gap));
+            previous = Some(gap);
+            !is_repetition
+        })
+    }
+
+    pub(crate) fn spa_gaps(&self) -> impl Iterator<Item = SpaGap> {
         Afi::ALL.into_iter().flat_map(move |afi| {
-            let accepted = &self.accepted_gaps[afi as usize];
-            self.gaps[afi as usize].iter().map(move |gap| (*gap, afi, accepted.contains(gap)))
+            let accepted = &self.accepted_spa_gaps[afi as usize];
+            self.spa_gaps[afi as usize].iter().map(move |&gap| {
+                let acceptance =
+                    if accepted.contains(&gap) { Acceptance::Accepted } else { Acceptance::Open };
+                SpaGap { gap, afi, acceptance }
+            })
+        })
+    }
+
+    /// The gaps in one family's SPAs that the operator has not accepted.
+    pub(crate) fn open_spa_gaps(&self, afi: Afi) -> impl Iterator<Item = Gap> {
+        self.spa_gaps[afi as usize].difference(&self.accepted_spa_gaps[afi as usize]).copied()
+    }
+
+    /// The routers whose SPAs do not reach us, accepted or not, once for each family concerned.
+    pub(crate) fn lost_origins(&self) -> impl Iterator<Item = RouterId> {
+        self.spa_gaps.iter().flatten().filter_map(|gap| match *gap {
+            Gap::Origin { origin, .. } => Some(origin),
+            _ => None,
         })
     }
 }

@@ -15,23 +15,27 @@ use crate::report::SourceKind;
 use crate::{Action, Config, PeerConfig};
 
 #[derive(Debug)]
-pub(crate) struct Neighbor {
+pub(crate) struct Peer {
     pub(crate) config: PeerConfig,
+    /// The state of the peer's route table, if it is a `unicast` peer.
     unicast: Option<UnicastTable>,
-    pub(crate) last_heard: Option<Instant>,
+    /// When its session last reported anything.
+    pub(crate) last_event: Option<Instant>,
 }
 
 #[derive(Debug)]
 pub(crate) struct Peers {
     pub(crate) speaker: Speaker,
-    pub(crate) neighbors: BTreeMap<IpAddr, Neighbor>,
-    /// Those of all `unicast` peers.
+    pub(crate) by_address: BTreeMap<IpAddr, Peer>,
+    /// The routes of all `unicast` peers.
     pub(crate) routes: Routes,
-    /// Whether `routes`, or how complete they are, changed since this was last taken.
+    /// Whether `routes` or their completeness changed since [`Self::take_routes_changed`].
     routes_changed: bool,
     config: SpeakerConfig,
 }
 
+/// How long a unicast table may take to arrive.
+///
 /// Unicast tables are far larger than SPA tables, so a short `startup_wait` must not cut one off.
 fn unicast_loading_limit(config: &SpeakerConfig) -> Duration {
     config.startup_wait.max(Duration::from_secs(120))
@@ -41,7 +45,7 @@ impl Peers {
     pub(crate) fn new(config: &Config, actions: &mut VecDeque<Action>, now: Instant) -> Self {
         let mut peers = Self {
             speaker: Speaker::new(config.speaker.clone(), now),
-            neighbors: BTreeMap::new(),
+            by_address: BTreeMap::new(),
             routes: Routes::default(),
             routes_changed: true,
             config: config.speaker.clone(),
@@ -64,20 +68,24 @@ impl Peers {
         if old.stale_time != self.config.stale_time {
             actions.push_back(Action::SetStaleTime(self.config.stale_time));
         }
-        let wanted: BTreeMap<_, _> = config.peers.iter().map(|it| (it.address(), it)).collect();
-        let removed = self.neighbors.keys().filter(|address| !wanted.contains_key(address));
+
+        let wanted: BTreeMap<_, _> =
+            config.peers.iter().map(|peer| (peer.address(), peer)).collect();
+        let removed = self.by_address.keys().filter(|address| !wanted.contains_key(address));
         for address in removed.copied().collect::<Vec<_>>() {
-            let unicast = self.neighbors.remove(&address).and_then(|neighbor| neighbor.unicast);
+            let unicast = self.by_address.remove(&address).and_then(|peer| peer.unicast);
             self.discard(unicast);
             self.speaker.remove_peer(address, now);
             actions.push_back(Action::StopPeer(address, ErrorCode::DECONFIGURED));
         }
+
         for (address, peer) in wanted {
-            // These two change how each SPA is written, so the tables must be exchanged again.
+            // The cluster-id and the VPN settings are encoded with each SPA, so a change of either
+            // means that the tables must be exchanged again.
             let encoding_changed = (peer.policy.exchanges_spas
                 && old.cluster_id != self.config.cluster_id)
                 || (peer.session.families.has(Safi::Vpn) && old.vpn != self.config.vpn);
-            match self.neighbors.get(&address) {
+            match self.by_address.get(&address) {
                 None => self.start(peer, None, Duration::ZERO, actions),
                 Some(running) if running.config != *peer || encoding_changed => {
                     self.restart(peer, actions, now);
@@ -85,24 +93,27 @@ impl Peers {
                 Some(_) => {}
             }
         }
-        for unicast in self.neighbors.values_mut().filter_map(|it| it.unicast.as_mut()) {
+
+        for unicast in self.by_address.values_mut().filter_map(|peer| peer.unicast.as_mut()) {
             unicast.set_times(self.config.stale_time, unicast_loading_limit(&self.config));
         }
     }
 
-    /// What the peer has given stays, as after any lost connection.
+    /// Restarts a peer's session. What the peer has sent stays, as after any lost connection.
     fn restart(&mut self, config: &PeerConfig, actions: &mut VecDeque<Action>, now: Instant) {
         let address = config.address();
-        self.handle_down(address, false, now);
+        self.handle_closed_by_us(address, now);
         actions.push_back(Action::StopPeer(address, ErrorCode::CONFIGURATION_CHANGE));
-        let Some(mut old) = self.neighbors.remove(&address) else { return };
+
+        let Some(mut old) = self.by_address.remove(&address) else { return };
         let same_routes = config.session.families.has(Safi::Unicast)
             && config.session.peer_asn == old.config.session.peer_asn;
-        let kept = old.unicast.take_if(|_| same_routes);
+        let kept = if same_routes { old.unicast.take() } else { None };
         self.discard(old.unicast);
         self.start(config, kept, Duration::ZERO, actions);
     }
 
+    /// Starts a peer's session. `unicast` is the table to go on with, if an earlier session left one.
     fn start(
         &mut self,
         config: &PeerConfig,
@@ -111,13 +122,13 @@ impl Peers {
         actions: &mut VecDeque<Action>,
     ) {
         if unicast.is_none() && config.session.families.has(Safi::Unicast) {
-            let table =
-                unicast.insert(UnicastTable::new(config.session.peer_asn, &mut self.routes));
+            let mut table = UnicastTable::new(config.session.peer_asn, &mut self.routes);
             table.set_times(self.config.stale_time, unicast_loading_limit(&self.config));
+            unicast = Some(table);
         }
         self.speaker.set_peer(config.address(), config.policy.clone());
-        let neighbor = Neighbor { config: config.clone(), unicast, last_heard: None };
-        self.neighbors.insert(config.address(), neighbor);
+        let peer = Peer { config: config.clone(), unicast, last_event: None };
+        self.by_address.insert(config.address(), peer);
 
         let mut config = Box::new(config.clone());
         config.session.stale_time = self.config.stale_time;
@@ -139,27 +150,29 @@ impl Peers {
         actions: &mut VecDeque<Action>,
         now: Instant,
     ) {
-        let Some(neighbor) = self.neighbors.get_mut(&address) else { return };
-        neighbor.last_heard = Some(now);
+        let Some(peer) = self.by_address.get_mut(&address) else { return };
+        peer.last_event = Some(now);
         match event {
             Event::Up(terms) => {
                 self.speaker.handle_up(address, &terms, now);
-                if let Some(unicast) = &mut neighbor.unicast {
+                if let Some(unicast) = &mut peer.unicast {
                     unicast.handle_up(&terms, &mut self.routes, now);
                 }
             }
             Event::Message(message) => {
-                let limit = neighbor.config.policy.max_prefixes;
-                let routes_changed = match &mut neighbor.unicast {
+                let limit = peer.config.policy.max_prefixes;
+                let unicast_result = match &mut peer.unicast {
                     Some(unicast) => unicast.handle_message(&message, limit, &mut self.routes, now),
                     None => Ok(false),
                 };
-                match self.speaker.handle_message(address, &message, now).and(routes_changed) {
-                    Ok(changed) => self.routes_changed |= changed,
+                let spa_result = self.speaker.handle_message(address, &message, now);
+                match spa_result.and(unicast_result) {
+                    Ok(routes_changed) => self.routes_changed |= routes_changed,
                     Err(_) => {
                         actions.push_back(Action::ResetPeer(address, ErrorCode::MAX_PREFIXES));
-                        // What is still in flight, an End-of-RIB above all, must not count.
-                        self.handle_down(address, false, now);
+                        // Messages that are still in flight must not count. An End-of-RIB among them
+                        // would mark the truncated table as complete.
+                        self.handle_closed_by_us(address, now);
                     }
                 }
             }
@@ -167,23 +180,33 @@ impl Peers {
         }
     }
 
+    /// Closing a connection ourselves is never a Hard Reset, so the peer's tables stay as stale.
+    fn handle_closed_by_us(&mut self, address: IpAddr, now: Instant) {
+        let hard_reset = false;
+        self.handle_down(address, hard_reset, now);
+    }
+
     fn handle_down(&mut self, address: IpAddr, hard_reset: bool, now: Instant) {
         self.speaker.handle_down(address, hard_reset, now);
-        if let Some(unicast) = self.neighbors.get_mut(&address).and_then(|it| it.unicast.as_mut()) {
+        if let Some(peer) = self.by_address.get_mut(&address)
+            && let Some(unicast) = &mut peer.unicast
+        {
             unicast.handle_down(hard_reset, self.config.stale_time, &mut self.routes, now);
             self.routes_changed = true;
         }
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
-        let unicast = self.neighbors.values().filter_map(|it| it.unicast.as_ref()?.poll_timeout());
-        unicast.chain(self.speaker.poll_timeout()).min()
+        let tables = self.by_address.values().filter_map(|peer| peer.unicast.as_ref());
+        tables.filter_map(UnicastTable::poll_timeout).chain(self.speaker.poll_timeout()).min()
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Instant) {
         self.speaker.handle_timeout(now);
-        for unicast in self.neighbors.values_mut().filter_map(|it| it.unicast.as_mut()) {
-            self.routes_changed |= unicast.handle_timeout(&mut self.routes, now);
+        for unicast in self.by_address.values_mut().filter_map(|peer| peer.unicast.as_mut()) {
+            if unicast.handle_timeout(&mut self.routes, now) {
+                self.routes_changed = true;
+            }
         }
     }
 
@@ -191,14 +214,14 @@ impl Peers {
         std::mem::take(&mut self.routes_changed)
     }
 
-    pub(crate) fn unicast_table(&self, neighbor: &Neighbor) -> Option<LiveTable> {
-        let unicast = neighbor.unicast.as_ref()?;
+    pub(crate) fn unicast_table(&self, peer: &Peer) -> Option<LiveTable> {
+        let unicast = peer.unicast.as_ref()?;
         Some(LiveTable {
             kind: SourceKind::Unicast,
-            address: neighbor.config.address(),
+            address: peer.config.address(),
             state: unicast.state(),
             routes: self.routes.count(unicast.rib()),
-            complete: Afi::ALL.map(|afi| {
+            complete_sizes: Afi::ALL.map(|afi| {
                 let is_complete = unicast.family_state(afi) == TableState::Whole;
                 is_complete.then(|| self.routes.count_family(unicast.rib(), afi))
             }),
@@ -206,10 +229,12 @@ impl Peers {
     }
 
     pub(crate) fn unicast_peers(&self) -> impl Iterator<Item = (IpAddr, &UnicastTable)> {
-        self.neighbors.iter().filter_map(|(&address, it)| Some((address, it.unicast.as_ref()?)))
+        self.by_address
+            .iter()
+            .filter_map(|(&address, peer)| Some((address, peer.unicast.as_ref()?)))
     }
 
     pub(crate) fn unicast_tables(&self) -> impl Iterator<Item = LiveTable> {
-        self.neighbors.values().filter_map(|neighbor| self.unicast_table(neighbor))
+        self.by_address.values().filter_map(|peer| self.unicast_table(peer))
     }
 }

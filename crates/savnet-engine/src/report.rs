@@ -1,4 +1,21 @@
-//! What the commands report. The JSON form of these types is a promise: keys are only ever added.
+//! What the commands report.
+//!
+//! | Command | Report |
+//! |---|---|
+//! | `show status` | [`Status`] |
+//! | `show peers` | [`Peers`] |
+//! | `show spa` | [`Spas`] |
+//! | `show routes` | [`FeedRoutes`] |
+//! | `show rules` | [`Lists`] |
+//! | `plan` | [`Plan`] |
+//! | `explain` | [`Verdict`] |
+//!
+//! The JSON form of these types is stable: each field is a key of the same name, and keys are only
+//! ever added. `None` is `null` unless the field says otherwise. Messages are meant for people, and
+//! their wording may change.
+//!
+//! A key with `#[serde(default)]` was added after the first release. The default lets a newer command
+//! read the report of an older daemon.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -9,43 +26,64 @@ use savnet_decision::{Selected, TableState};
 use savnet_rules::{Action, Explanation, FeedState, Filter, Filters, InterfaceName, Tally};
 use serde::{Deserialize, Serialize};
 
+/// The state of the daemon, and whether all is well.
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Status {
+    /// The version of the daemon.
     pub version: String,
+    /// Our AS number.
     pub asn: u32,
+    /// Our router-id.
     pub router_id: Ipv4Addr,
+    /// The time since the daemon started.
     pub uptime_seconds: u64,
-    /// Whether `problems` is empty.
+    /// Whether `problems` is empty. Warnings do not count.
     pub healthy: bool,
+    /// True until every source has delivered its table, or `startup_wait` has passed.
     pub starting: bool,
+    /// What the operator should fix, such as a lost source or a held list. One message each.
     pub problems: Vec<String>,
+    /// What the operator should know, but may be intended. This includes accepted losses.
     pub warnings: Vec<String>,
+    /// Why the last reload was refused. The configuration from before it is still in force.
     pub reload_error: Option<String>,
+    /// How many SPAs are selected, our own included.
     pub spas: usize,
-    /// Whether we have heard from every router that could permit a source, or the operator has
-    /// accepted that we have not.
+    /// Whether we have the SPAs of every router that could permit a source. Also true if the
+    /// operator has accepted the loss of those that are missing.
     #[serde(default)]
     pub spas_complete: ByFamily,
-    /// How many other routers are known to originate SPAs, and how many of them we do not hear.
+    /// How many other routers are known to originate SPAs.
     #[serde(default)]
     pub origins: usize,
+    /// How many routers' SPAs do not reach us. 0 if no list needs SPAs.
     #[serde(default)]
     pub origins_lost: usize,
+    /// Every input of the rules, with its state.
     pub sources: Vec<Source>,
+    /// Every filtered interface.
     pub interfaces: Vec<InterfaceStatus>,
-    /// The first few of `clash_count`.
+    /// The first five prefix clashes.
     pub clashes: Vec<Clash>,
+    /// How many prefix clashes there are in all.
     pub clash_count: usize,
+    /// The state of the rules in the kernel.
     pub dataplane: DataplaneStatus,
+    /// How often the kernel's routes were read in full, since the last reload.
     pub kernel_dumps: u64,
+    /// How often the kernel's route notifications were lost, since the last reload.
     pub kernel_overruns: u64,
+    /// How many log lines the rate limit has suppressed.
     pub log_lines_suppressed: u64,
 }
 
+/// A yes or no for each address family.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ByFamily {
+    /// The answer for IPv4.
     pub ipv4: bool,
+    /// The answer for IPv6.
     pub ipv6: bool,
 }
 
@@ -55,22 +93,32 @@ impl From<[bool; 2]> for ByFamily {
     }
 }
 
+/// What a [`Source`] is. Each variant gives its JSON keyword, and what the source's `name` is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum SourceKind {
+    /// `kernel`: the kernel's routing table, named `routes`.
     Kernel,
-    /// A peer's SPAs.
+    /// `spa`: the SPAs of one BGP peer, named by the peer's address.
     Spa,
-    /// A router that originates SPAs, however they reach us.
+    /// `origin`: a router that originates SPAs, named by its router-id. It is listed only while its
+    /// SPAs do not reach us, and the status lists at most 20.
     Origin,
+    /// `unicast`: the unicast routes of one BGP peer, named by the peer's address.
     Unicast,
+    /// `bmp`: a router that reports its routes by BMP, named by its address.
     Bmp,
+    /// `route-files`: all route files together, named by their paths.
     RouteFiles,
+    /// `rtr`: an RPKI cache, named by its host and port.
     Rtr,
+    /// `rpki-file`: a file of RPKI records, named by its path.
     RpkiFile,
+    /// `slurm`: a SLURM file (RFC 8416), named by its path.
     Slurm,
-    /// An AS that an interface names, whichever feed should show its routes.
+    /// `neighbor`: an AS in some interface's `neighbor_as`, named as in `AS64501`. It is listed
+    /// only while its routes are missing from the feeds, and the status lists at most 20.
     Neighbor,
 }
 
@@ -80,23 +128,32 @@ impl SourceKind {
     }
 }
 
+/// How complete and current the data of a [`Source`] is. Each variant gives its JSON keyword.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum SourceState {
+    /// `whole`: the data is complete and current.
     Whole,
-    /// Some of its data is current, and some is missing or unreadable.
+    /// `partial`: some of the data is current, and some is missing or unreadable.
     Partial,
+    /// `stale`: the connection is lost or the file is unreadable. The last good data stays in use.
     Stale,
+    /// `held back`: the source has shrunk sharply. This lasts until it recovers, until `hold_back`
+    /// has passed, or until `savnet accept`.
     #[serde(rename = "held back")]
     HeldBack,
+    /// `missing`: there is no usable data, usually because none has arrived since the start.
     Missing,
+    /// `empty`: the source was read, and has no entries.
     Empty,
+    /// `expired`: the source had data, which has become too old.
     Expired,
 }
 
 impl SourceState {
-    pub(crate) fn trust(self) -> FeedState {
+    /// How far the lists that use a source in this state can rely on it.
+    pub(crate) fn severity(self) -> FeedState {
         match self {
             Self::Whole => FeedState::Whole,
             Self::Partial | Self::Stale | Self::HeldBack => FeedState::Doubtful,
@@ -116,14 +173,14 @@ impl From<TableState> for SourceState {
     }
 }
 
-/// As in the JSON.
+/// Writes the same keyword as the JSON has.
 impl fmt::Display for SourceKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.serialize(f)
     }
 }
 
-/// As in the JSON.
+/// Writes the same keyword as the JSON has.
 impl fmt::Display for SourceState {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.serialize(f)
@@ -134,66 +191,65 @@ impl fmt::Display for SourceState {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Source {
+    /// What the source is.
     pub kind: SourceKind,
+    /// Which source of its kind this is. See [`SourceKind`].
     pub name: String,
+    /// How complete and current its data is.
     pub state: SourceState,
+    /// How many SPAs, routes or RPKI records it has. For the kernel: how many prefixes we
+    /// advertise.
     pub entries: usize,
-    /// Since it last gave or confirmed its data.
+    /// The time since the source last delivered or confirmed its data. 0 while a session keeps its
+    /// table current, and `None` if the time is not known.
     pub age_seconds: Option<u64>,
-    /// For a file or a cache: since its data last changed.
+    /// For a file or a cache: the time since its data last changed.
     #[serde(default)]
     pub unchanged_seconds: Option<u64>,
+    /// What is wrong with the source. The message is also in [`Status::problems`].
     pub problem: Option<String>,
+    /// What else the operator should know. The message is also in [`Status::warnings`].
     pub note: Option<String>,
 }
 
-impl Source {
-    /// A party that we do not hear. That is a problem until the operator accepts it.
-    pub(crate) fn lost(
-        kind: SourceKind,
-        name: impl fmt::Display,
-        state: SourceState,
-        words: String,
-        accepted: bool,
-    ) -> Self {
-        Self {
-            kind,
-            name: name.to_string(),
-            state,
-            entries: 0,
-            age_seconds: None,
-            unchanged_seconds: None,
-            note: accepted.then(|| format!("{words} (accepted)")),
-            problem: (!accepted).then_some(words),
-        }
-    }
-}
-
+/// The state of one interface's filter.
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct InterfaceStatus {
+    /// The name of the interface.
     pub name: String,
+    /// Whether the interface exists on this host.
     pub present: bool,
+    /// The kind of list: `allow` or `block`.
     pub list: String,
+    /// What is to happen to a denied packet: `count`, `drop` or `rate-limit`.
     pub action: String,
+    /// Whether `action` applies now. False while a safety rule or a flush prevents that.
     pub enforced: bool,
+    /// How many ranges of addresses the installed list has.
     pub ranges: usize,
-    /// Why the list does not tighten.
+    /// Why the list does not tighten. `None` if neither family is held.
     pub held_back: Option<String>,
-    /// Which families of it do not.
+    /// Which families of the list are held.
     #[serde(default)]
     pub held_families: ByFamily,
-    /// Ranges that pass although the rules now deny them.
+    /// How many ranges still pass, because of a hold or a delay, although the rules now deny them.
     pub ranges_waiting: usize,
+    /// The IPv4 packets that have arrived.
     pub ipv4: Packets,
+    /// The IPv6 packets that have arrived.
     pub ipv6: Packets,
 }
 
+/// The packet counters of one family on one interface. They survive updates and restarts.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Packets {
+    /// Packets whose source address was checked.
     pub checked: u64,
+    /// Checked packets that failed the check, whatever the action.
     pub denied: u64,
+    /// Denied packets that were dropped.
     pub dropped: u64,
 }
 
@@ -203,80 +259,115 @@ impl From<Tally> for Packets {
     }
 }
 
+/// A prefix that is behind interfaces of different groups. Its SPA can name only one group.
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Clash {
+    /// The prefix.
     pub prefix: IpNet,
+    /// The names of the interfaces that the prefix is behind.
     pub interfaces: Vec<String>,
 }
 
+/// The state of the rules in the kernel.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct DataplaneStatus {
+    /// The backend that installs the rules, such as `nftables` or `ebpf`.
     pub backend: String,
-    /// The operator removed the rules, and they stay out until a reload.
+    /// Whether the operator has removed the rules with `savnet flush`. A reload puts them back.
     pub flushed: bool,
+    /// How many updates were installed.
     pub updates: u64,
+    /// How many updates failed. A failed update leaves the old rules in force.
     pub failures: u64,
-    /// How often another program removed or changed our rules.
+    /// How often the rules were restored because another program had removed or changed them.
     pub restores: u64,
+    /// What is wrong with the data plane now.
     pub error: Option<String>,
 }
 
+/// The configured BGP peers.
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Peers {
+    /// Sorted by address.
     pub peers: Vec<Peer>,
 }
 
+/// One BGP peer and its session.
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Peer {
+    /// The peer's address.
     pub address: IpAddr,
+    /// The AS number that is configured for the peer.
     pub asn: u32,
+    /// The session's state (RFC 4271): `idle`, `connect`, `active`, `opensent`, `openconfirm` or
+    /// `established`.
     pub state: String,
-    /// Those in use on the connection.
+    /// The families in use on the connection, out of `savnet`, `savnet-vpn` and `unicast`. Empty
+    /// unless the session is established.
     pub families: Vec<String>,
+    /// The peer's router-id, while the session is established.
     pub router_id: Option<Ipv4Addr>,
+    /// For how long the session has been established, if it is.
     pub uptime_seconds: Option<u64>,
+    /// How often the session has come up.
     pub times_established: u64,
+    /// How many UPDATE messages the peer has sent.
     pub updates_received: u64,
+    /// How many SPAs we have from the peer. Presence SPAs are not counted.
     pub spas_received: usize,
+    /// How many SPAs we advertise to the peer. Presence SPAs are not counted.
     pub spas_advertised: usize,
-    /// How many of its SPAs could not be read, and have not been replaced.
+    /// How many of the peer's SPAs could not be read, and have not been replaced.
     #[serde(default)]
     pub spas_unreadable: usize,
+    /// How many unicast routes we have from the peer.
     pub routes_received: usize,
-    /// The state of its SPA table, if it is to give one.
+    /// The state of the peer's SPA table. `None` if the peer is not configured to exchange SPAs.
     pub spa_table: Option<SourceState>,
-    /// How often each fault in its UPDATEs occurred.
+    /// For each reason to ignore an SPA or an attribute in the peer's UPDATEs: how often it
+    /// occurred.
     pub ignored: BTreeMap<String, u64>,
+    /// What is wrong with the established session, or else why the session last failed.
     pub last_error: Option<String>,
 }
 
+/// The selected SPAs.
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Spas {
+    /// Sorted by prefix, and then by origin.
     pub spas: Vec<Spa>,
 }
 
+/// One SPA (Source Prefix Advertisement).
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Spa {
+    /// The router-id of the router that originated the SPA.
     pub origin: Ipv4Addr,
+    /// The source prefix.
     pub prefix: IpNet,
+    /// The type of the interface group (MIIG): 0 is unknown, 1 is single-homing, 2 is multi-homing.
     pub miig_type: u8,
+    /// The tag of the interface group. 0 if the type is unknown.
     pub miig_tag: u32,
+    /// The S flag: no other AS sends from this prefix.
     pub source_flag: bool,
-    /// A peer's address, or `local`.
+    /// The address of the peer that sent the SPA, or `local` for one of our own.
     pub from: String,
+    /// Whether this is an old copy, kept from a lost session.
     pub stale: bool,
 }
 
 impl From<Vec<Selected>> for Spas {
-    /// Sorts them, which takes a while for a large table.
+    /// Sorts the SPAs, which is slow for a large table.
     fn from(mut selected: Vec<Selected>) -> Self {
-        selected.sort_unstable_by_key(|it| (it.spa.key.prefix, it.spa.key.origin));
+        selected
+            .sort_unstable_by_key(|selected| (selected.spa.key.prefix, selected.spa.key.origin));
         Self { spas: selected.into_iter().map(Into::into).collect() }
     }
 }
@@ -295,13 +386,17 @@ impl From<Selected> for Spa {
     }
 }
 
+/// What the route feeds hold.
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct FeedRoutes {
+    /// The number of routes for each neighbour AS and source, sorted by AS.
     pub neighbors: Vec<NeighborRoutes>,
-    /// The one that was asked for. `routes` are those that overlap it.
+    /// The prefix that was asked for, if any.
     pub prefix: Option<IpNet>,
+    /// The first 1,000 routes that cover `prefix` or lie inside it, sorted by prefix.
     pub routes: Vec<FeedRoute>,
+    /// How many more such routes there are.
     pub routes_omitted: usize,
 }
 
@@ -309,68 +404,100 @@ pub struct FeedRoutes {
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct NeighborRoutes {
+    /// The neighbour's AS number.
     pub asn: u32,
-    /// Those that name it.
+    /// The names or patterns of the interfaces that have this AS in `neighbor_as`.
     pub interfaces: Vec<String>,
-    /// `None` for a neighbour that no source shows.
+    /// The kind of the source. `None` for a neighbour from which no source has a route.
     pub source_kind: Option<SourceKind>,
+    /// The name of the source, as in [`Source::name`]. `None` if `source_kind` is.
     pub source: Option<String>,
+    /// Whether these routes are kept from before a lost connection or a sharp shrinking.
     pub stale: bool,
+    /// The number of IPv4 routes.
     pub ipv4: usize,
+    /// The number of IPv6 routes.
     pub ipv6: usize,
 }
 
+/// One route in a feed.
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct FeedRoute {
+    /// The route's destination.
     pub prefix: IpNet,
+    /// The kind of the source that has the route.
     pub source_kind: SourceKind,
+    /// The name of that source, as in [`Source::name`].
     pub source: String,
+    /// Whether the route is kept from before a lost connection or a sharp shrinking.
     pub stale: bool,
+    /// The AS of the BGP peer from which the route was received.
     pub peer_asn: u32,
+    /// The AS path, nearest AS first.
     pub path: Vec<u32>,
-    /// `None` if the path is empty, or was cut before an AS_SET.
+    /// The origin AS. `None` if the path is empty, or was cut before an AS_SET.
     pub origin: Option<u32>,
-    /// By which methods, and why.
+    /// Which methods ignore the route, and why. `None` if no method does.
     pub ignored: Option<String>,
 }
 
+/// The lists of all filtered interfaces.
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Lists {
+    /// One list for each interface.
     pub interfaces: Vec<List>,
 }
 
+/// The list of one interface, and how it is applied.
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct List {
+    /// The name of the interface.
     pub name: String,
+    /// `allow` if only `prefixes` are permitted, or `block` if only `prefixes` are denied.
     pub list: String,
+    /// What is to happen to a denied packet: `count`, `drop` or `rate-limit`.
     pub action: String,
+    /// For the action `rate-limit`: how many denied packets may pass each second.
     pub rate_limit: Option<u32>,
+    /// Whether `action` applies. If not, denied packets are at most counted.
     pub enforced: bool,
+    /// The reverse-path check that is made as well: `none`, `loose` or `strict`.
     pub urpf: String,
+    /// The prefixes of both families, aggregated.
     pub prefixes: Vec<IpNet>,
-    /// Only in a plan.
+    /// How the list was made. The key is present only in a plan, and only for an external
+    /// interface.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub summary: Option<Summary>,
 }
 
+/// The lists that a configuration and its files give, computed without a daemon.
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct Plan {
+    /// The lists. In JSON, their key `interfaces` is a key of the plan itself.
     #[serde(flatten)]
     pub lists: Lists,
+    /// The AS numbers of our provider cone, as Bicone computes it.
     pub provider_cone: Vec<u32>,
+    /// The files that were read.
     pub files: Vec<FileRead>,
+    /// What the plan leaves out, and why a list would only count. One message each.
     pub warnings: Vec<String>,
 }
 
+/// A file that a plan has read.
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct FileRead {
+    /// The path of the file.
     pub path: String,
+    /// What the file holds: `routes`, `rpki` or `slurm`.
     pub kind: String,
+    /// How many records were read from the file.
     pub records: usize,
 }
 
@@ -380,25 +507,39 @@ impl FileRead {
     }
 }
 
-/// See [`savnet_rules::Summary`].
+/// Figures about how an external interface's list was made.
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Summary {
+    /// The interface's `method`.
     pub method: String,
+    /// From how many distinct prefixes the method made the list. `None` if the method uses no
+    /// routes.
     pub prefixes_before_aggregation: Option<usize>,
+    /// For Bicone: what each of its four guards exempts from the blocklist, beyond what the guards
+    /// before it exempt.
     pub spared_by_guards: Option<[Extent; 4]>,
+    /// How many ASes are seen behind the interface's neighbours.
     pub cone_ases: usize,
+    /// How many of `cone_ases` have a ROA or a TOA.
     pub cone_ases_with_roas: usize,
+    /// How many of `cone_ases` have an ASPA.
     pub cone_ases_with_aspas: usize,
+    /// How many prefixes the neighbours announce.
     pub announced: usize,
+    /// How many of `announced` a ROA or a TOA covers.
     pub announced_with_roas: usize,
 }
 
+/// The size of a set of addresses.
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Extent {
+    /// How many prefixes the set has after aggregation.
     pub prefixes: usize,
+    /// How many IPv4 addresses it has.
     pub ipv4_addresses: u64,
+    /// How much IPv6 space it has, in /48s, rounded up.
     pub ipv6_slash_48s: u64,
 }
 
@@ -421,10 +562,13 @@ impl From<&Filters> for Lists {
     }
 }
 
+/// Whether a source address passes on an interface, and why.
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Verdict {
+    /// `permit` or `deny`.
     pub verdict: String,
+    /// The reasons, one message each.
     pub reasons: Vec<String>,
 }
 

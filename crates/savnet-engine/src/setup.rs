@@ -11,13 +11,13 @@ use crate::Config;
 use crate::feeds::KernelRoutes;
 
 /// A reflector withdraws a lost router's SPAs in several UPDATEs. Its presence SPA may be in the
-/// last of them, so a list must not follow the first at once.
+/// last of them, so a list must not tighten as soon as the first arrives.
 const SHORTEST_DELAY_WITH_SPAS: Duration = Duration::from_secs(1);
 
 /// A configuration, with rules that already know the kernel's routes.
 ///
-/// Filling it takes as long as the routing table is large. That can be done on another thread while
-/// an engine runs on under its old configuration.
+/// Filling a setup takes time in proportion to the routing table. A driver can do that on another
+/// thread, while the engine goes on under its old configuration.
 #[derive(Debug)]
 pub struct Setup {
     pub(crate) config: Config,
@@ -27,22 +27,31 @@ pub struct Setup {
 }
 
 impl Setup {
+    /// A setup that knows no link or route yet. Fill it with [`handle_kernel`](Self::handle_kernel).
     pub fn new(mut config: Config) -> Self {
         let has_spa_peer = config.has_spa_peer();
         let Config { policy, speaker, safety, .. } = &mut config;
         if has_spa_peer {
             safety.shortest_delay_with_spas = SHORTEST_DELAY_WITH_SPAS;
         }
-        // A conflict must be confirmed before a list can tighten for want of the discarded SPAs.
+
+        // SPAs with our own router-id are discarded. The conflict must be confirmed, and so hold the
+        // lists, before a list can tighten because those SPAs are missing.
         let delay = safety.tighten_delay.max(SHORTEST_DELAY_WITH_SPAS);
         speaker.conflict_delay = speaker.conflict_delay.min(delay / 2);
         speaker.startup_wait = safety.startup_wait;
         speaker.reporting =
             if policy.needs_spas() { Reporting::Learned } else { Reporting::Nothing };
-        let (kernel, kernel_routes) = Default::default();
-        Self { rules: Rules::new(config.policy.clone()), config, kernel, kernel_routes }
+
+        Self {
+            rules: Rules::new(config.policy.clone()),
+            config,
+            kernel: Health::default(),
+            kernel_routes: KernelRoutes::default(),
+        }
     }
 
+    /// Takes the kernel's links and routes, as [`Event::Kernel`](crate::Event::Kernel) does later.
     pub fn handle_kernel(&mut self, changes: Vec<Change>, health: Health) {
         for change in changes {
             self.kernel_routes.handle(&change);
@@ -51,6 +60,7 @@ impl Setup {
         self.kernel = health;
     }
 
+    /// The rules as the configuration and the kernel's routes alone make them.
     pub fn rules(&self) -> &Rules {
         &self.rules
     }
@@ -60,7 +70,7 @@ impl Setup {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Inheritance {
-    /// What the data plane holds.
+    /// The filters that are installed in the data plane.
     pub filters: Filters,
     /// The last [`Action::Remember`](crate::Action::Remember), or why it cannot be read.
     pub memory: Result<Memory, String>,
@@ -76,13 +86,13 @@ impl Default for Inheritance {
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Memory {
-    /// The routers whose presence SPAs it has heard.
+    /// The routers whose presence SPAs this router has received.
     pub origins: Vec<RouterId>,
-    /// Whether other routers may be expecting its own.
+    /// Whether this router has advertised presence SPAs, which other routers may now expect.
     pub advertises_presence: bool,
-    /// Its router-id, if another router has used that too.
+    /// This router's id, if another router has used the same.
     pub shared_router_id: Option<RouterId>,
-    /// By AFI: whether it is holding back the sudden growth of a blocklist.
+    /// By AFI: whether the sudden growth of a blocklist is being held back.
     pub holds_back_growth: [bool; 2],
     /// The RPKI caches that give ASPAs.
     pub aspa_caches: Vec<String>,

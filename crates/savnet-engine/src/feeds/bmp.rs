@@ -3,27 +3,32 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use savnet_codec::{Afi, Asn};
+use savnet_codec::Afi;
 use savnet_decision::TableState;
 use savnet_feeds::routes::Station;
 
 use super::live::{LiveTable, LiveTables};
 use crate::report::{self, SourceKind, SourceState};
-use crate::reporting::few;
+use crate::words::{join_if_any, list_few};
 use crate::{Action, BmpNews};
 
 #[derive(Debug, Default)]
 pub(super) struct Router {
     pub(super) station: Station,
-    /// `None` until it first connects.
-    last_heard: Option<Instant>,
+    /// When anything last happened on a connection. `None` until the router first connects.
+    last_event: Option<Instant>,
     /// Why the last connection ended, while there is no new one.
     error: Option<String>,
 }
 
 impl Router {
+    /// Whether the router has connected at any time since the start.
     pub(super) fn has_connected(&self) -> bool {
-        self.last_heard.is_some()
+        self.last_event.is_some()
+    }
+
+    fn is_connected(&self) -> bool {
+        self.has_connected() && self.error.is_none()
     }
 
     pub(super) fn handle(
@@ -33,39 +38,52 @@ impl Router {
         stale_time: Duration,
         now: Instant,
     ) -> Option<Action> {
-        let connected = self.has_connected() && self.error.is_none();
-        let (error, action) = match news {
+        let mut action = None;
+        match news {
             BmpNews::Connected => {
                 self.station.handle_connected(stale_time, now);
                 tracing::info!(source = %address, "BMP connection established");
-                (None, None)
+                self.error = None;
             }
-            _ if !connected => return None,
-            BmpNews::Reports(reports) => match self.station.handle_events(reports, now) {
-                Ok(()) => (None, None),
-                Err(_) => {
-                    let error = "it sent more routes than the limit".into();
-                    (Some(error), Some(Action::CloseBmp(address)))
+            _ if !self.is_connected() => return None,
+            BmpNews::Reports(reports) => {
+                if self.station.handle_events(reports, now).is_err() {
+                    let cause = "it sent more routes than the limit, so we closed the connection";
+                    self.handle_closed(address, cause.into(), stale_time, now);
+                    action = Some(Action::CloseBmp(address));
                 }
-            },
-            BmpNews::Closed { cause } => (Some(cause), None),
-        };
-        if let Some(error) = &error {
-            tracing::warn!(source = %address, "BMP connection lost: {error}");
-            self.station.handle_closed(stale_time, now);
+            }
+            BmpNews::Closed { cause } => self.handle_closed(address, cause, stale_time, now),
         }
-        self.error = error;
-        self.last_heard = Some(now);
+        self.last_event = Some(now);
         action
     }
 
+    fn handle_closed(
+        &mut self,
+        address: IpAddr,
+        cause: String,
+        stale_time: Duration,
+        now: Instant,
+    ) {
+        tracing::warn!(source = %address, "BMP connection lost: {cause}");
+        self.station.handle_closed(stale_time, now);
+        self.error = Some(cause);
+    }
+
+    fn is_complete(&self, afi: Afi) -> bool {
+        self.station.family_state(afi) == TableState::Whole
+    }
+
     pub(super) fn table(&self, address: IpAddr) -> LiveTable {
-        let routes = self.station.route_count();
-        let complete = Afi::ALL.map(|afi| {
-            let size = self.station.routes().map(|routes| routes.total_family(afi)).sum();
-            (self.station.family_state(afi) == TableState::Whole).then_some(size)
-        });
-        LiveTable { kind: SourceKind::Bmp, address, state: self.station.state(), routes, complete }
+        let size = |afi| self.station.routes().map(|routes| routes.total_family(afi)).sum();
+        LiveTable {
+            kind: SourceKind::Bmp,
+            address,
+            state: self.station.state(),
+            routes: self.station.route_count(),
+            complete_sizes: Afi::ALL.map(|afi| self.is_complete(afi).then(|| size(afi))),
+        }
     }
 
     pub(super) fn report(
@@ -75,50 +93,64 @@ impl Router {
         now: Instant,
     ) -> report::Source {
         let table = self.table(address);
-        let mut report = live.report(&table, self.last_heard, now);
+        let mut report = live.report(&table, self.last_event, now);
         if !self.has_connected() {
-            report.problem = Some("the router has not connected (see `bmp_routers`)".into());
+            let problem = "the router has not connected; set up BMP on it, or remove it from \
+                           `bmp_routers`";
+            report.problem = Some(problem.into());
             return report;
         }
-        let (oddity, mut notes) = (self.station.oddity().map(String::from), Vec::new());
+
+        // Something unusual in the router's reports is a problem only if routes are missing.
+        let anomaly = self.station.oddity().map(String::from);
+        let mut notes = Vec::new();
         if table.routes == 0 {
-            report.problem = self.only_other_vrfs().or(oddity).or(report.problem);
+            report.problem = self.describe_other_vrfs().or(anomaly).or(report.problem);
         } else if self.station.is_damaged() {
             report.state = report.state.max(SourceState::Partial);
-            report.problem = oddity;
+            report.problem = anomaly;
         } else {
-            notes.extend(oddity);
+            notes.extend(anomaly);
         }
-        notes.extend(self.exposure());
-        report.note = (!notes.is_empty()).then(|| notes.join("; "));
-        report.problem = self.error.clone().or(report.problem).or(self.unfinished_dump());
+        notes.extend(self.describe_pre_policy_routes());
+
+        report.note = join_if_any(&notes, "; ");
+        report.problem = self.error.clone().or(report.problem).or(self.describe_unfinished_dump());
         report
     }
 
-    fn only_other_vrfs(&self) -> Option<String> {
-        let vrfs: Vec<_> = self.station.other_vrfs().iter().map(ToString::to_string).collect();
-        let vrfs = (!vrfs.is_empty()).then(|| few(&vrfs, ", "))?;
+    fn describe_other_vrfs(&self) -> Option<String> {
+        let vrfs = self.station.other_vrfs();
+        if vrfs.is_empty() {
+            return None;
+        }
         Some(format!(
-            "it has no routes in the table that we read, but reports the VRFs {vrfs} (see `bmp_vrf`)"
+            "it has no routes in the table that we read, but reports the VRFs {}; set `bmp_vrf` to \
+             the one to use",
+            list_few(vrfs.iter())
         ))
     }
 
-    fn exposure(&self) -> Option<String> {
-        let peers: Vec<_> = self.station.peers_before_policy().iter().map(Asn::to_string).collect();
-        let peers = (!peers.is_empty()).then(|| few(&peers, ", "))?;
+    fn describe_pre_policy_routes(&self) -> Option<String> {
+        let peers = self.station.peers_before_policy();
+        if peers.is_empty() {
+            return None;
+        }
         Some(format!(
-            "the routes of {peers} are from before the router's policy, so one that it rejects still \
-             widens allowlists, and a customer's lets our own addresses in; monitor post-policy"
+            "the routes of {} are from before the router's policy, so a route that the router \
+             rejects still widens allowlists, and a customer's rejected route can let our own \
+             addresses in; configure post-policy monitoring on the router",
+            list_few(peers.iter())
         ))
     }
 
-    fn unfinished_dump(&self) -> Option<String> {
-        let dump = match Afi::ALL.map(|afi| self.station.family_state(afi) == TableState::Whole) {
+    fn describe_unfinished_dump(&self) -> Option<String> {
+        let routes = match Afi::ALL.map(|afi| self.is_complete(afi)) {
             [true, true] => return None,
-            [false, true] => "IPv4 dump",
-            [true, false] => "IPv6 dump",
-            [false, false] => "first dump",
+            [false, true] => "IPv4 routes",
+            [true, false] => "IPv6 routes",
+            [false, false] => "routes",
         };
-        Some(format!("its {dump} has not ended yet"))
+        Some(format!("it has not finished sending its {routes} yet"))
     }
 }

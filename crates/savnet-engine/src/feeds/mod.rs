@@ -1,6 +1,8 @@
 //! The route and RPKI feeds: what each has delivered, and how far it can be relied on.
 
 mod bmp;
+mod capture;
+mod delivery;
 mod gaps;
 mod kernel_check;
 mod live;
@@ -16,20 +18,21 @@ use std::time::{Duration, Instant};
 use savnet_codec::{Afi, Asn};
 use savnet_feeds::routes::Vrf;
 
-pub(crate) use self::gaps::{FeedGap, Party, entry_of};
+pub use self::delivery::{Data, Delivery, SourceId};
+pub(crate) use self::gaps::{FeedGap, Findings, Party, UnconfirmedFamily, policy_of};
 pub(crate) use self::kernel_check::{KernelCheck, KernelRoutes};
 pub(crate) use self::live::LiveTable;
 use self::live::LiveTables;
-pub(crate) use self::neighbors::{Findings, LinkFamilies};
+pub(crate) use self::neighbors::LinkFamilies;
 pub(crate) use self::snapshot::Snapshot;
 use self::source::Source;
-pub use self::source::{Data, Delivery, SourceId};
 use crate::{Action, BmpNews, Config, report};
 
 #[derive(Debug, Default)]
 pub(crate) struct Feeds {
+    /// The files and the caches.
     sources: BTreeMap<SourceId, Source>,
-    /// One for each address that may connect.
+    /// A router for each address that may connect by BMP.
     bmp_routers: BTreeMap<IpAddr, bmp::Router>,
     bmp_vrf: Vrf,
     /// Each neighbour and family that has had routes since the start.
@@ -41,10 +44,15 @@ pub(crate) struct Feeds {
 }
 
 impl Feeds {
-    /// A source that stays keeps its data.
+    /// Takes a new configuration. A source that is still configured keeps its data.
     pub(crate) fn configure(&mut self, config: &Config, now: Instant) -> Vec<Action> {
         self.stale_time = config.speaker.stale_time;
         self.hold_back = config.safety.hold_back;
+        self.configure_sources(config, now);
+        self.configure_bmp_routers(config, now)
+    }
+
+    fn configure_sources(&mut self, config: &Config, now: Instant) {
         self.sources.retain(|id, _| config.sources.contains(id));
         for id in &config.sources {
             let max_age = match id {
@@ -55,16 +63,20 @@ impl Feeds {
             self.sources.entry(id.clone()).or_default().set_max_age(max_age, now);
         }
         self.review_slurm_files();
+    }
 
+    fn configure_bmp_routers(&mut self, config: &Config, now: Instant) -> Vec<Action> {
         self.bmp_routers.retain(|address, _| config.bmp_routers.contains(address));
-        let vrf_changed = std::mem::replace(&mut self.bmp_vrf, config.bmp_vrf) != config.bmp_vrf;
+        let vrf_changed = self.bmp_vrf != config.bmp_vrf;
+        self.bmp_vrf = config.bmp_vrf;
+
         let mut actions = Vec::new();
         for &address in &config.bmp_routers {
             let router = self.bmp_routers.entry(address).or_default();
             router.station.set_vrf(config.bmp_vrf);
             if vrf_changed && router.has_connected() {
                 // A router sends its tables only at the start of a connection.
-                let cause = "we closed the connection, since `bmp_vrf` changed".into();
+                let cause = "we closed the connection because `bmp_vrf` changed".into();
                 router.handle(address, BmpNews::Closed { cause }, self.stale_time, now);
                 actions.push(Action::CloseBmp(address));
             }
@@ -80,6 +92,7 @@ impl Feeds {
         })
     }
 
+    /// Notes that a cache gave ASPAs to an earlier process.
     pub(crate) fn expect_aspas(&mut self, cache: &str) {
         if let Some(source) = self.sources.get_mut(&SourceId::Cache(cache.into())) {
             source.had_aspas = true;
@@ -88,19 +101,28 @@ impl Feeds {
 
     /// If two SLURM files overlap, none of them is used (RFC 8416 §4.2).
     fn review_slurm_files(&mut self) {
-        let files: Vec<_> =
-            self.sources.iter().filter_map(|(id, it)| Some((id, it.slurm()?))).collect();
-        let conflict = files.iter().enumerate().find_map(|(index, (id, slurm))| {
-            files[..index].iter().find_map(|(other_id, other)| {
-                let (prefix, first, second) = (slurm.overlap(other)?, other_id.name(), id.name());
-                Some(format!(
-                    "no SLURM file is used, since {first} and {second} overlap in {prefix}"
-                ))
-            })
-        });
+        let conflict = self.describe_slurm_overlap();
         for source in self.sources.values_mut().filter(|source| source.slurm().is_some()) {
             source.conflict.clone_from(&conflict);
         }
+    }
+
+    fn describe_slurm_overlap(&self) -> Option<String> {
+        let files: Vec<_> =
+            self.sources.iter().filter_map(|(id, source)| Some((id, source.slurm()?))).collect();
+        for (index, (id, slurm)) in files.iter().enumerate() {
+            for (earlier_id, earlier) in &files[..index] {
+                if let Some(prefix) = slurm.overlap(earlier) {
+                    return Some(format!(
+                        "no SLURM file is used, because {} and {} overlap in {prefix}; remove the \
+                         overlap from one of them",
+                        earlier_id.name(),
+                        id.name()
+                    ));
+                }
+            }
+        }
+        None
     }
 
     pub(crate) fn handle_delivery(
@@ -111,7 +133,10 @@ impl Feeds {
     ) {
         let Some(source) = self.sources.get_mut(id) else { return };
         let before = source.report(id, now);
-        source.handle(id, delivery, now);
+        match delivery {
+            Ok(delivery) => source.handle_delivery(id, delivery, now),
+            Err(error) => source.handle_error(error),
+        }
         if source.slurm().is_some() {
             self.review_slurm_files();
         }
@@ -128,12 +153,13 @@ impl Feeds {
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
-        let sources = self.sources.values().filter_map(|it| it.poll_timeout(self.hold_back));
-        let stations = self.bmp_routers.values().filter_map(|it| it.station.poll_timeout());
+        let sources =
+            self.sources.values().filter_map(|source| source.poll_timeout(self.hold_back));
+        let stations = self.bmp_routers.values().filter_map(|router| router.station.poll_timeout());
         sources.chain(stations).chain(self.live.poll_timeout(self.hold_back)).min()
     }
 
-    /// Returns whether anything changed.
+    /// Returns whether a timer was due, so that something may have changed.
     pub(crate) fn handle_timeout(&mut self, now: Instant) -> bool {
         if self.poll_timeout().is_none_or(|at| now < at) {
             return false;
@@ -150,12 +176,17 @@ impl Feeds {
         true
     }
 
-    /// Notes the size of each live table. `peers` are those of the BGP peers.
-    pub(crate) fn observe(&mut self, peers: impl Iterator<Item = LiveTable>, now: Instant) {
-        let tables: Vec<_> = peers.chain(self.bmp_tables()).collect();
+    /// Notes the sizes of the `unicast` peers' tables and of the BMP routers' tables.
+    pub(crate) fn watch_live_tables(
+        &mut self,
+        unicast: impl Iterator<Item = LiveTable>,
+        now: Instant,
+    ) {
+        let tables: Vec<_> = unicast.chain(self.bmp_tables()).collect();
         self.live.observe(&tables, now);
     }
 
+    /// Takes the present size of every feed as right.
     pub(crate) fn accept(&mut self) {
         for source in self.sources.values_mut() {
             source.accept();
@@ -165,13 +196,20 @@ impl Feeds {
 
     /// Each of `bmp_routers` must connect, except that the two loopback addresses are one router.
     fn expected_bmp_routers(&self) -> impl Iterator<Item = (IpAddr, &bmp::Router)> {
-        let [ipv4, ipv6]: [IpAddr; 2] = [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
-        let is_stood_for = move |address| match self.bmp_routers.get(&ipv6) {
-            Some(other) if address == ipv4 => other.has_connected(),
-            _ => address == ipv6 && self.bmp_routers.contains_key(&ipv4),
-        };
         let routers = self.bmp_routers.iter().map(|(&address, router)| (address, router));
-        routers.filter(move |&(address, router)| router.has_connected() || !is_stood_for(address))
+        routers.filter(|&(address, router)| router.has_connected() || !self.is_alias(address))
+    }
+
+    /// Whether an address that has not connected is only another name for the other loopback address.
+    /// While neither has connected, the router goes by its IPv4 address.
+    fn is_alias(&self, address: IpAddr) -> bool {
+        let ipv4 = IpAddr::V4(Ipv4Addr::LOCALHOST);
+        let ipv6 = IpAddr::V6(Ipv6Addr::LOCALHOST);
+        if address == ipv4 {
+            self.bmp_routers.get(&ipv6).is_some_and(bmp::Router::has_connected)
+        } else {
+            address == ipv6 && self.bmp_routers.contains_key(&ipv4)
+        }
     }
 
     fn bmp_tables(&self) -> impl Iterator<Item = LiveTable> {
@@ -190,11 +228,11 @@ impl Feeds {
 
 fn log_change(before: &report::Source, after: report::Source) {
     let report::Source { name, state, entries, problem, .. } = after;
-    if (state, &problem) == (before.state, &before.problem) {
+    if state == before.state && problem == before.problem {
         return;
     }
     match problem {
         Some(problem) => tracing::warn!(source = name, "the feed is {state}: {problem}"),
-        None => tracing::info!(source = name, entries, "the feed is whole"),
+        None => tracing::info!(source = name, entries, "the feed is complete"),
     }
 }

@@ -1,7 +1,7 @@
 //! The lists that the inputs give as they are now, with no history and no delay.
 //!
-//! These run the inter-domain methods on the caller's thread, and use the engine up. They are for a
-//! driver that gives it some files and has no data plane.
+//! The `into_` functions run the inter-domain methods on the caller's thread, and consume the engine.
+//! They are for a driver that only delivers files, and has no data plane.
 
 use std::net::IpAddr;
 use std::time::Instant;
@@ -9,19 +9,28 @@ use std::time::Instant;
 use savnet_codec::Afi;
 use savnet_feeds::rpki::Merger;
 use savnet_rules::{
-    Analysis, Evidence, External, Filters, Hold, InterfaceName, InterfacePolicy, Policy,
+    Analysis, Completeness, Evidence, External, Filter, Filters, Hold, InterfaceName,
+    InterfacePolicy, Policy,
 };
 
-use super::{NotFiltered, few};
+use super::NotFiltered;
 use crate::Engine;
 use crate::feeds::Snapshot;
 use crate::report::{Extent, Lists, Plan, SourceKind, Summary, Verdict};
+use crate::words::few;
 
-/// What an analysis borrows, apart from the engine that takes its outcome.
+/// What an [`Analysis`] borrows. It is a copy, so that the engine can change while the analysis lives.
 struct Files {
     policy: Policy,
     snapshot: Snapshot,
     evidence: Evidence,
+}
+
+/// The filters of a plan.
+struct Planned {
+    filters: Filters,
+    /// For each list that would only count, a message that says why.
+    only_counting: Vec<(InterfaceName, String)>,
 }
 
 impl Engine {
@@ -30,14 +39,16 @@ impl Engine {
         let mut warnings = Vec::new();
         for source in self.feeds.reports(now) {
             if !matches!(source.kind, SourceKind::Rtr | SourceKind::Bmp) {
-                let words = source.note.iter().chain(&source.problem);
-                warnings.extend(words.map(|words| format!("{}: {words}", source.name)));
+                for message in source.note.iter().chain(&source.problem) {
+                    warnings.push(format!("{}: {message}", source.name));
+                }
             }
         }
         warnings
     }
 
-    /// A list that a daemon with these inputs would not enforce only counts here too.
+    /// The list of each interface. If a daemon with these inputs would not enforce a list, the plan
+    /// does not enforce it either.
     pub fn into_lists(mut self, now: Instant) -> Plan {
         let files = self.files();
         let analysis = self.analyse_files(&files);
@@ -50,10 +61,12 @@ impl Engine {
         let analysis = self.analyse_files(&files);
         let mut plan = self.plan(&analysis, now);
 
-        let externals = || self.rules.interfaces().map(|(_, entry, _)| entry.external());
+        let externals = || self.rules.interfaces().map(|(_, policy, _)| policy.external());
         let mut summaries = analysis.summaries(externals().flatten()).into_iter();
         for (list, external) in plan.lists.interfaces.iter_mut().zip(externals()) {
-            list.summary = external.and_then(|it| Some(summary(it, summaries.next()?)));
+            if let Some(external) = external {
+                list.summary = summaries.next().map(|summary| report_summary(external, summary));
+            }
         }
         plan
     }
@@ -66,16 +79,22 @@ impl Engine {
     ) -> Result<Verdict, NotFiltered> {
         let files = self.files();
         let analysis = self.analyse_files(&files);
-        let (filters, mut only_counting) = self.planned_filters(&analysis);
+        let Planned { filters, only_counting } = self.planned_filters(&analysis);
         let mut explanation = self.explain_rules(interface, address)?;
-        let passes = filters.get(&interface).is_some_and(|it| it.permitted.contains(address));
+
+        // A planned list is looser than the rules only where it leaves out part of Set C.
+        let passes =
+            filters.get(&interface).is_some_and(|filter| filter.permitted.contains(address));
         if passes && !explanation.permitted {
             explanation.permitted = true;
-            explanation.reasons.push(format!("it still passes, since {}", Hold::CustomerRoutes));
+            explanation.reasons.push(format!("it still passes, because {}", Hold::CustomerRoutes));
         }
         explanation.reasons.splice(..0, analysis.explain(interface, address));
-        only_counting.retain(|&(name, _)| name == interface && !explanation.permitted);
-        explanation.reasons.extend(only_counting.into_iter().map(|(_, words)| words));
+        for (name, message) in only_counting {
+            if name == interface && !explanation.permitted {
+                explanation.reasons.push(message);
+            }
+        }
         Ok(explanation.into())
     }
 
@@ -92,24 +111,12 @@ impl Engine {
     }
 
     fn plan(&mut self, analysis: &Analysis<'_>, now: Instant) -> Plan {
-        let (filters, only_counting) = self.planned_filters(analysis);
+        let Planned { filters, only_counting } = self.planned_filters(analysis);
         let mut warnings = self.file_warnings(now);
-        let config = &self.config;
-        if !config.peers.is_empty()
-            || !config.bmp_routers.is_empty()
-            || config.sources.iter().any(|source| source.paths().is_empty())
-        {
-            warnings.push("what peers, BMP routers and RPKI caches would add is left out".into());
-        }
-        let edges =
-            config.policy.interfaces.iter().filter(|it| is_edge(it) && names_its_sources(it));
-        let edges: Vec<_> = edges.map(|edge| edge.name.text().to_string()).collect();
-        if !edges.is_empty() {
-            warnings.push(format!("the kernel's routes out of {} are left out", few(&edges, ", ")));
-        }
-        warnings.extend(self.feed_blind_spots());
-        warnings.extend(self.withheld_set_c(&filters));
-        warnings.extend(only_counting.into_iter().map(|(_, words)| words));
+        warnings.extend(self.omitted_input_warnings());
+        warnings.extend(self.feed_warnings());
+        warnings.extend(self.reduced_set_c_warning(&filters));
+        warnings.extend(only_counting.into_iter().map(|(_, message)| message));
         Plan {
             lists: Lists::from(&filters),
             provider_cone: analysis.provider_cone().into_iter().map(|asn| asn.0).collect(),
@@ -118,45 +125,89 @@ impl Engine {
         }
     }
 
-    /// Says so if the lists leave out part of Set C.
-    fn withheld_set_c(&self, planned: &Filters) -> Option<String> {
-        let lacking = self.knowledge.completeness().lacks_customer_routes;
-        let afi = Afi::ALL.into_iter().find(|&afi| lacking[afi as usize])?;
-        let strict = self.rules.filters();
-        let differs =
-            strict.values().zip(planned.values()).any(|(a, b)| a.permitted != b.permitted);
-        let parties = self.missing_feeds(afi, |gap| gap.concerns_customers(&self.config.policy));
-        differs.then(|| format!("our own addresses are not denied, since {parties}"))
+    /// Names the inputs that a daemon would use, and that a plan cannot.
+    fn omitted_input_warnings(&self) -> Vec<String> {
+        let config = &self.config;
+        let mut warnings = Vec::new();
+        let has_cache = config.sources.iter().any(|source| source.paths().is_empty());
+        if !config.peers.is_empty() || !config.bmp_routers.is_empty() || has_cache {
+            warnings.push(
+                "the data of peers, BMP routers and RPKI caches is left out, because only the daemon \
+                 connects to them; its lists may differ from these"
+                    .into(),
+            );
+        }
+
+        let mut edges = Vec::new();
+        for interface in &config.policy.interfaces {
+            if is_edge(interface) && names_its_sources(interface) {
+                edges.push(interface.name.text().to_string());
+            }
+        }
+        if !edges.is_empty() {
+            warnings.push(format!(
+                "the kernel's routes out of {} are left out, so the daemon may permit more there",
+                few(&edges, ", ")
+            ));
+        }
+        warnings
     }
 
-    /// Also returns why each list that only counts does so.
-    fn planned_filters(
-        &mut self,
-        analysis: &Analysis<'_>,
-    ) -> (Filters, Vec<(InterfaceName, String)>) {
+    /// A warning if the planned lists leave out part of Set C.
+    fn reduced_set_c_warning(&self, planned: &Filters) -> Option<String> {
+        let lacks_customer_routes = self.knowledge.completeness().lacks_customer_routes;
+        let afi = Afi::ALL.into_iter().find(|&afi| lacks_customer_routes[afi as usize])?;
+        if !permit_differently(&self.rules.filters(), planned) {
+            return None;
+        }
+        let gaps = self.summarize_feed_gaps(afi, |gap| gap.concerns_customers(&self.config.policy));
+        Some(format!(
+            "our own addresses are not denied, because a customer may be announcing some of them: \
+             {gaps}"
+        ))
+    }
+
+    fn planned_filters(&mut self, analysis: &Analysis<'_>) -> Planned {
         self.rules.handle_lists(analysis.lists());
-        let (completeness, mut only_counting) = (self.knowledge.completeness(), Vec::new());
+        let completeness = self.knowledge.completeness();
         let mut filters = self.rules.filters_without_set_c(&completeness.doubted_set_c());
+        let mut only_counting = Vec::new();
         for ((name, policy, _), filter) in self.rules.interfaces().zip(filters.values_mut()) {
-            let reason = if is_edge(policy) && !names_its_sources(policy) {
-                Some(
-                    "its sources are the kernel's routes, which are not read here; name them in \
-                      `prefixes`, or ask the daemon"
-                        .into(),
-                )
-            } else {
-                let holds = Afi::ALL.map(|afi| completeness.hold(policy, afi));
-                let is_empty = !filter.settings.enforced;
-                self.describe_holds(holds, policy)
-                    .or(is_empty.then(|| "its method finds no source of its neighbour".into()))
-            };
-            if let Some(reason) = reason {
+            if let Some(reason) = self.why_only_counting(policy, filter, &completeness) {
                 filter.settings.enforced = false;
                 only_counting.push((name, format!("{name} would only count: {reason}")));
             }
         }
-        (filters, only_counting)
+        Planned { filters, only_counting }
     }
+
+    fn why_only_counting(
+        &self,
+        policy: &InterfacePolicy,
+        filter: &Filter,
+        completeness: &Completeness,
+    ) -> Option<String> {
+        if is_edge(policy) && !names_its_sources(policy) {
+            let reason = "its sources are the kernel's routes, which this command does not read; \
+                          list them in `prefixes`, or ask the running daemon";
+            return Some(reason.into());
+        }
+        let holds = Afi::ALL.map(|afi| completeness.hold(policy, afi));
+        if let Some(reason) = self.describe_holds(holds, policy) {
+            return Some(reason);
+        }
+        if !filter.settings.enforced {
+            let reason = "its method finds no source address for its neighbours; check \
+                          `neighbor_as`, and that the files have their routes";
+            return Some(reason.into());
+        }
+        None
+    }
+}
+
+/// Whether two sets of filters differ in what they permit. Both must have the same interfaces.
+fn permit_differently(left: &Filters, right: &Filters) -> bool {
+    left.values().zip(right.values()).any(|(left, right)| left.permitted != right.permitted)
 }
 
 fn is_edge(policy: &InterfacePolicy) -> bool {
@@ -167,11 +218,11 @@ fn names_its_sources(policy: &InterfacePolicy) -> bool {
     !policy.sources.prefixes.is_empty()
 }
 
-fn summary(external: &External, summary: savnet_rules::Summary) -> Summary {
-    let extent = |savnet_rules::Extent { prefixes, ipv4_addresses, ipv6_slash_48s, .. }| Extent {
-        prefixes,
-        ipv4_addresses,
-        ipv6_slash_48s,
+fn report_summary(external: &External, summary: savnet_rules::Summary) -> Summary {
+    let extent = |extent: savnet_rules::Extent| Extent {
+        prefixes: extent.prefixes,
+        ipv4_addresses: extent.ipv4_addresses,
+        ipv6_slash_48s: extent.ipv6_slash_48s,
     };
     let uses_routes = external.method.uses_routes();
     Summary {

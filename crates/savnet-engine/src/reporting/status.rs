@@ -1,21 +1,23 @@
 //! The status: every source, every hold, and whether all is well.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Instant;
 
-use savnet_decision::{Gap, Presence};
+use savnet_decision::Gap;
 
-use super::gaps::Loss;
-use super::{FEW, InterfaceSurvey, Sessions, few};
+use super::remarks::Remarks;
+use super::{InterfaceSurvey, Sessions};
 use crate::Engine;
 use crate::report::{Clash, DataplaneStatus, Source, SourceKind, SourceState, Status};
+use crate::words::{FEW, few, list_few};
 
-/// When a reflector is lost, so is every router behind it. The status counts all, and names this many.
+/// When a reflector is lost, so is every router behind it. The status counts them all, but names
+/// at most this many.
 const ORIGINS_SHOWN: usize = 20;
 
 impl Engine {
-    /// All but what only the driver knows: the data plane's state, the counters, and whether the
-    /// last reload was refused. The driver adds those, and sets `healthy` anew.
+    /// The status, without what only the driver knows: the data plane's state, the counters, and
+    /// whether the last reload was refused. The driver must add those, and then update `healthy`.
     pub fn status(&self, sessions: &Sessions, now: Instant) -> Status {
         let mut survey = InterfaceSurvey::default();
         for (name, policy, link) in self.rules.interfaces() {
@@ -41,47 +43,41 @@ impl Engine {
         sources.extend(self.feeds.reports(now));
         sources.extend(self.neighbor_sources());
 
-        let (mut problems, mut warnings) = (Vec::new(), Vec::new());
-        for Source { kind, name, state, problem, note, .. } in &sources {
-            problems
-                .extend(problem.iter().map(|it| format!("{kind} source {name} is {state}: {it}")));
-            warnings.extend(note.iter().map(|it| format!("{kind} source {name}: {it}")));
+        let mut remarks = Remarks::default();
+        for source in &sources {
+            remarks.add_source(source);
         }
         if let Some(error) = &self.knowledge.memory_error {
-            problems.push(format!(
-                "{error}, so we cannot tell which routers to wait for; once all of them are \
-                 running, run `savnet accept`"
+            remarks.problems.push(format!(
+                "{error}; without the state file we cannot tell which routers to wait for, so every \
+                 list that needs SPAs is held; when all routers are running, run `savnet accept`"
             ));
         }
         if losses.iter().any(|loss| loss.gap == Gap::Twin) {
-            problems.push(
-                "another router has used our `router_id`, and may be forwarding while its daemon is \
-                 down; once each has an id of its own and is running, run `savnet accept` here"
+            remarks.problems.push(
+                "another router has used our `router_id`, and we cannot tell whether its SPAs are \
+                 missing; give each router an id of its own, and when both daemons are running, \
+                 run `savnet accept` here"
                     .into(),
             );
         }
-        for (words, accepted) in self.lacking_kernel_routes() {
-            if accepted {
-                warnings.push(format!("{words} (accepted)"));
-            } else {
-                problems.push(words);
-            }
-        }
-        warnings.extend(self.feed_blind_spots());
-        warnings.extend(shared_router_ids(sessions));
-        warnings.extend(self.blind_spots());
-        let interfaces = survey.finish(&mut problems, &mut warnings);
-        let clashes = self.clashes(&mut warnings);
+        self.report_missing_kernel_routes(&mut remarks);
+        remarks.warnings.extend(self.feed_warnings());
+        remarks.warnings.extend(shared_router_id_warnings(sessions));
+        remarks.warnings.extend(self.spa_warnings());
+        let interfaces = survey.finish(&mut remarks);
+        let clashes = self.first_clashes();
+        remarks.warnings.extend(clashes.iter().map(describe_clash));
 
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             asn: self.config.policy.asn.0,
             router_id: self.config.policy.router_id.0,
             uptime_seconds: (now - self.started).as_secs(),
-            healthy: problems.is_empty(),
+            healthy: remarks.problems.is_empty(),
             starting: self.safety.is_starting(),
-            problems,
-            warnings,
+            problems: remarks.problems,
+            warnings: remarks.warnings,
             reload_error: None,
             spas: self.peers.speaker.selected_count(),
             spas_complete: self.knowledge.completeness().lacks_spas.map(|lacks| !lacks).into(),
@@ -99,65 +95,62 @@ impl Engine {
     }
 
     fn kernel_source(&self) -> Source {
-        let whole = self.kernel.whole;
+        let is_complete = self.kernel.whole;
+        let problem = "only part of the routing table could be read, so the lists keep every route \
+                       until a read succeeds";
         Source {
             kind: SourceKind::Kernel,
             name: "routes".into(),
-            state: if whole { SourceState::Whole } else { SourceState::Partial },
+            state: if is_complete { SourceState::Whole } else { SourceState::Partial },
             entries: self.rules.advertised().len(),
-            age_seconds: whole.then_some(0),
+            age_seconds: is_complete.then_some(0),
             unchanged_seconds: None,
-            problem: (!whole).then(|| "only part of the routing table could be read".into()),
+            problem: if is_complete { None } else { Some(problem.into()) },
             note: None,
         }
     }
 
-    /// The origins that we do not hear. A router whose lists need no SPAs misses none.
-    fn origin_sources(&self, losses: &[Loss]) -> Vec<Source> {
-        let mut seen = BTreeSet::new();
-        let mut sources = Vec::new();
-        for loss in losses.iter().filter(|_| self.config.policy.needs_spas()) {
-            let Gap::Origin { origin, presence, .. } = loss.gap else { continue };
-            if !seen.insert(origin) {
-                continue;
-            }
-            let state = match presence {
-                Presence::Stale => SourceState::Stale,
-                Presence::Filtered => SourceState::Partial,
-                _ if loss.families.len() == 1 => SourceState::Partial,
-                _ => SourceState::Missing,
-            };
-            let kind = SourceKind::Origin;
-            sources.push(Source::lost(kind, origin, state, loss.describe(), loss.accepted));
-        }
-        sources
-    }
-
-    fn clashes(&self, warnings: &mut Vec<String>) -> Vec<Clash> {
+    fn first_clashes(&self) -> Vec<Clash> {
         let mut clashes = Vec::new();
         for savnet_rules::Clash { prefix, interfaces } in self.rules.clashes().take(FEW) {
-            let interfaces: Vec<_> = interfaces.iter().map(ToString::to_string).collect();
-            warnings.push(format!(
-                "{prefix} lies behind {}, whose groups clash: its SPA can name only one",
-                few(&interfaces, ", ")
-            ));
+            let interfaces = interfaces.iter().map(ToString::to_string).collect();
             clashes.push(Clash { prefix, interfaces });
         }
         clashes
     }
 }
 
-/// Two sessions with one router are in order, so this is only a warning. The two routers see the
-/// conflict for themselves, unless they are of the first release.
-fn shared_router_ids(sessions: &Sessions) -> impl Iterator<Item = String> {
-    let mut peers = BTreeMap::<_, Vec<String>>::new();
+fn describe_clash(Clash { prefix, interfaces }: &Clash) -> String {
+    format!(
+        "prefix clash: {prefix} is behind {}, which are in different groups; its SPA can name only \
+         one group, so other routers may deny it on the links of the others; if these interfaces \
+         lead to one customer, give them the same `tag`",
+        few(interfaces, ", ")
+    )
+}
+
+/// Two sessions with one router are legitimate, so a shared router-id is only a warning here. Two
+/// routers that share one notice the conflict themselves, unless they run the first release.
+fn shared_router_id_warnings(sessions: &Sessions) -> Vec<String> {
+    // One session over IPv4 and one over IPv6 is common, and not worth a warning.
+    let mut peers_by_id = BTreeMap::<_, Vec<_>>::new();
     for (address, session) in sessions {
-        if let Some((terms, _)) = session.established.filter(|(terms, _)| terms.dialect.internal) {
-            peers.entry((terms.peer_id, address.is_ipv4())).or_default().push(address.to_string());
+        if let Some((terms, _)) = session.established
+            && terms.dialect.internal
+        {
+            peers_by_id.entry((terms.peer_id, address.is_ipv4())).or_default().push(address);
         }
     }
-    peers.into_iter().filter(|(_, peers)| peers.len() > 1).map(|((id, _), peers)| {
-        let peers = few(&peers, ", ");
-        format!("peers {peers} share the router-id {id}; unless they are one router, change that")
-    })
+
+    let mut warnings = Vec::new();
+    for ((id, _), peers) in peers_by_id {
+        if peers.len() > 1 {
+            warnings.push(format!(
+                "peers {} share the router-id {id}; unless they are the same router, give each an \
+                 id of its own",
+                list_few(peers)
+            ));
+        }
+    }
+    warnings
 }
