@@ -23,7 +23,8 @@ struct Router {
 }
 
 fn setup() -> Setup {
-    let (asn, id) = (Asn(64500), RouterId::from(1));
+    let asn = Asn(64500);
+    let id = RouterId::from(1);
     let mut edge =
         InterfacePolicy::new("m".parse().unwrap(), Role::Edge(Homing::Multi(Tag::new(7).unwrap())));
     edge.action = savnet_rules::Action::Drop;
@@ -35,7 +36,9 @@ fn setup() -> Setup {
         transport,
         PeerPolicy::default(),
     ));
-    let (mut setup, mut health) = (Setup::new(config), Health::default());
+
+    let mut setup = Setup::new(config);
+    let mut health = Health::default();
     health.whole = true;
     setup.handle_kernel(Vec::new(), health);
     setup
@@ -47,16 +50,19 @@ fn spa(n: u32) -> Spa {
     Spa { key, miig: Miig::new(2, 7).unwrap(), source_only: true }
 }
 
+/// All that router `n` advertises: its one prefix, and its presence SPAs.
 fn table(n: u32) -> [Spa; 3] {
     [spa(n), Spa::presence(n.into(), Afi::Ipv4), Spa::presence(n.into(), Afi::Ipv6)]
 }
 
 impl Router {
+    /// A router that received these SPAs from the reflector a minute ago.
     fn running(spas: &[Spa]) -> Self {
         #[expect(clippy::disallowed_methods, reason = "virtual time must start somewhere")]
         let now = Instant::now();
         let engine = Engine::new(setup(), Inheritance::default(), now);
         let mut router = Self { engine, filters: Filters::new(), now };
+
         let mut capabilities = Capabilities::default();
         capabilities.families = Some(FamilySet::dual_stack([Safi::Savnet]));
         let open = |id: u32| Open {
@@ -65,29 +71,25 @@ impl Router {
             router_id: id.into(),
             capabilities: capabilities.clone(),
         };
-        router.hear(savnet_session::Event::Up(Negotiated::between(
-            &open(1),
-            &open(100),
-            251,
-            REFLECTOR,
-        )));
+        let terms = Negotiated::between(&open(1), &open(100), 251, REFLECTOR);
+        router.receive(savnet_session::Event::Up(terms));
         router.update(&[], spas);
         router.wait(Duration::from_secs(60));
         router
     }
 
-    fn hear(&mut self, event: savnet_session::Event) {
+    fn receive(&mut self, event: savnet_session::Event) {
         self.engine.handle(Event::Peer(REFLECTOR, vec![event]), self.now);
     }
 
     fn update(&mut self, withdrawn: &[Spa], announced: &[Spa]) {
         let lists = |spas: &[Spa]| {
-            spas.iter().map(|&it| Nlri::Spa(Afi::of(it.key.prefix), vec![it])).collect()
+            spas.iter().map(|&spa| Nlri::Spa(Afi::of(spa.key.prefix), vec![spa])).collect()
         };
         let mut update = Update::default();
         update.withdrawn = lists(withdrawn);
         update.announced = lists(announced);
-        self.hear(savnet_session::Event::Message(Message::Update(update.into())));
+        self.receive(savnet_session::Event::Message(Message::Update(update.into())));
     }
 
     fn accept(&mut self) {
@@ -130,7 +132,8 @@ fn accepting_the_loss_of_one_router_accepts_neither_another_nor_its_own_next_los
     router.wait(DAY);
     assert_eq!(router.permitted(), [2, 3, 4]);
     router.accept();
-    assert_eq!((router.permitted(), router.is_held()), (vec![3, 4], false));
+    assert_eq!(router.permitted(), [3, 4]);
+    assert!(!router.is_held());
 
     router.update(&table(3), &[]);
     router.wait(DAY);
@@ -145,11 +148,13 @@ fn accepting_the_loss_of_one_router_accepts_neither_another_nor_its_own_next_los
 #[test]
 fn accepting_a_stale_table_does_not_accept_its_expiry() {
     let mut router = Router::running(&table(2));
-    router.hear(savnet_session::Event::Down { hard_reset: false });
+    router.receive(savnet_session::Event::Down { hard_reset: false });
     router.accept();
-    assert_eq!((router.permitted(), router.is_held()), (vec![2], false));
+    assert_eq!(router.permitted(), [2]);
+    assert!(!router.is_held());
     router.wait(2 * DAY);
-    assert_eq!((router.permitted(), router.is_held()), (vec![2], true));
+    assert_eq!(router.permitted(), [2]);
+    assert!(router.is_held());
 }
 
 #[test]
@@ -171,7 +176,8 @@ fn a_list_without_a_partner_only_counts_until_the_operator_accepts() {
     assert!(router.status().problems.concat().contains("no other link with its tag"));
     router.accept();
     router.wait(DAY);
-    assert_eq!((router.permitted(), router.is_held()), (vec![], false));
+    assert!(router.permitted().is_empty());
+    assert!(!router.is_held());
 }
 
 #[test]
@@ -180,10 +186,11 @@ fn accepting_a_stale_origin_does_not_accept_that_its_spas_go() {
     let mut marked = Update::default();
     marked.announced.push(Nlri::Spa(Afi::Ipv4, vec![Spa::presence(2.into(), Afi::Ipv4)]));
     marked.attributes.communities.push(Community::LLGR_STALE);
-    router.hear(savnet_session::Event::Message(Message::Update(marked.into())));
+    router.receive(savnet_session::Event::Message(Message::Update(marked.into())));
     router.accept();
     assert!(!router.is_held());
     router.update(&[spa(2)], &[]);
     router.wait(DAY);
-    assert_eq!((router.permitted(), router.is_held()), (vec![2, 3], true));
+    assert_eq!(router.permitted(), [2, 3]);
+    assert!(router.is_held());
 }
