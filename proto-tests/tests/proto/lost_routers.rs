@@ -54,7 +54,7 @@ fn its_sources_stay_permitted_past_the_reflectors_stale_time_until_the_operator_
         site.wait_for_problem(BORDER, LOST);
         site.assert_nothing_legitimate_is_blocked(BORDER);
         let reasons = site.explain_at_border("192.0.2.1");
-        assert!(reasons.to_string().contains("router 10.0.0.12 is not heard"), "{reasons}");
+        assert!(reasons.to_string().contains("waiting for router 10.0.0.12"), "{reasons}");
 
         // The operator says that the router is gone for good, and that outlasts a restart.
         let answer = site.routers[BORDER].ask(&["accept"]).unwrap().to_string();
