@@ -14,6 +14,7 @@ use crate::SpeakerKind;
 const MAX_FILE_SIZE: u64 = 1 << 20;
 const MAX_BASES: usize = 8;
 
+/// A network to build, and the flows to send through it.
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Description {
@@ -31,14 +32,32 @@ pub struct Description {
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Node {
     pub(crate) savnet: Option<PathBuf>,
-    /// Other configurations, each for a column of its own.
+    /// Other savnet configurations to try, by the label of their column in the outcome.
     pub(crate) compare: BTreeMap<String, PathBuf>,
     pub(crate) bgp: BTreeMap<SpeakerKind, PathBuf>,
-    /// On its loopback.
+    /// The addresses on the node's loopback interface.
     pub(crate) addresses: Vec<IpAddr>,
     pub(crate) routes: Vec<Route>,
     /// No packet is sent until the node has a route to each of these.
     pub(crate) learns: Vec<IpAddr>,
+}
+
+impl Node {
+    /// Adds what a lab in `directory` says about this node of its base lab.
+    fn merge(&mut self, other: Self, directory: &Path) {
+        if let Some(file) = other.savnet {
+            self.savnet = Some(directory.join(file));
+        }
+        for (label, file) in other.compare {
+            self.compare.insert(label, directory.join(file));
+        }
+        for (kind, file) in other.bgp {
+            self.bgp.insert(kind, directory.join(file));
+        }
+        self.addresses.extend(other.addresses);
+        self.routes.extend(other.routes);
+        self.learns.extend(other.learns);
+    }
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -77,7 +96,7 @@ pub(crate) struct Flow {
     pub(crate) about: String,
     pub(crate) legitimate: bool,
     pub(crate) from: String,
-    /// It is sent once over each of these interfaces of `from`, from each source.
+    /// Interfaces of `from`. One packet is sent over each of them, from each source.
     pub(crate) via: Vec<String>,
     pub(crate) sources: Vec<IpAddr>,
     pub(crate) to: String,
@@ -88,7 +107,7 @@ pub(crate) struct Flow {
 pub(crate) struct Packet<'a> {
     pub(crate) flow: &'a Flow,
     pub(crate) via: &'a str,
-    /// Where it first arrives.
+    /// Where the packet first arrives.
     pub(crate) entry: &'a End,
     pub(crate) source: IpAddr,
     pub(crate) destination: IpAddr,
@@ -105,7 +124,24 @@ pub(crate) fn read_toml<T: serde::de::DeserializeOwned>(file: &Path) -> anyhow::
     read().with_context(|| format!("cannot read {}", file.display()))
 }
 
+/// The interfaces that a savnet configuration names.
+pub(crate) fn filtered_interfaces(config: &Path) -> anyhow::Result<Vec<InterfaceName>> {
+    #[derive(Deserialize)]
+    struct File {
+        #[serde(default)]
+        interface: Vec<Interface>,
+    }
+    #[derive(Deserialize)]
+    struct Interface {
+        name: String,
+    }
+
+    let file: File = read_toml(config)?;
+    file.interface.iter().map(|interface| Ok(interface.name.parse()?)).collect()
+}
+
 impl Description {
+    /// Reads and checks the `lab.toml` in `directory`, with the labs that it is based on.
     pub fn load(directory: &Path) -> anyhow::Result<Self> {
         let description = Self::read(directory, MAX_BASES)?;
         description
@@ -116,48 +152,58 @@ impl Description {
 
     fn read(directory: &Path, bases_left: usize) -> anyhow::Result<Self> {
         let own: Self = read_toml(&directory.join("lab.toml"))?;
-        ensure!(bases_left > 0, "the `base` of {} leads in a circle", directory.display());
-        let base = own.base.map(|base| Self::read(&directory.join(base), bases_left - 1));
-        let mut all = base.transpose()?.unwrap_or_default();
+        ensure!(
+            bases_left > 0,
+            "the `base` of {} leads in a circle, or through more than {MAX_BASES} labs",
+            directory.display()
+        );
+        let mut merged = match own.base {
+            Some(base) => Self::read(&directory.join(base), bases_left - 1)?,
+            None => Self::default(),
+        };
         for (name, node) in own.nodes {
-            let merged = all.nodes.entry(name).or_default();
-            merged.savnet = node.savnet.map(|file| directory.join(file)).or(merged.savnet.take());
-            merged.compare.extend(
-                node.compare.into_iter().map(|(label, file)| (label, directory.join(file))),
-            );
-            merged
-                .bgp
-                .extend(node.bgp.into_iter().map(|(kind, file)| (kind, directory.join(file))));
-            merged.addresses.extend(node.addresses);
-            merged.routes.extend(node.routes);
-            merged.learns.extend(node.learns);
+            merged.nodes.entry(name).or_default().merge(node, directory);
         }
-        all.links.extend(own.links);
-        all.flows.extend(own.flows);
-        Ok(all)
+        merged.links.extend(own.links);
+        merged.flows.extend(own.flows);
+        Ok(merged)
     }
 
     fn check(&self) -> anyhow::Result<()> {
-        for end in self.links.iter().flat_map(|link| &link.ends) {
+        for end in self.link_ends() {
             self.node(&end.node)?;
             end.interface.parse::<InterfaceName>()?;
         }
         for (name, node) in &self.nodes {
-            let mut routes =
-                node.routes.iter().flat_map(|route| route.to.iter().map(|&to| (&route.via, to)));
-            routes.try_for_each(|(via, to)| self.gateway(name, via, to).map(drop))?;
+            for route in &node.routes {
+                for &to in &route.to {
+                    self.gateway(name, &route.via, to)?;
+                }
+            }
         }
-        self.packets().map(drop)
+        self.packets()?;
+        Ok(())
     }
 
     pub(crate) fn node(&self, name: &str) -> anyhow::Result<&Node> {
         self.nodes.get(name).with_context(|| format!("there is no node {name:?}"))
     }
 
+    /// The name and the configuration file of each node that runs savnet.
+    pub(crate) fn savnet_nodes(&self) -> impl Iterator<Item = (&str, &Path)> {
+        self.nodes.iter().filter_map(|(name, node)| Some((name.as_str(), node.savnet.as_deref()?)))
+    }
+
+    pub(crate) fn link_ends(&self) -> impl Iterator<Item = &End> {
+        self.links.iter().flat_map(|link| &link.ends)
+    }
+
     fn far_end(&self, node: &str, interface: &str) -> anyhow::Result<&End> {
-        let mut pairs = self.links.iter().flat_map(|Link { ends: [a, b] }| [(a, b), (b, a)]);
-        let found = pairs.find(|(near, _)| near.node == node && near.interface == interface);
-        Ok(found.with_context(|| format!("node {node:?} has no link on {interface:?}"))?.1)
+        let mut directions = self.links.iter().flat_map(|Link { ends: [a, b] }| [(a, b), (b, a)]);
+        let (_, far) = directions
+            .find(|(near, _)| near.node == node && near.interface == interface)
+            .with_context(|| format!("node {node:?} has no link on {interface:?}"))?;
+        Ok(far)
     }
 
     pub(crate) fn gateway(&self, node: &str, interface: &str, to: IpNet) -> anyhow::Result<IpAddr> {
@@ -171,26 +217,22 @@ impl Description {
     pub(crate) fn packets(&self) -> anyhow::Result<Vec<Packet<'_>>> {
         let mut packets = Vec::new();
         for flow in &self.flows {
-            for (via, &source) in
-                flow.via.iter().flat_map(|via| flow.sources.iter().map(move |source| (via, source)))
-            {
-                let destination = self
-                    .node(&flow.to)?
-                    .addresses
-                    .iter()
-                    .find(|to| to.is_ipv4() == source.is_ipv4());
-                let destination = *destination.with_context(|| {
-                    format!("{:?} has no address for {source} to send to", flow.to)
-                })?;
-                packets.push(Packet {
-                    flow,
-                    via,
-                    entry: self.far_end(&flow.from, via)?,
-                    source,
-                    destination,
-                });
+            for via in &flow.via {
+                for &source in &flow.sources {
+                    let destination = self.destination(&flow.to, source)?;
+                    let entry = self.far_end(&flow.from, via)?;
+                    packets.push(Packet { flow, via, entry, source, destination });
+                }
             }
         }
         Ok(packets)
+    }
+
+    /// The node's first address in the family of `source`.
+    fn destination(&self, node: &str, source: IpAddr) -> anyhow::Result<IpAddr> {
+        let mut addresses = self.node(node)?.addresses.iter().copied();
+        addresses
+            .find(|address| address.is_ipv4() == source.is_ipv4())
+            .with_context(|| format!("node {node:?} has no address in the family of {source}"))
     }
 }

@@ -1,9 +1,9 @@
-//! Network namespaces, and the right to make them.
+//! Network namespaces, and the privilege to make them.
 
 use std::ffi::{CStr, OsStr};
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
@@ -17,7 +17,7 @@ use nix::unistd::{getegid, geteuid, write};
 
 use crate::wiring::Wiring;
 
-/// Has the child run `prepare` between `fork` and `exec`. It must neither allocate nor lock.
+/// Makes the child call `prepare` between `fork` and `exec`, where it must not allocate or lock.
 #[expect(unsafe_code)]
 pub(crate) fn before_exec(
     command: &mut Command,
@@ -27,16 +27,18 @@ pub(crate) fn before_exec(
     unsafe { command.pre_exec(move || Ok(prepare()?)) };
 }
 
-/// A way out of the host's network, into an empty one where we may make more.
+/// Moves a process out of the host's network, into an empty network namespace in which it has the
+/// privilege to make more.
 #[derive(Debug, Clone)]
 pub struct Isolation {
-    /// Make a user namespace even if we could do without.
     unprivileged: bool,
     uid_map: String,
     gid_map: String,
 }
 
 impl Isolation {
+    /// With `unprivileged`, a user namespace is always made. Otherwise one is made only if the
+    /// process may not make a network namespace without it.
     pub fn new(unprivileged: bool) -> Self {
         Self {
             unprivileged,
@@ -45,7 +47,7 @@ impl Isolation {
         }
     }
 
-    /// Has `command` start in isolation. If that is not allowed here, starting it fails.
+    /// Makes `command` start in isolation. If the host forbids that, the command fails to start.
     pub fn apply(self, command: &mut Command) {
         before_exec(command, move || self.unshare());
     }
@@ -58,17 +60,18 @@ impl Isolation {
     }
 
     fn unshare(&self) -> nix::Result<()> {
-        if self.unprivileged || unshare(CloneFlags::CLONE_NEWNET).is_err() {
-            unshare(CloneFlags::CLONE_NEWUSER)?;
-            let put = |path: &CStr, text: &str| {
-                write(open(path, OFlag::O_WRONLY, Mode::empty())?, text.as_bytes())
-            };
-            put(c"/proc/self/setgroups", "deny")?;
-            put(c"/proc/self/uid_map", &self.uid_map)?;
-            put(c"/proc/self/gid_map", &self.gid_map)?;
-            unshare(CloneFlags::CLONE_NEWNET)?;
+        if !self.unprivileged && unshare(CloneFlags::CLONE_NEWNET).is_ok() {
+            return Ok(());
         }
-        Ok(())
+
+        let write_file = |path: &CStr, text: &str| {
+            write(open(path, OFlag::O_WRONLY, Mode::empty())?, text.as_bytes())
+        };
+        unshare(CloneFlags::CLONE_NEWUSER)?;
+        write_file(c"/proc/self/setgroups", "deny")?;
+        write_file(c"/proc/self/uid_map", &self.uid_map)?;
+        write_file(c"/proc/self/gid_map", &self.gid_map)?;
+        unshare(CloneFlags::CLONE_NEWNET)
     }
 }
 
@@ -85,7 +88,7 @@ impl Namespace {
                 ("ipv4/conf/all/rp_filter", "0"),
                 ("ipv4/conf/default/rp_filter", "0"),
                 ("ipv6/conf/all/forwarding", "1"),
-                // Addresses are usable at once.
+                // Without duplicate address detection, addresses are usable at once.
                 ("ipv6/conf/default/accept_dad", "0"),
             ] {
                 std::fs::write(format!("/proc/sys/net/{setting}"), value)?;
@@ -93,10 +96,12 @@ impl Namespace {
             Wiring::open()?.set_up("lo")?;
             File::open("/proc/thread-self/ns/net")
         };
-        Ok(Self(on_a_thread(make).context("cannot make a network namespace")?.into()))
+        let file = on_a_thread(make).context("cannot make a network namespace")?;
+        Ok(Self(Arc::new(file)))
     }
 
-    /// Runs `work` inside. Sockets that it opens stay inside wherever they are used.
+    /// Runs `work` in this namespace. The sockets that `work` opens stay in the namespace, whichever
+    /// thread uses them later.
     pub fn enter<T: Send, E: From<io::Error> + Send>(
         &self,
         work: impl FnOnce() -> Result<T, E> + Send,
@@ -107,23 +112,25 @@ impl Namespace {
         })
     }
 
-    /// A command that runs inside.
+    /// A command that runs in this namespace.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
-        let (mut command, namespace) = (Command::new(program), self.0.clone());
+        let mut command = Command::new(program);
+        let namespace = self.0.clone();
         before_exec(&mut command, move || setns(&*namespace, CloneFlags::CLONE_NEWNET));
         command
     }
 
     /// How another process names this namespace, as in `nsenter --net=PATH`.
     pub fn path(&self) -> PathBuf {
-        format!("/proc/{}/fd/{}", std::process::id(), self.descriptor()).into()
+        format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd()).into()
     }
 
-    pub(crate) fn descriptor(&self) -> u32 {
-        self.0.as_raw_fd().cast_unsigned()
+    pub(crate) fn descriptor(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
 
+/// Each thread has its own network namespace, so `work` can change it without affecting the caller.
 fn on_a_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     std::thread::scope(|scope| scope.spawn(work).join())
         .unwrap_or_else(|panic| std::panic::resume_unwind(panic))

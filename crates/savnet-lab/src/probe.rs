@@ -8,7 +8,10 @@ use socket2::{Domain, Socket, Type};
 
 use crate::Namespace;
 
-/// Can only be made in a namespace of the lab, which has no way out.
+const RECEIVE_BUFFER_SIZE: usize = 16 << 20;
+
+/// Sends packets from any source address. A sender can be made only in a lab's namespace, so its
+/// packets cannot reach a real network.
 #[derive(Debug)]
 pub struct Sender(UdpSocket);
 
@@ -18,10 +21,10 @@ impl Sender {
             let source = SocketAddr::new(source, 0);
             let socket = Socket::new(Domain::for_address(source), Type::DGRAM, None)?;
             if source.is_ipv4() {
-                socket.set_ip_transparent_v4(true)
+                socket.set_ip_transparent_v4(true)?;
             } else {
-                socket.set_freebind_v6(true)
-            }?;
+                socket.set_freebind_v6(true)?;
+            }
             socket.bind_device(Some(interface.as_bytes()))?;
             socket.set_broadcast(true)?;
             socket.bind(&source.into())?;
@@ -34,7 +37,7 @@ impl Sender {
     }
 }
 
-/// Takes the packets to one port of any address of a namespace.
+/// Receives the packets that are sent to one port, on any address of a namespace.
 #[derive(Debug)]
 pub struct Receiver(UdpSocket);
 
@@ -44,9 +47,9 @@ impl Receiver {
             let socket = Socket::new(Domain::IPV6, Type::DGRAM, None)?;
             socket.set_only_v6(false)?;
             socket.set_nonblocking(true)?;
-            let room = 16 << 20;
-            setsockopt(&socket, sockopt::RcvBufForce, &room)
-                .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &room))?;
+            if setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER_SIZE).is_err() {
+                setsockopt(&socket, sockopt::RcvBuf, &RECEIVE_BUFFER_SIZE)?;
+            }
             socket.bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, port)).into())?;
             Ok(Self(socket.into()))
         })
@@ -56,7 +59,8 @@ impl Receiver {
     pub fn drain(&self) -> impl Iterator<Item = u64> {
         std::iter::from_fn(|| {
             let mut number = [0; 8];
-            self.0.recv(&mut number).ok().map(|_| u64::from_be_bytes(number))
+            self.0.recv(&mut number).ok()?;
+            Some(u64::from_be_bytes(number))
         })
     }
 }

@@ -10,6 +10,8 @@ use tempfile::TempDir;
 
 use crate::{Namespace, Process, process, wait_for};
 
+/// A `savnet` daemon that can be started and stopped. Its control socket and its log are in a
+/// temporary directory.
 #[derive(Debug)]
 pub struct Router {
     program: PathBuf,
@@ -20,7 +22,7 @@ pub struct Router {
 }
 
 impl Router {
-    /// A daemon that is not running yet. Without a namespace it runs in ours.
+    /// A daemon that is not running yet. Without a namespace, it will run in the caller's.
     pub fn new(
         program: &Path,
         config: &Path,
@@ -59,10 +61,10 @@ impl Router {
 
     /// `savnet` with these arguments, aimed at this daemon.
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = self
-            .namespace
-            .as_ref()
-            .map_or_else(|| Command::new(&self.program), |n| n.command(&self.program));
+        let mut command = match &self.namespace {
+            Some(namespace) => namespace.command(&self.program),
+            None => Command::new(&self.program),
+        };
         command
             .args(arguments)
             .arg("--config")
@@ -74,9 +76,12 @@ impl Router {
 
     /// Starts the daemon, and waits until it answers.
     pub fn start(&mut self) -> anyhow::Result<()> {
-        let mut process =
-            Process::spawn(self.command(&["run"]), &self.scratch.path().join("savnet.log"))?;
-        let answers = || process.ensure_running().map(|()| self.ask(&["show", "peers"]).ok());
+        let log = self.scratch.path().join("savnet.log");
+        let mut process = Process::spawn(self.command(&["run"]), &log)?;
+        let answers = || {
+            process.ensure_running()?;
+            Ok(self.ask(&["show", "peers"]).ok())
+        };
         wait_for("an answer", answers)
             .with_context(|| format!("savnet did not start on {}", self.config.display()))?;
         self.process = Some(process);
@@ -98,14 +103,14 @@ impl Router {
         Ok(serde_json::from_str(&process::output(command)?)?)
     }
 
-    /// Waits until all sources are whole, and every list is enforced with nothing delayed.
+    /// Waits until all sources are complete, and every list is enforced with nothing delayed.
     pub fn wait_until_settled(&self) -> anyhow::Result<()> {
         let mut status = Value::Null;
         let settled = || {
             status = self.ask(&["show", "status"])?;
             let mut interfaces = status["interfaces"].as_array().into_iter().flatten();
-            let in_force =
-                interfaces.all(|each| each["enforced"] == true && each["ranges_waiting"] == 0);
+            let in_force = interfaces
+                .all(|interface| interface["enforced"] == true && interface["ranges_waiting"] == 0);
             Ok((status["healthy"] == true && in_force).then_some(()))
         };
         let outcome = wait_for("its rules to settle", settled);

@@ -1,6 +1,7 @@
-//! Other people's BGP daemons.
+//! Other BGP daemons: BIRD, FRR and GoBGP.
 
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use anyhow::Context;
 use serde::Deserialize;
@@ -26,14 +27,15 @@ pub struct Speaker {
     scratch: TempDir,
 }
 
-/// Daemons lie outside an ordinary user's `PATH`.
+/// Finds a program. Daemons are often installed outside an ordinary user's `PATH`.
 fn locate(program: &str, package: &str) -> anyhow::Result<PathBuf> {
     let path = std::env::var_os("PATH").unwrap_or_default();
     // OpenBGPD has a `bgpd` too, so FRR's places come first.
     let frr = ["/usr/lib/frr", "/usr/libexec/frr"].map(PathBuf::from);
     let places = frr.into_iter().chain(std::env::split_paths(&path)).chain(["/usr/sbin".into()]);
     let found = places.map(|directory| directory.join(program)).find(|file| file.is_file());
-    found.with_context(|| format!("this needs {program}; on Debian, install the package {package}"))
+    found
+        .with_context(|| format!("cannot find {program}; on Debian, install the package {package}"))
 }
 
 const GOBGP_API: &str = "127.0.0.1:50051";
@@ -42,40 +44,20 @@ impl Speaker {
     /// Starts the daemon, and waits until it takes commands.
     pub fn start(kind: SpeakerKind, config: &Path, namespace: &Namespace) -> anyhow::Result<Self> {
         let scratch = TempDir::with_prefix("savnet-")?;
-        let (directory, config) = (scratch.path(), std::path::absolute(config)?);
-        let mut command;
-        match kind {
-            SpeakerKind::Bird => {
-                command = namespace.command(locate("bird", "bird2")?);
-                command.arg("-f").arg("-c").arg(config).arg("-s").arg(directory.join("bird.ctl"));
-            }
-            SpeakerKind::Frr => {
-                command = namespace.command(locate("bgpd", "frr")?);
-                // No zebra, no change of user, and no telnet port.
-                command
-                    .args(["-Z", "-S", "-P", "0", "--log", "stdout", "-M", "bmp", "-f"])
-                    .arg(config);
-                command
-                    .arg("-i")
-                    .arg(directory.join("bgpd.pid"))
-                    .arg("--vty_socket")
-                    .arg(directory);
-            }
-            SpeakerKind::Gobgp => {
-                command = namespace.command(locate("gobgpd", "gobgpd")?);
-                command
-                    .args(["--pprof-disable", "--api-hosts", GOBGP_API, "-t", "toml", "-f"])
-                    .arg(config);
-            }
-        }
+        let directory = scratch.path();
+        let command = daemon_command(kind, &std::path::absolute(config)?, namespace, directory)?;
         let process = Process::spawn(command, &directory.join(format!("{kind:?}.log")))?;
         let mut speaker = Self { kind, namespace: namespace.clone(), process, scratch };
+
         let question = match kind {
             SpeakerKind::Bird => "show status",
             SpeakerKind::Frr => "show bgp summary",
             SpeakerKind::Gobgp => "global",
         };
-        let answers = || speaker.process.ensure_running().map(|()| speaker.ask(question).ok());
+        let answers = || {
+            speaker.process.ensure_running()?;
+            Ok(speaker.ask(question).ok())
+        };
         wait_for("an answer", answers).with_context(|| format!("{kind:?} did not start"))?;
         Ok(speaker)
     }
@@ -84,22 +66,24 @@ impl Speaker {
         &mut self.process
     }
 
-    /// Gives a command to the daemon's own client. For FRR, each line is one.
+    /// Runs a command in the daemon's own client, and returns the output. For FRR, each line is a
+    /// command of its own.
     pub fn ask(&self, words: &str) -> anyhow::Result<String> {
+        let directory = self.scratch.path();
         let mut command;
         match self.kind {
             SpeakerKind::Bird => {
                 command = self.namespace.command(locate("birdc", "bird2")?);
-                command.arg("-s").arg(self.scratch.path().join("bird.ctl")).arg(words);
+                command.arg("-s").arg(directory.join("bird.ctl")).arg(words);
             }
             SpeakerKind::Frr => {
                 command = self.namespace.command(locate("vtysh", "frr")?);
-                command
-                    .arg("--vty_socket")
-                    .arg(self.scratch.path())
-                    .arg("--config_dir")
-                    .arg(self.scratch.path());
-                command.args(["-d", "bgpd"]).args(words.lines().flat_map(|line| ["-c", line]));
+                command.arg("--vty_socket").arg(directory);
+                command.arg("--config_dir").arg(directory);
+                command.args(["-d", "bgpd"]);
+                for line in words.lines() {
+                    command.args(["-c", line]);
+                }
             }
             SpeakerKind::Gobgp => {
                 command = self.namespace.command(locate("gobgp", "gobgpd")?);
@@ -108,4 +92,35 @@ impl Speaker {
         }
         process::output(command)
     }
+}
+
+/// The command that runs a daemon in the foreground, with its sockets in `directory`.
+fn daemon_command(
+    kind: SpeakerKind,
+    config: &Path,
+    namespace: &Namespace,
+    directory: &Path,
+) -> anyhow::Result<Command> {
+    let mut command;
+    match kind {
+        SpeakerKind::Bird => {
+            command = namespace.command(locate("bird", "bird2")?);
+            command.arg("-f").arg("-c").arg(config).arg("-s").arg(directory.join("bird.ctl"));
+        }
+        SpeakerKind::Frr => {
+            command = namespace.command(locate("bgpd", "frr")?);
+            // No zebra, no change of user, and no telnet port.
+            command.args(["-Z", "-S", "-P", "0"]);
+            command.args(["--log", "stdout", "-M", "bmp"]);
+            command.arg("-f").arg(config);
+            command.arg("-i").arg(directory.join("bgpd.pid"));
+            command.arg("--vty_socket").arg(directory);
+        }
+        SpeakerKind::Gobgp => {
+            command = namespace.command(locate("gobgpd", "gobgpd")?);
+            command.args(["--pprof-disable", "--api-hosts", GOBGP_API, "-t", "toml"]);
+            command.arg("-f").arg(config);
+        }
+    }
+    Ok(command)
 }
