@@ -14,42 +14,53 @@ use super::schema::{self, List, Placed};
 use super::values::plain;
 
 const DEFAULT_RATE_LIMIT: NonZeroU32 = NonZeroU32::new(100).unwrap();
-/// This many leave room in an UPDATE for SPAs.
+/// More communities than this would leave an UPDATE too little room for SPAs.
 const MAX_COMMUNITIES: usize = 256;
 
-fn list<T: Copy>(list: &Placed<List<T>>) -> Vec<T> {
-    list.as_ref().map_or(Vec::new(), |list| plain(list.get_ref()))
+/// The values of a list, which is empty if the key is absent.
+fn list<T: Copy>(key: &Placed<List<T>>) -> Vec<T> {
+    key.as_ref().map_or(Vec::new(), |list| plain(list.get_ref()))
 }
 
-/// Refuses a key that is present with a value for which `matters` holds.
-fn refuse<T>(key: &Placed<T>, matters: impl Fn(&T) -> bool, message: &str) -> Result<(), Mistake> {
-    key.iter()
-        .find(|key| matters(key.get_ref()))
-        .map_or(Ok(()), |key| Err(Mistake::at(key, message)))
+fn is_on(key: &Placed<bool>) -> bool {
+    key.as_ref().is_some_and(|value| *value.get_ref())
 }
 
-fn filled<T>(list: &List<T>) -> bool {
+/// Fails with `message` if the key is present.
+fn refuse<T>(key: &Placed<T>, message: &str) -> Result<(), Mistake> {
+    refuse_if(key, |_| true, message)
+}
+
+/// Fails with `message` if the key is present and its value is wrong.
+fn refuse_if<T>(
+    key: &Placed<T>,
+    is_wrong: impl Fn(&T) -> bool,
+    message: &str,
+) -> Result<(), Mistake> {
+    match key {
+        Some(value) if is_wrong(value.get_ref()) => Err(Mistake::at(value, message)),
+        _ => Ok(()),
+    }
+}
+
+fn has_entries<T>(list: &List<T>) -> bool {
     !list.is_empty()
 }
 
+/// Checks the keys that `[local]` and `[[interface]]` have in common.
 pub(super) fn sources(
     prefixes: &Placed<List<IpNet>>,
     shared_prefixes: &Placed<List<IpNet>>,
     communities: &Placed<List<Community>>,
 ) -> Result<Sources, Mistake> {
-    for key in [prefixes, shared_prefixes] {
-        let has_default = |list: &List<IpNet>| list.iter().any(|prefix| prefix.0.prefix_len() == 0);
-        refuse(
-            key,
-            has_default,
-            "a /0 is no source prefix; to let every source pass, put it in `permit`",
-        )?;
-    }
-    refuse(
-        communities,
-        |list| list.len() > MAX_COMMUNITIES,
-        "an SPA takes at most 256 communities",
-    )?;
+    let has_default = |list: &List<IpNet>| list.iter().any(|prefix| prefix.0.prefix_len() == 0);
+    let message = "a /0 cannot be a source prefix; to let every source pass, put it in `permit`";
+    refuse_if(prefixes, has_default, message)?;
+    refuse_if(shared_prefixes, has_default, message)?;
+
+    let message = "an SPA can carry at most 256 communities";
+    refuse_if(communities, |list| list.len() > MAX_COMMUNITIES, message)?;
+
     Ok(Sources {
         prefixes: list(prefixes),
         shared_prefixes: list(shared_prefixes),
@@ -59,91 +70,100 @@ pub(super) fn sources(
 
 pub(super) fn check(file: &schema::File) -> Result<Vec<InterfacePolicy>, Mistake> {
     let mut names = BTreeSet::new();
-    let check_one = |entry: &schema::Interface| {
-        let name = entry.name.get_ref().0.clone();
-        if !names.insert(name.text()) {
-            return Err(Mistake::at(
-                &entry.name,
-                format!("{} has two [[interface]] tables; merge them", name.text()),
-            ));
+    let mut policies = Vec::new();
+    for entry in &file.interface {
+        let name = entry.name.get_ref().0.text();
+        if !names.insert(name) {
+            let message = format!("{name} has two [[interface]] tables; merge them");
+            return Err(Mistake::at(&entry.name, message));
         }
-        let role = match entry.role.map_or(schema::Role::Edge, |role| role.0) {
-            schema::Role::Edge => edge(entry)?,
-            schema::Role::Provider => external(entry, Relation::Provider)?,
-            schema::Role::Peer => external(entry, Relation::Peer)?,
-            schema::Role::Customer => external(entry, Relation::Customer)?,
-        };
-        let mut policy = InterfacePolicy::new(name, role);
-        policy.sources = sources(&entry.prefixes, &entry.shared_prefixes, &entry.communities)?;
-        policy.action = match entry.action.map_or(schema::Action::Count, |action| action.0) {
-            schema::Action::Count => Action::Count,
-            schema::Action::Drop => Action::Drop,
-            schema::Action::RateLimit => {
-                Action::RateLimit(entry.rate_limit.unwrap_or(DEFAULT_RATE_LIMIT))
-            }
-        };
-        (policy.permit, policy.block) = (plain(&entry.permit), plain(&entry.block));
-        let is_subscriber =
-            policy.role == Role::Edge(Homing::Single(None)) && policy.name.exact().is_none();
-        let only_for = "this key is for an edge without `tag` whose `name` is a pattern; remove it";
-        refuse(&entry.new_link_delay, |_| !is_subscriber, only_for)?;
-        policy.new_link_delay = entry.new_link_delay.as_ref().map(|delay| delay.get_ref().0);
-        Ok(policy)
+        policies.push(interface(entry)?);
+    }
+    Ok(policies)
+}
+
+fn interface(entry: &schema::Interface) -> Result<InterfacePolicy, Mistake> {
+    let role = match entry.role.map_or(schema::Role::Edge, |role| role.0) {
+        schema::Role::Edge => edge(entry)?,
+        schema::Role::Provider => external(entry, Relation::Provider)?,
+        schema::Role::Peer => external(entry, Relation::Peer)?,
+        schema::Role::Customer => external(entry, Relation::Customer)?,
     };
-    file.interface.iter().map(check_one).collect()
+    let mut policy = InterfacePolicy::new(entry.name.get_ref().0.clone(), role);
+    policy.sources = sources(&entry.prefixes, &entry.shared_prefixes, &entry.communities)?;
+    policy.action = match entry.action.map_or(schema::Action::Count, |action| action.0) {
+        schema::Action::Count => Action::Count,
+        schema::Action::Drop => Action::Drop,
+        schema::Action::RateLimit => {
+            Action::RateLimit(entry.rate_limit.unwrap_or(DEFAULT_RATE_LIMIT))
+        }
+    };
+    policy.permit = plain(&entry.permit);
+    policy.block = plain(&entry.block);
+
+    let is_subscriber =
+        policy.role == Role::Edge(Homing::Single(None)) && policy.name.exact().is_none();
+    if !is_subscriber {
+        let message = "`new_link_delay` applies only to an edge interface that has no `tag` and \
+                       whose `name` is a pattern; remove it";
+        refuse(&entry.new_link_delay, message)?;
+    }
+    policy.new_link_delay = entry.new_link_delay.as_ref().map(|delay| delay.get_ref().0);
+    Ok(policy)
 }
 
 fn edge(entry: &schema::Interface) -> Result<Role, Mistake> {
-    let external_only = "this key is for external interfaces; remove it, or set `role` to provider, peer or customer";
-    refuse(&entry.neighbor_as, filled, external_only)?;
-    refuse(&entry.method, |method| method.0 != Method::Savnet, external_only)?;
-    refuse(&entry.loose_urpf, |&on| on, external_only)?;
-    refuse(&entry.urpf_ignore_default, |&on| on, external_only)?;
-    refuse(&entry.block_special_purpose, |&on| on, external_only)?;
+    let external_only = "this key is only for external interfaces; remove it, or set `role` to \
+                         provider, peer or customer";
+    refuse_if(&entry.neighbor_as, has_entries, external_only)?;
+    refuse_if(&entry.method, |method| method.0 != Method::Savnet, external_only)?;
+    refuse_if(&entry.loose_urpf, |&on| on, external_only)?;
+    refuse_if(&entry.urpf_ignore_default, |&on| on, external_only)?;
+    refuse_if(&entry.block_special_purpose, |&on| on, external_only)?;
+
     let tag = entry.tag.as_ref().map(|tag| tag.get_ref().0);
-    let multi = entry.homing.as_ref().filter(|homing| homing.get_ref().0 == schema::Homing::Multi);
-    Ok(Role::Edge(match (multi, tag) {
-        (None, tag) => Homing::Single(tag),
-        (Some(_), Some(tag)) => Homing::Multi(tag),
-        (Some(homing), None) => {
-            let message = "a multi-homed interface needs a `tag`: the same number on each of this customer's links";
-            return Err(Mistake::at(homing, message));
+    let homing = match &entry.homing {
+        Some(homing) if homing.get_ref().0 == schema::Homing::Multi => {
+            let message = "a multi-homed interface needs a `tag`; use the same number on each of \
+                           this customer's links";
+            Homing::Multi(tag.ok_or_else(|| Mistake::at(homing, message))?)
         }
-    }))
+        _ => Homing::Single(tag),
+    };
+    Ok(Role::Edge(homing))
 }
 
 fn external(entry: &schema::Interface, relation: Relation) -> Result<Role, Mistake> {
-    let edge_only = "this key is for edge interfaces; remove it, or set `role` to edge";
-    refuse(&entry.homing, |homing| homing.0 == schema::Homing::Multi, edge_only)?;
-    refuse(&entry.tag, |_| true, edge_only)?;
-    refuse(&entry.shared_prefixes, filled, edge_only)?;
-    refuse(&entry.communities, filled, edge_only)?;
+    let edge_only = "this key is only for edge interfaces; remove it, or set `role` to edge";
+    refuse_if(&entry.homing, |homing| homing.0 == schema::Homing::Multi, edge_only)?;
+    refuse(&entry.tag, edge_only)?;
+    refuse_if(&entry.shared_prefixes, has_entries, edge_only)?;
+    refuse_if(&entry.communities, has_entries, edge_only)?;
+
     let method = entry.method.as_ref().map_or(Method::Savnet, |method| method.get_ref().0);
+    let neighbors = list(&entry.neighbor_as);
     if method.list() == ListKind::Block {
-        refuse(
-            &entry.prefixes,
-            filled,
-            "this method makes a blocklist; to let sources pass, put them in `permit`",
-        )?;
+        let message = "`prefixes` does not apply here, since this interface's method makes a \
+                       blocklist; to let sources pass, put them in `permit`";
+        refuse_if(&entry.prefixes, has_entries, message)?;
     }
-    let from_provider = "any source can come from a provider, so this method is for customers and peers; take savnet";
-    refuse(
-        &entry.method,
-        |_| method.uses_routes() && relation == Relation::Provider,
-        from_provider,
-    )?;
-    let nameless = method.uses_routes()
-        && method.list() == ListKind::Allow
-        && list(&entry.neighbor_as).is_empty();
-    refuse(&entry.method, |_| nameless, "this method needs `neighbor_as`, the ASes on the link")?;
+    if method.uses_routes() && relation == Relation::Provider {
+        let message = "this method is only for customers and peers, since any source can come \
+                       from a provider; use method = \"savnet\"";
+        refuse(&entry.method, message)?;
+    }
+    if method.uses_routes() && method.list() == ListKind::Allow && neighbors.is_empty() {
+        refuse(&entry.method, "this method needs `neighbor_as`; list the ASes on this link there")?;
+    }
+    if is_on(&entry.urpf_ignore_default) && !is_on(&entry.loose_urpf) {
+        let message = "`urpf_ignore_default` works only with `loose_urpf`; set that too";
+        refuse(&entry.urpf_ignore_default, message)?;
+    }
+
     let mut external = External::new(relation, method);
-    external.neighbors = list(&entry.neighbor_as);
-    external.loose_urpf = entry.loose_urpf.as_ref().is_some_and(|on| *on.get_ref());
-    let needs_loose = "this key changes what `loose_urpf` does; set that too";
-    refuse(&entry.urpf_ignore_default, |&on| on && !external.loose_urpf, needs_loose)?;
-    external.urpf_ignore_default =
-        entry.urpf_ignore_default.as_ref().is_some_and(|on| *on.get_ref());
-    external.block_special_purpose =
-        entry.block_special_purpose.as_ref().is_some_and(|on| *on.get_ref());
+    external.neighbors = neighbors;
+    external.loose_urpf = is_on(&entry.loose_urpf);
+    external.urpf_ignore_default = is_on(&entry.urpf_ignore_default);
+    external.block_special_purpose = is_on(&entry.block_special_purpose);
     Ok(Role::External(external))
 }

@@ -1,4 +1,4 @@
-//! The file's tables and keys, as written. A key keeps its place if a later check may blame it.
+//! The tables and keys of the configuration file, as they are written.
 
 use std::net::{IpAddr, SocketAddr};
 use std::num::{NonZeroU8, NonZeroU16, NonZeroU32, NonZeroUsize};
@@ -14,14 +14,31 @@ use toml::Spanned;
 use super::values::{Value, keywords};
 
 pub(super) type List<T> = Vec<Value<T>>;
+/// An optional value with its position in the file, so that a later check can name its line.
 pub(super) type Placed<T> = Option<Spanned<T>>;
 
-keywords!(#[derive(Serialize, Deserialize)] pub(crate) Backend, "a backend" { Nftables = "nftables", Ebpf = "ebpf", None = "none" });
-keywords!(#[derive(Serialize, Deserialize)] pub(crate) EbpfHook, "a hook" { Tc = "tc", Xdp = "xdp" });
-keywords!(pub(super) Role, "a role" { Edge = "edge", Provider = "provider", Peer = "peer", Customer = "customer" });
-keywords!(pub(super) AddressSource, "a source of addresses" { Roa = "roa", Toa = "toa" });
-keywords!(pub(super) Homing, "a kind of homing" { Single = "single", Multi = "multi" });
-keywords!(pub(super) Action, "an action" { Count = "count", Drop = "drop", RateLimit = "rate-limit" });
+keywords! {
+    #[derive(Serialize, Deserialize)]
+    pub(crate) Backend, "a backend" { Nftables = "nftables", Ebpf = "ebpf", None = "none" }
+}
+keywords! {
+    #[derive(Serialize, Deserialize)]
+    pub(crate) EbpfHook, "a hook" { Tc = "tc", Xdp = "xdp" }
+}
+keywords! {
+    pub(super) Role, "a role" {
+        Edge = "edge", Provider = "provider", Peer = "peer", Customer = "customer"
+    }
+}
+keywords! {
+    pub(super) AddressSource, "a source of addresses" { Roa = "roa", Toa = "toa" }
+}
+keywords! {
+    pub(super) Homing, "a kind of homing" { Single = "single", Multi = "multi" }
+}
+keywords! {
+    pub(super) Action, "an action" { Count = "count", Drop = "drop", RateLimit = "rate-limit" }
+}
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -16,7 +16,7 @@ fn two_keys_suffice_and_nothing_listens_without_a_peer() {
 }
 
 #[test]
-fn each_mistake_is_named_with_its_line_and_its_mend() {
+fn each_mistake_is_named_with_its_line_and_its_fix() {
     let peer = "[[peer]]\naddress = \"192.0.2.2\"\n";
     let interface = "[[interface]]\nname = \"eth0\"\n";
     for (table, rest, line, words) in [

@@ -13,21 +13,30 @@ use serde::de::{self, Deserialize, Deserializer, Visitor};
 
 use super::error::closest;
 
-/// Longer than any use, and short enough that adding it to a time cannot overflow.
+/// No setting needs more, and adding this much to a time cannot overflow.
 const LONGEST_DURATION: Duration = Duration::from_secs(10 * 365 * 86400);
 
 /// A type that the file spells as a string or as a number.
 pub(super) trait Spelled: Sized {
+    /// What a valid value is. It completes the sentence `"x" is not ...`.
     const EXPECTED: &str;
 
     fn read(text: &str) -> Result<Self, String>;
 }
 
+/// Makes serde read a `T` through [`Spelled`].
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Value<T>(pub(super) T);
 
 pub(super) fn plain<T: Copy>(values: &[Value<T>]) -> Vec<T> {
     values.iter().map(|value| value.0).collect()
+}
+
+/// Replaces a default with the value from the file, if the file has one.
+pub(super) fn override_with<T>(setting: &mut T, configured: Option<Value<T>>) {
+    if let Some(Value(value)) = configured {
+        *setting = value;
+    }
 }
 
 impl<'de, T: Spelled> Deserialize<'de> for Value<T> {
@@ -54,8 +63,10 @@ impl<'de, T: Spelled> Deserialize<'de> for Value<T> {
     }
 }
 
-fn not<T: Spelled>(text: &str) -> String {
-    format!("{:?} is not {}", text.chars().take(64).collect::<String>(), T::EXPECTED)
+/// The error for a text that is not a valid `T`.
+fn invalid<T: Spelled>(text: &str) -> String {
+    let shortened: String = text.chars().take(64).collect();
+    format!("{shortened:?} is not {}", T::EXPECTED)
 }
 
 fn parsed<T: FromStr<Err: Display>>(text: &str) -> Result<T, String> {
@@ -65,15 +76,17 @@ fn parsed<T: FromStr<Err: Display>>(text: &str) -> Result<T, String> {
 /// Reads one of `choices` by its name, in any letter case.
 pub(super) fn keyword<T: Spelled + Display + Copy>(text: &str, choices: &[T]) -> Result<T, String> {
     let names: Vec<_> = choices.iter().map(T::to_string).collect();
-    let found = names.iter().position(|name| name.eq_ignore_ascii_case(text));
-    found.map(|index| choices[index]).ok_or_else(|| {
-        match closest(text, names.iter().map(String::as_str)) {
-            Some(likely) => format!("{}; did you mean \"{likely}\"?", not::<T>(text)),
-            None => format!("{}; write one of {}", not::<T>(text), names.join(", ")),
-        }
-    })
+    if let Some(index) = names.iter().position(|name| name.eq_ignore_ascii_case(text)) {
+        return Ok(choices[index]);
+    }
+    let advice = match closest(text, names.iter().map(String::as_str)) {
+        Some(likely) => format!("did you mean \"{likely}\"?"),
+        None => format!("write one of {}", names.join(", ")),
+    };
+    Err(format!("{}; {advice}", invalid::<T>(text)))
 }
 
+/// Implements [`Spelled`]. Each line has a type, its `EXPECTED`, and the function that reads it.
 macro_rules! spelled {
     ($($type:ty, $expected:literal, $read:expr;)*) => {$(
         impl Spelled for $type {
@@ -103,7 +116,7 @@ spelled! {
 }
 
 fn asn(text: &str) -> Result<Asn, String> {
-    text.parse().ok().filter(|&asn| asn != Asn(0)).ok_or_else(|| not::<Asn>(text))
+    text.parse().ok().filter(|&asn| asn != Asn(0)).ok_or_else(|| invalid::<Asn>(text))
 }
 
 fn route_target(text: &str) -> Result<ExtendedCommunity, String> {
@@ -111,47 +124,49 @@ fn route_target(text: &str) -> Result<ExtendedCommunity, String> {
 }
 
 fn address(text: &str) -> Result<IpAddr, String> {
-    let address = text.parse().ok().map(|address: IpAddr| address.to_canonical());
-    address
-        .filter(|address| !address.is_unspecified() && !address.is_multicast())
-        .ok_or_else(|| not::<IpAddr>(text))
+    match text.parse::<IpAddr>().map(|address| address.to_canonical()) {
+        Ok(address) if !address.is_unspecified() && !address.is_multicast() => Ok(address),
+        _ => Err(invalid::<IpAddr>(text)),
+    }
 }
 
 fn socket_address(text: &str) -> Result<SocketAddr, String> {
-    text.parse().map_err(|_| not::<SocketAddr>(text))
+    text.parse().map_err(|_| invalid::<SocketAddr>(text))
 }
 
 fn prefix(text: &str) -> Result<IpNet, String> {
     let prefix = text
         .parse()
         .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
-        .map_err(|_| not::<IpNet>(text))?;
-    match prefix.trunc() {
-        network if network == prefix => Ok(prefix),
-        network => {
-            Err(format!("{prefix} has bits set past its length; did you mean \"{network}\"?"))
-        }
+        .map_err(|_| invalid::<IpNet>(text))?;
+    let network = prefix.trunc();
+    if network != prefix {
+        return Err(format!("{prefix} has host bits set; did you mean \"{network}\"?"));
     }
+    Ok(prefix)
 }
 
 fn tag(text: &str) -> Result<Tag, String> {
-    text.parse().ok().and_then(Tag::new).ok_or_else(|| not::<Tag>(text))
+    text.parse().ok().and_then(Tag::new).ok_or_else(|| invalid::<Tag>(text))
 }
 
 /// A bare number is seconds.
 fn duration(text: &str) -> Result<Duration, String> {
     let duration =
         text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
-    duration
-        .ok()
-        .filter(|&duration| duration <= LONGEST_DURATION)
-        .ok_or_else(|| not::<Duration>(text))
+    match duration {
+        Ok(duration) if duration <= LONGEST_DURATION => Ok(duration),
+        _ => Err(invalid::<Duration>(text)),
+    }
 }
 
 /// Declares an enum whose variants the file spells as these words.
 macro_rules! keywords {
-    ($(#[$doc:meta])* $visibility:vis $name:ident, $expected:literal { $($variant:ident = $word:literal),* $(,)? }) => {
-        $(#[$doc])*
+    (
+        $(#[$attribute:meta])*
+        $visibility:vis $name:ident, $expected:literal { $($variant:ident = $word:literal),* $(,)? }
+    ) => {
+        $(#[$attribute])*
         #[derive(Debug, Clone, Copy, PartialEq, Eq)]
         $visibility enum $name { $($variant),* }
 
