@@ -1,11 +1,11 @@
-//! Opens the configured data plane.
+//! Opens the configured data plane, and makes sure that only one daemon manages it.
 
 use std::io;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener};
 use std::time::{Duration, Instant};
 
-use anyhow::{anyhow, ensure};
+use anyhow::{anyhow, bail};
 use nix::sys::resource::{RLIM_INFINITY, Resource, setrlimit};
 use nix::sys::socket::{UnixCredentials, getsockopt, sockopt};
 use nix::unistd::geteuid;
@@ -16,13 +16,15 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::config::{Backend, EbpfHook};
 
+/// The name of the abstract socket that is held by the savnet that manages the kernel's rules.
 const CLAIM: &str = "savnet/dataplane";
-/// The installer of a daemon that was killed ends a moment after it.
-const PATIENCE_WITH_CLAIM: Duration = Duration::from_secs(2);
+/// How long to wait for the claim. When a daemon is killed, its installer ends a moment later.
+const CLAIM_TIMEOUT: Duration = Duration::from_secs(2);
 pub(crate) const ORPHANED_RULES: &str = "the backend is none, but the rules of an earlier daemon are \
-    still in the kernel, and filter by lists that nothing renews; `savnet flush` removes them";
+    still in the kernel, and their lists are no longer updated; remove them with `savnet flush`";
 
-/// Does what takes a capability only once, and returns those that the backend needs from then on.
+/// Does the setup that needs a capability only once. Returns the capabilities that the backend needs
+/// from then on.
 pub(crate) fn prepare_for(backend: Backend) -> CapabilitySet {
     let mut needed = CapabilitySet::NET_ADMIN | CapabilitySet::NET_BIND_SERVICE;
     if backend == Backend::Ebpf {
@@ -44,7 +46,11 @@ pub(crate) fn open(backend: Backend, hook: EbpfHook) -> anyhow::Result<Box<dyn D
     fn boxed(dataplane: impl Dataplane + 'static) -> Box<dyn Dataplane> {
         Box::new(dataplane)
     }
-    let hook = if hook == EbpfHook::Xdp { Hook::Xdp } else { Hook::Tc };
+    let hook = match hook {
+        EbpfHook::Tc => Hook::Tc,
+        EbpfHook::Xdp => Hook::Xdp,
+    };
+    // The former backend is the other one, whose rules an earlier daemon may have left.
     let (current, former) = match backend {
         Backend::Nftables => (Nftables::open().map(boxed), Ebpf::open_to_remove().map(boxed).ok()),
         Backend::Ebpf => (
@@ -53,14 +59,15 @@ pub(crate) fn open(backend: Backend, hook: EbpfHook) -> anyhow::Result<Box<dyn D
         ),
         Backend::None => return Ok(boxed(NoDataplane)),
     };
-    Ok(boxed(Succession::new(current.map_err(|error| explain(error, backend))?, former)))
+    let current = current.map_err(|error| with_advice(error, backend))?;
+    Ok(boxed(Succession::new(current, former)))
 }
 
 /// Removes what any backend left in this network namespace.
 pub(crate) fn flush_all() -> anyhow::Result<()> {
     let mut ebpf = Ebpf::open_to_remove()
         .map_err(DataplaneError::context("remove the rules"))
-        .map_err(|error| explain(error, Backend::Nftables))?;
+        .map_err(|error| with_advice(error, Backend::Nftables))?;
     // A kernel without nftables has no table of ours.
     let nftables = Nftables::open().map_or(Ok(()), |mut nftables| nftables.flush());
     Ok(ebpf.flush().and(nftables)?)
@@ -68,17 +75,21 @@ pub(crate) fn flush_all() -> anyhow::Result<()> {
 
 /// Whether the kernel has rules of ours that no daemon manages. Without privilege we see none.
 ///
-/// A daemon that only computes does not remove them by itself, since it may be running beside one
-/// that is restarting.
+/// A daemon with the backend `none` does not remove such rules by itself, since it may be running
+/// beside another daemon that is restarting.
 pub(crate) fn has_orphaned_rules() -> bool {
-    // To take the claim, even for a moment, could keep a daemon from starting.
-    let sockets = std::fs::read("/proc/net/unix").unwrap_or_default();
-    let claim = format!(" @{CLAIM}");
-    !sockets.split(|&byte| byte == b'\n').any(|line| line.ends_with(claim.as_bytes()))
+    !is_claimed()
         && (Nftables::open().is_ok_and(has_rules) || Ebpf::open_to_remove().is_ok_and(has_rules))
 }
 
-/// Returns whether there were any.
+/// Looks in `/proc`, because taking the claim even for a moment could keep a daemon from starting.
+fn is_claimed() -> bool {
+    let sockets = std::fs::read("/proc/net/unix").unwrap_or_default();
+    let claim = format!(" @{CLAIM}");
+    sockets.split(|&byte| byte == b'\n').any(|line| line.ends_with(claim.as_bytes()))
+}
+
+/// Returns whether there were any orphaned rules.
 pub(crate) fn flush_orphaned_rules() -> anyhow::Result<bool> {
     let found = has_orphaned_rules();
     if found {
@@ -88,7 +99,8 @@ pub(crate) fn flush_orphaned_rules() -> anyhow::Result<bool> {
     Ok(found)
 }
 
-fn explain(error: DataplaneError, backend: Backend) -> anyhow::Error {
+/// Adds to a permission error which capabilities the backend needs.
+fn with_advice(error: DataplaneError, backend: Backend) -> anyhow::Error {
     let needed = if backend == Backend::Ebpf {
         "capabilities CAP_NET_ADMIN and CAP_SYS_ADMIN"
     } else {
@@ -96,7 +108,8 @@ fn explain(error: DataplaneError, backend: Backend) -> anyhow::Error {
     };
     match error.kind() {
         io::ErrorKind::PermissionDenied => anyhow!(
-            "{error}; this takes the {needed}, so run as root, or set backend = \"none\" to only compute"
+            "{error}; savnet needs the {needed}: run it as root, or set backend = \"none\" to \
+             compute the lists without installing them"
         ),
         _ => error.into(),
     }
@@ -104,27 +117,30 @@ fn explain(error: DataplaneError, backend: Backend) -> anyhow::Error {
 
 /// Keeps a second daemon from fighting over the rules, for as long as the result lives.
 ///
-/// An abstract socket belongs to its network namespace, as the rules do, and goes with its process.
+/// An abstract socket belongs to its network namespace, as the rules do, and ends with its process.
 pub(crate) fn claim_kernel() -> anyhow::Result<Option<UnixListener>> {
     let name = SocketAddr::from_abstract_name(CLAIM)?;
-    let deadline = Instant::now() + PATIENCE_WITH_CLAIM;
+    let deadline = Instant::now() + CLAIM_TIMEOUT;
     while Instant::now() < deadline {
         match UnixListener::bind_addr(&name) {
             Ok(claim) => return Ok(Some(claim)),
             Err(_) => std::thread::sleep(Duration::from_millis(10)),
         }
     }
-    // Any user can take such a name. A stranger's claim must not keep us from starting.
-    let holder = holder().filter(|holder| [0, geteuid().as_raw()].contains(&holder.uid()));
-    ensure!(
-        holder.is_none(),
-        "another savnet (process {}) manages the rules of this network namespace",
-        holder.map_or(0, |holder| holder.pid()),
-    );
+
+    // Any user can bind an abstract name, so only a claim by root or by our own user counts.
+    if let Some(holder) = claim_holder()
+        && [0, geteuid().as_raw()].contains(&holder.uid())
+    {
+        bail!(
+            "another savnet (process {}) manages the rules of this network namespace",
+            holder.pid()
+        );
+    }
     Ok(None)
 }
 
-fn holder() -> Option<UnixCredentials> {
+fn claim_holder() -> Option<UnixCredentials> {
     // Nobody accepts on that socket, so a blocking call could wait for ever.
     let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None).ok()?;
     socket.connect(&SockAddr::unix(format!("\0{CLAIM}")).ok()?).ok()?;

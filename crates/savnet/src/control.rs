@@ -7,13 +7,13 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 use ipnet::IpNet;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-/// Longer than the first installation of the largest list.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
+/// How long either side waits for the other. The first installation of the largest list takes less.
+pub(crate) const ANSWER_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", tag = "command")]
@@ -36,37 +36,44 @@ pub(crate) enum Request {
 pub(crate) struct NoDaemon(String);
 
 pub(crate) fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> anyhow::Result<T> {
-    let place = socket.display();
-    let mut stream = match UnixStream::connect(socket) {
-        Ok(stream) => stream,
-        Err(error)
-            if matches!(
-                error.kind(),
-                io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused
-            ) =>
-        {
-            return Err(NoDaemon(place.to_string()).into());
-        }
-        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
-            bail!("cannot use {place}: only the daemon's user and group may; try sudo");
-        }
-        Err(error) => bail!("cannot use {place}: {error}"),
-    };
-    let mut exchange = || {
-        stream.set_read_timeout(Some(PATIENCE))?;
-        writeln!(stream, "{}", serde_json::to_string(request)?)?;
-        let (mut reader, mut outcome, mut body) =
-            (BufReader::new(&stream), String::new(), String::new());
-        reader.read_line(&mut outcome)?;
-        reader.read_to_string(&mut body)?;
-        io::Result::Ok((outcome, body))
-    };
-    let (outcome, body) =
-        exchange().with_context(|| format!("the daemon at {place} does not answer"))?;
+    let path = socket.display();
+    let stream = connect(socket)?;
+    let Answer { outcome, body } = exchange(stream, request)
+        .with_context(|| format!("the daemon at {path} does not answer"))?;
     match outcome.trim() {
         "ok" => serde_json::from_str(&body)
-            .context("the daemon's answer is cut off, or of another version"),
+            .context("the daemon's answer is cut off, or the daemon is another version of savnet"),
         "error" => bail!(body),
-        _ => bail!("the daemon at {place} stopped before it answered"),
+        _ => bail!("the daemon at {path} stopped before it answered"),
     }
+}
+
+fn connect(socket: &Path) -> anyhow::Result<UnixStream> {
+    let path = socket.display();
+    UnixStream::connect(socket).map_err(|error| match error.kind() {
+        io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
+            NoDaemon(path.to_string()).into()
+        }
+        io::ErrorKind::PermissionDenied => {
+            anyhow!("cannot use {path}: only the daemon's user and group have access; try sudo")
+        }
+        _ => anyhow!("cannot use {path}: {error}"),
+    })
+}
+
+struct Answer {
+    /// The first line: `ok` or `error`.
+    outcome: String,
+    body: String,
+}
+
+fn exchange(mut stream: UnixStream, request: &Request) -> io::Result<Answer> {
+    stream.set_read_timeout(Some(ANSWER_TIMEOUT))?;
+    writeln!(stream, "{}", serde_json::to_string(request)?)?;
+
+    let mut reader = BufReader::new(stream);
+    let mut answer = Answer { outcome: String::new(), body: String::new() };
+    reader.read_line(&mut answer.outcome)?;
+    reader.read_to_string(&mut answer.body)?;
+    Ok(answer)
 }

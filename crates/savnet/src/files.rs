@@ -1,8 +1,8 @@
-//! Reads the files of a source into what the engine takes. The daemon and `plan` both use it.
+//! Reads the files of a source into a delivery for the engine, for both the daemon and `plan`.
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use savnet_engine::report::FileRead;
 use savnet_engine::{Data, Delivery, SourceId};
@@ -10,14 +10,18 @@ use savnet_feeds::routes::RouteFiles;
 use savnet_feeds::rpki::{Export, Slurm};
 use savnet_feeds::{FileError, Progress};
 
-/// Also returns how much each file gave. A source without files gives no data.
+const SECONDS_PER_DAY: u64 = 24 * 3600;
+
+/// Also returns how many records each file had. A source without files delivers no data.
 pub(crate) fn read(
     source: &SourceId,
     progress: Progress<'_>,
 ) -> Result<(Delivery, Vec<FileRead>), FileError> {
     let modified = |path: &Path| path.metadata().and_then(|file| file.modified()).ok();
-    let mut made = source.paths().iter().filter_map(|path| modified(path)).max();
-    let (mut delivery, mut files) = (Delivery::default(), Vec::new());
+    let mut written = source.paths().iter().filter_map(|path| modified(path)).max();
+    let mut delivery = Delivery::default();
+    let mut files = Vec::new();
+
     match source {
         SourceId::RouteFiles(paths) => {
             let mut tables = RouteFiles::default();
@@ -27,7 +31,7 @@ pub(crate) fn read(
             if tables.is_damaged() {
                 delivery.doubt = tables.oddity();
             } else {
-                let notes = [tables.oddity(), old_records(tables.made(), made)];
+                let notes = [tables.oddity(), old_records_note(tables.made(), written)];
                 delivery.note = notes.into_iter().flatten().reduce(|a, b| format!("{a}; {b}"));
             }
             delivery.data = Some(Data::Routes(tables.into_routes()));
@@ -35,7 +39,7 @@ pub(crate) fn read(
         SourceId::RpkiFile(path) => {
             let Export { rpki, built, expires, warning, .. } = Export::read_file(path, progress)?;
             files.push(FileRead::new(path, "rpki", rpki.entries()));
-            made = built.or(made);
+            written = built.or(written);
             delivery.data = Some(Data::Rpki(Arc::new(rpki)));
             delivery.lifetime =
                 expires.map(|at| at.duration_since(SystemTime::now()).unwrap_or_default());
@@ -48,17 +52,19 @@ pub(crate) fn read(
         }
         _ => {}
     }
-    delivery.age = made.and_then(|made| made.elapsed().ok()).unwrap_or_default();
+
+    delivery.age = written.and_then(|time| time.elapsed().ok()).unwrap_or_default();
     Ok((delivery, files))
 }
 
-/// A file that is written again and again may still hold an old table. The engine warns of one that
-/// is not.
-fn old_records(newest: Option<SystemTime>, written: Option<SystemTime>) -> Option<String> {
-    let (newest, day) = (newest?, Duration::from_secs(24 * 3600));
-    let days = written?.duration_since(newest).ok()?.as_secs() / day.as_secs();
-    (days > 0).then(|| {
-        let date = humantime::format_rfc3339_seconds(newest);
-        format!("its newest record is from {date}, so it lacks what was announced since")
-    })
+/// Returns a note if a file's newest record was already a day old when the file was written. The
+/// engine sees only the age of the file, so it would not notice an old table that is written again.
+fn old_records_note(newest: Option<SystemTime>, written: Option<SystemTime>) -> Option<String> {
+    let newest = newest?;
+    let age_when_written = written?.duration_since(newest).ok()?;
+    if age_when_written.as_secs() < SECONDS_PER_DAY {
+        return None;
+    }
+    let date = humantime::format_rfc3339_seconds(newest);
+    Some(format!("its newest record is from {date}, so routes announced since then are missing"))
 }

@@ -1,4 +1,4 @@
-//! What in a configuration, or on this host, would defeat the filters.
+//! Warnings about settings, in the configuration or on this host, that interfere with the filters.
 
 use savnet_codec::Afi;
 use savnet_engine::family_name;
@@ -6,16 +6,17 @@ use savnet_rules::{Action, InterfaceName, InterfacePolicy, Link, Relation, Rules
 
 use crate::config::{Backend, Config};
 
-/// With a warning for each of many links, the status would be unreadable.
-const MOST_LINK_WARNINGS: usize = 50;
+/// More warnings about links than this would make the status unreadable.
+const MAX_LINK_WARNINGS: usize = 50;
 
-/// Warnings that are complete but for the host's settings. To read those of many links takes long,
-/// and can be done on any thread.
+/// Collects warnings in two steps. Adding interfaces is quick, and needs the rules.
+/// [`warnings`](Self::warnings) then reads each link's sysctls, which is slow but can run on any
+/// thread.
 #[derive(Debug)]
 pub(crate) struct Inspection {
     backend: Backend,
-    general: Vec<String>,
-    of_links: Vec<String>,
+    config_warnings: Vec<String>,
+    link_warnings: Vec<String>,
     links: Vec<InterfaceName>,
     /// The interfaces whose reverse-path check works only where forwarding is on.
     need_forwarding: Vec<InterfaceName>,
@@ -34,8 +35,8 @@ impl Inspection {
     pub(crate) fn without_links(config: &Config) -> Self {
         Self {
             backend: config.backend,
-            general: configuration_warnings(config),
-            of_links: Vec::new(),
+            config_warnings: configuration_warnings(config),
+            link_warnings: Vec::new(),
             links: Vec::new(),
             need_forwarding: Vec::new(),
         }
@@ -53,93 +54,109 @@ impl Inspection {
             return;
         }
         let Some(link) = link else {
-            self.of_links.push(format!("{name} does not exist; its policy applies once it does"));
+            self.link_warnings
+                .push(format!("{name} does not exist; its policy applies once it is created"));
             return;
         };
         self.links.push(name);
         if let Some(master) = link.master {
-            self.of_links.push(format!(
-                "{name} is a port of {master}, so its packets are not covered; filter {master} \
+            self.link_warnings.push(format!(
+                "{name} is a port of {master}, so its packets are not checked; filter {master} \
                  instead"
             ));
         }
-        self.of_links.extend(urpf_warnings(rules, name, policy, link));
+        self.link_warnings.extend(urpf_warnings(rules, name, policy, link));
         if self.backend == Backend::Ebpf && policy.urpf() != Urpf::None {
             self.need_forwarding.push(name);
         }
     }
 
-    pub(crate) fn warnings(mut self) -> Vec<String> {
-        let for_all = setting(Afi::Ipv4, "all", "rp_filter").unwrap_or(0);
-        self.of_links
-            .extend(self.links.iter().filter_map(|&name| rp_filter_warning(name, for_all)));
+    pub(crate) fn warnings(self) -> Vec<String> {
+        let mut link_warnings = self.link_warnings;
+
+        let global_rp_filter = sysctl(Afi::Ipv4, "all", "rp_filter").unwrap_or(0);
+        for name in self.links {
+            link_warnings.extend(rp_filter_warning(name, global_rp_filter));
+        }
         for name in self.need_forwarding {
             for afi in Afi::ALL {
-                let is_off = |scope| setting(afi, scope, "forwarding") == Some(0);
-                if is_off(name.as_str()) && is_off("lo") {
-                    self.of_links.push(format!(
-                        "{name} has no reverse-path check for {}: eBPF can look up routes only \
-                         where forwarding is on",
-                        family_name(afi)
-                    ));
-                }
+                link_warnings.extend(forwarding_warning(name, afi));
             }
         }
-        if let omitted @ 1.. = self.of_links.len().saturating_sub(MOST_LINK_WARNINGS) {
-            self.of_links.truncate(MOST_LINK_WARNINGS);
-            self.of_links.push(format!("there are {omitted} more warnings about links"));
+
+        if link_warnings.len() > MAX_LINK_WARNINGS {
+            let omitted = link_warnings.len() - MAX_LINK_WARNINGS;
+            link_warnings.truncate(MAX_LINK_WARNINGS);
+            link_warnings.push(format!("there are {omitted} more warnings about links"));
         }
-        [self.general, self.of_links].concat()
+        [self.config_warnings, link_warnings].concat()
     }
 }
 
 fn configuration_warnings(config: &Config) -> Vec<String> {
+    let engine = &config.engine;
     let mut warnings = Vec::new();
-    for interface in &config.engine.policy.interfaces {
-        let (name, Some(external)) = (interface.name.text(), interface.external()) else {
-            continue;
-        };
-        if interface.action != Action::Count && config.engine.policy.own_prefixes.is_empty() {
+    for interface in &engine.policy.interfaces {
+        let Some(external) = interface.external() else { continue };
+        let name = interface.name.text();
+        let method = external.method;
+        let faces_customer = external.relation == Relation::Customer;
+
+        if interface.action != Action::Count && engine.policy.own_prefixes.is_empty() {
             warnings.push(format!(
-                "{name} drops whatever any router of ours claims, a mislabelled uplink included; \
-                 set `own_prefixes` to bound that"
+                "{name} drops every prefix that one of our routers advertises, even from an uplink \
+                 that is wrongly configured as an edge; set `own_prefixes` to limit this"
             ));
         }
-        let method = external.method;
-        if method.uses_routes() && !config.engine.has_route_feed() {
-            warnings.push(format!("{name} uses {method}, but there is no route feed; add one under [routes], or a unicast peer"));
+        if method.uses_routes() && !engine.has_route_feed() {
+            warnings.push(format!(
+                "{name} uses {method}, but there is no route feed; add one under [routes], or a \
+                 unicast peer"
+            ));
         }
-        if method.uses_rpki() && !config.engine.has_rpki() {
+        if method.uses_rpki() && !engine.has_rpki() {
             warnings.push(format!(
                 "{name} uses {method}, but there is no RPKI data; add some under [rpki]"
             ));
         }
-        if external.neighbors.is_empty()
-            && (method.uses_routes() || external.relation == Relation::Customer)
-        {
+        if external.neighbors.is_empty() && (method.uses_routes() || faces_customer) {
             warnings.push(format!(
-                "{name} has no `neighbor_as`, so what its neighbour announces cannot be spared"
+                "{name} has no `neighbor_as`, so the prefixes that its neighbour announces cannot \
+                 be exempted from blocking"
             ));
         }
-        if external.relation == Relation::Customer && !config.engine.has_route_feed() {
+        if faces_customer && !engine.has_route_feed() {
             warnings.push(format!(
-                "{name} faces a customer, but there is no route feed: what it announces from our \
-                 address space cannot be spared"
+                "{name} faces a customer, but there is no route feed, so the prefixes that the \
+                 customer announces from our address space cannot be exempted from blocking"
             ));
         }
     }
     warnings
 }
 
-fn rp_filter_warning(name: InterfaceName, for_all: u8) -> Option<String> {
-    // The kernel takes the larger of the two settings.
-    let own = setting(Afi::Ipv4, name.as_str(), "rp_filter").unwrap_or(0);
-    let (mode, scope) = if own > for_all { (own, name.as_str()) } else { (for_all, "all") };
-    let victims = if mode == 1 { "asymmetric traffic" } else { "sources without a route" };
-    (mode > 0).then(|| {
+fn rp_filter_warning(name: InterfaceName, global: u8) -> Option<String> {
+    // The kernel uses the larger of the interface's setting and the global one.
+    let own = sysctl(Afi::Ipv4, name.as_str(), "rp_filter").unwrap_or(0);
+    let (mode, scope) = if own > global { (own, name.as_str()) } else { (global, "all") };
+    let dropped = match mode {
+        0 => return None,
+        1 => "asymmetric traffic",
+        _ => "sources without a route",
+    };
+    Some(format!(
+        "net.ipv4.conf.{scope}.rp_filter is {mode}, so the kernel drops {dropped} on {name} that \
+         savnet permits; set it to 0"
+    ))
+}
+
+fn forwarding_warning(name: InterfaceName, afi: Afi) -> Option<String> {
+    let is_off = |scope| sysctl(afi, scope, "forwarding") == Some(0);
+    (is_off(name.as_str()) && is_off("lo")).then(|| {
         format!(
-            "net.ipv4.conf.{scope}.rp_filter is {mode}, so the kernel drops {victims} on {name} \
-             that savnet permits; set it to 0"
+            "{name} has no reverse-path check for {}: eBPF can look up routes only where \
+             forwarding is on",
+            family_name(afi)
         )
     })
 }
@@ -151,33 +168,41 @@ fn urpf_warnings(
     link: &Link,
 ) -> Vec<String> {
     let mut warnings = Vec::new();
-    let has_check = |&parent: &_| rules.policy_of(parent).is_some_and(|it| it.urpf() != Urpf::None);
-    if let Some(parent) = link.parent.filter(has_check).filter(|_| policy.external().is_none()) {
+    if let Some(parent) = link.parent
+        && rules.policy_of(parent).is_some_and(|of_parent| of_parent.urpf() != Urpf::None)
+        && policy.external().is_none()
+    {
         warnings.push(format!(
-            "{name} permits all that the list of its parent {parent} does, but lacks that one's \
-             reverse-path check; without an [[interface]] of its own it would have both"
+            "{name} permits all that the list of its parent {parent} permits, but without the \
+             parent's reverse-path check; remove its [[interface]] table to give it both"
         ));
     }
-    for afi in Afi::ALL.into_iter().filter(|_| policy.urpf() != Urpf::None) {
+
+    if policy.urpf() == Urpf::None {
+        return warnings;
+    }
+    for afi in Afi::ALL {
+        if !link.details.routing[afi as usize].default_route {
+            continue;
+        }
         let family = family_name(afi);
-        let has_default_route = link.details.routing[afi as usize].default_route;
-        if has_default_route && policy.ignores_default_routes() && !rules.has_full_table(afi) {
-            warnings.push(format!(
-                "`urpf_ignore_default` has no effect on {name} for {family}, since the kernel has \
-                 no full table"
-            ));
-        } else if has_default_route && !policy.ignores_default_routes() {
+        if !policy.ignores_default_routes() {
             warnings.push(format!(
                 "a default route defeats `loose_urpf` on {name} for {family}; if the router has \
                  a full table, set `urpf_ignore_default`"
+            ));
+        } else if !rules.has_full_table(afi) {
+            warnings.push(format!(
+                "`urpf_ignore_default` has no effect on {name} for {family}, since the kernel has \
+                 no full table"
             ));
         }
     }
     warnings
 }
 
-/// `scope` is an interface, or `all`.
-fn setting(afi: Afi, scope: &str, key: &str) -> Option<u8> {
-    let text = std::fs::read_to_string(format!("/proc/sys/net/{afi}/conf/{scope}/{key}"));
-    text.ok()?.trim().parse().ok()
+/// `scope` is the name of an interface, or `all`.
+fn sysctl(afi: Afi, scope: &str, key: &str) -> Option<u8> {
+    let text = std::fs::read_to_string(format!("/proc/sys/net/{afi}/conf/{scope}/{key}")).ok()?;
+    text.trim().parse().ok()
 }

@@ -1,4 +1,4 @@
-//! The daemon's log, which no peer can flood.
+//! The daemon's log, with a rate limit so that no peer can flood it.
 
 use std::collections::HashMap;
 use std::fmt::Debug;
@@ -28,10 +28,10 @@ enum Format {
 
 #[derive(Debug, Clone, Copy, clap::Args)]
 pub(crate) struct Options {
-    /// How log lines are written to standard error
+    /// The format of the log, which goes to standard error
     #[arg(long, value_name = "FORMAT", default_value = "text")]
     log_format: Format,
-    /// The least level that is logged: error, warn, info or debug
+    /// The lowest level to log: error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log_level: Level,
 }
@@ -61,16 +61,17 @@ pub(crate) fn init(Options { log_format: format, log_level: level }: Options) {
     }
 }
 
-/// How many lines the rate limit has held back.
+/// How many lines the rate limit has suppressed.
 pub(crate) fn suppressed() -> u64 {
     SUPPRESSED.load(Ordering::Relaxed)
 }
 
-/// For each line of code and subject, when its allowance will be full again.
+/// A token bucket for each line of code and subject, stored as the time at which it is full again.
 #[derive(Debug, Default)]
 struct RateLimit(Mutex<HashMap<(Identifier, String), Instant>>);
 
-/// What an event is about. Only configured things are subjects, so that strangers share one allowance.
+/// What an event is about: a configured peer, source or setting. All other events have the empty
+/// subject, so that unknown hosts share one bucket and cannot make the table grow.
 #[derive(Default)]
 struct Subject(String);
 
@@ -84,10 +85,12 @@ impl Visit for Subject {
 
 impl<S: Subscriber> Layer<S> for RateLimit {
     fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
-        let (mut subject, now) = (Subject::default(), Instant::now());
+        let now = Instant::now();
+        let mut subject = Subject::default();
         event.record(&mut subject);
-        let mut allowances = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let full_at = allowances.entry((event.metadata().callsite(), subject.0)).or_insert(now);
+
+        let mut buckets = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let full_at = buckets.entry((event.metadata().callsite(), subject.0)).or_insert(now);
         let allowed = *full_at <= now + INTERVAL * (BURST - 1);
         if allowed {
             *full_at = now.max(*full_at) + INTERVAL;

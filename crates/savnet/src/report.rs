@@ -1,4 +1,4 @@
-//! The reports that do not come from the engine. Their JSON form is a promise too.
+//! The reports that do not come from the engine. Their JSON keys must not change.
 
 use std::net::IpAddr;
 
@@ -16,7 +16,7 @@ pub(crate) struct InterfaceDrops {
     pub(crate) action: String,
     pub(crate) ipv4: Packets,
     pub(crate) ipv6: Packets,
-    /// The most frequent first.
+    /// The most often denied source comes first.
     pub(crate) top_sources: Vec<DeniedSource>,
 }
 

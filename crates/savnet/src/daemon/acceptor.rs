@@ -13,15 +13,17 @@ use crate::installer::sockets::SocketService;
 
 /// The kernel's queue of handshakes.
 const BACKLOG: i32 = 128;
+/// The pause after a failed `accept`, so that a lasting error does not cause a busy loop.
+pub(super) const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 pub(super) fn cannot_listen(address: SocketAddr, error: &io::Error) -> anyhow::Error {
     let remedy = match error.kind() {
         io::ErrorKind::AddrInUse => {
-            "; another program or another of our own addresses has that port, so choose another"
+            "; another program or another savnet listener uses that port, so choose a different one"
         }
         io::ErrorKind::AddrNotAvailable => "; this host does not have that address",
         io::ErrorKind::PermissionDenied => {
-            "; a port below 1024 takes the capability CAP_NET_BIND_SERVICE"
+            "; a port below 1024 needs the capability CAP_NET_BIND_SERVICE"
         }
         _ => "",
     };
@@ -37,27 +39,32 @@ pub(super) struct Acceptor {
 }
 
 impl Acceptor {
-    /// Makes `slot` listen on `address`, or on nothing. On an error it listens where it did.
+    /// Makes `slot` listen on `address`, or on nothing. On an error, `slot` goes back to its
+    /// old address.
     pub(super) fn replace(
         slot: &mut Option<Self>,
         address: Option<SocketAddr>,
         sockets: &SocketService,
         accept: impl Fn(TcpStream, IpAddr) + Clone + Send + 'static,
     ) -> anyhow::Result<()> {
-        let old = slot.as_ref().map(|acceptor| acceptor.address);
-        if old != address {
-            // The old one first, since the two may overlap.
-            *slot = None;
-            let bind = |address: Option<_>| {
-                address
-                    .map(|it| {
-                        Self::bind(it, sockets, accept.clone()).map_err(|e| cannot_listen(it, &e))
-                    })
-                    .transpose()
-            };
-            *slot = bind(address).inspect_err(|_| *slot = bind(old).ok().flatten())?;
+        let old_address = slot.as_ref().map(|acceptor| acceptor.address);
+        if old_address == address {
+            return Ok(());
         }
-        Ok(())
+
+        // The old listener is closed first, since the two addresses may overlap.
+        *slot = None;
+        let Some(address) = address else { return Ok(()) };
+        match Self::bind(address, sockets, accept.clone()) {
+            Ok(acceptor) => {
+                *slot = Some(acceptor);
+                Ok(())
+            }
+            Err(error) => {
+                *slot = old_address.and_then(|old| Self::bind(old, sockets, accept).ok());
+                Err(cannot_listen(address, &error))
+            }
+        }
     }
 
     fn bind(
@@ -74,7 +81,7 @@ impl Acceptor {
             loop {
                 match listener.accept().await {
                     Ok((stream, from)) => accept(stream, from.ip().to_canonical()),
-                    Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+                    Err(_) => tokio::time::sleep(ACCEPT_RETRY).await,
                 }
             }
         });
@@ -85,7 +92,7 @@ impl Acceptor {
 impl Drop for Acceptor {
     fn drop(&mut self) {
         self.task.abort();
-        // The task lets go of its descriptor later; the port is free from here on.
+        // The task closes its descriptor only later. The shutdown frees the port at once.
         _ = self.socket.shutdown(std::net::Shutdown::Both);
     }
 }

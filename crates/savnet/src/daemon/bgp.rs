@@ -13,8 +13,13 @@ use tokio::sync::mpsc;
 use super::acceptor::cannot_listen;
 use crate::installer::sockets::SocketService;
 
-/// A peer's address, and which of its sessions: the events of one that was replaced are dropped.
-type SessionKey = (IpAddr, u64);
+/// Says which session an event comes from.
+#[derive(Debug, Clone, Copy)]
+struct SessionKey {
+    address: IpAddr,
+    /// Tells a session from an earlier one with the same peer, whose late events must be dropped.
+    serial: u64,
+}
 
 #[derive(Debug)]
 struct Session {
@@ -34,7 +39,7 @@ pub(super) struct Bgp {
 }
 
 impl Bgp {
-    /// Takes the ports, but lets nobody in until [`admit`](Self::admit).
+    /// Binds the ports, but accepts no connection until [`admit`](Self::admit).
     pub(super) fn bind(addresses: &[SocketAddr], sockets: SocketService) -> anyhow::Result<Self> {
         let (sender, events) = mpsc::channel(2);
         let mut bgp = Self {
@@ -49,10 +54,10 @@ impl Bgp {
         Ok(bgp)
     }
 
-    /// On an error, the caller goes back to the old addresses.
+    /// Moves the listeners to `addresses`. On an error, the caller must restore the old addresses.
     ///
-    /// Two addresses that overlap both bind, and fail only when they begin to listen. So that is
-    /// tried here too, while the reload can still be refused.
+    /// Two overlapping addresses can both be bound, and fail only when they begin to listen. So this
+    /// also listens, while the reload can still be refused.
     pub(super) fn listen(&mut self, addresses: &[SocketAddr]) -> anyhow::Result<()> {
         self.set_listeners(addresses)?;
         self.admit()
@@ -66,7 +71,7 @@ impl Bgp {
             }
             match Listener::bind_with(address, |socket| self.sockets.bind(socket, address)) {
                 Ok(listener) => _ = self.listeners.insert(address, listener),
-                // A kernel without IPv6 should not fail on the default.
+                // The default addresses include `[::]`, which a kernel without IPv6 refuses.
                 Err(error)
                     if error.raw_os_error() == Some(libc::EAFNOSUPPORT)
                         && address.ip().is_unspecified() => {}
@@ -76,7 +81,7 @@ impl Bgp {
         Ok(())
     }
 
-    /// Lets in the peers whose sessions run, and no others.
+    /// Accepts connections from the peers that have a session, and from no others.
     pub(super) fn admit(&mut self) -> anyhow::Result<()> {
         for (&address, listener) in &mut self.listeners {
             let peers = self.sessions.values().map(|session| &session.peer);
@@ -87,10 +92,9 @@ impl Bgp {
 
     pub(super) fn start(&mut self, config: PeerConfig) {
         self.serial += 1;
-        let (address, serial) = (config.address(), self.serial);
-        let peer =
-            Peer::spawn((address, serial), config.session, config.transport, self.reports.clone());
-        self.sessions.insert(address, Session { peer, serial, outbox: None });
+        let key = SessionKey { address: config.address(), serial: self.serial };
+        let peer = Peer::spawn(key, config.session, config.transport, self.reports.clone());
+        self.sessions.insert(key.address, Session { peer, serial: key.serial, outbox: None });
     }
 
     pub(super) fn stop(&mut self, address: IpAddr, reason: ErrorCode) {
@@ -117,11 +121,12 @@ impl Bgp {
 
     /// Waits until a session has events for the engine, or has room to send. Safe to cancel.
     pub(super) async fn next(&mut self) -> Option<Event> {
-        let ((address, serial), reported) = tokio::select! {
+        let (SessionKey { address, serial }, reported) = tokio::select! {
             Some(batch) = self.events.recv() => batch,
             () = self.reports.room.notified() => return None,
         };
-        let session = self.sessions.get_mut(&address).filter(|it| it.serial == serial)?;
+        let session = self.sessions.get_mut(&address).filter(|session| session.serial == serial)?;
+
         let mut events = Vec::with_capacity(reported.len());
         for event in reported {
             events.push(match event {

@@ -19,11 +19,15 @@ use crate::installer::sockets::SocketService;
 #[derive(Debug)]
 enum Message {
     Accepted(IpAddr, TcpStream),
-    /// It names its connection by a serial number, so that the news of an old one can be dropped.
-    News(IpAddr, u64, BmpNews),
+    /// `serial` identifies the connection, so that late news from an earlier one can be dropped.
+    News {
+        from: IpAddr,
+        serial: u64,
+        news: BmpNews,
+    },
 }
 
-/// Dropping it closes the connection.
+/// A router's connection, which is closed when this is dropped.
 #[derive(Debug)]
 struct Connection {
     serial: u64,
@@ -50,11 +54,18 @@ pub(super) struct Bmp {
 impl Bmp {
     pub(super) fn new(main_thread: MainThread) -> Self {
         let (sender, messages) = mpsc::channel(16);
-        let (admitted, connections) = Default::default();
-        Self { acceptor: None, admitted, connections, serial: 0, sender, messages, main_thread }
+        Self {
+            acceptor: None,
+            admitted: Vec::new(),
+            connections: BTreeMap::new(),
+            serial: 0,
+            sender,
+            messages,
+            main_thread,
+        }
     }
 
-    /// Changes nothing if it fails.
+    /// Moves the listener to `address`, or closes it. On an error, nothing changes.
     pub(super) fn listen(
         &mut self,
         address: Option<SocketAddr>,
@@ -66,6 +77,7 @@ impl Bmp {
         })
     }
 
+    /// Accepts only these routers from now on, and closes the connections of all others.
     pub(super) fn admit(&mut self, addresses: &[IpAddr]) {
         self.connections.retain(|address, _| addresses.contains(address));
         self.admitted = addresses.into();
@@ -79,7 +91,7 @@ impl Bmp {
     pub(super) async fn next(&mut self) -> Option<Event> {
         match self.messages.recv().await? {
             Message::Accepted(from, _) if !self.admitted.contains(&from) => {
-                tracing::warn!(%from, "refused a BMP connection: it is not in `bmp_routers`");
+                tracing::warn!(%from, "refused a BMP connection: its address is not in `bmp_routers`");
                 None
             }
             Message::Accepted(from, stream) => {
@@ -90,15 +102,16 @@ impl Bmp {
                 self.connections.insert(from, connection);
                 Some(Event::Bmp(from, BmpNews::Connected))
             }
-            Message::News(from, serial, news) => {
-                (self.connections.get(&from)?.serial == serial).then_some(Event::Bmp(from, news))
+            Message::News { from, serial, news } => {
+                let is_current = self.connections.get(&from)?.serial == serial;
+                is_current.then_some(Event::Bmp(from, news))
             }
         }
     }
 }
 
 async fn read(stream: TcpStream, from: IpAddr, serial: u64, sender: mpsc::Sender<Message>) {
-    let deliver = |news| sender.send(Message::News(from, serial, news));
+    let deliver = |news| sender.send(Message::News { from, serial, news });
     let cause = match read_reports(stream, deliver).await {
         Ok(()) => "the router closed the connection".into(),
         Err(error) => error.to_string(),
@@ -110,14 +123,16 @@ async fn read_reports<F: Future>(
     stream: TcpStream,
     deliver: impl Fn(BmpNews) -> F,
 ) -> anyhow::Result<()> {
-    // A worker has accepted the connection, and this makes it the present thread's.
+    // A worker accepted the connection. Registering it again moves it to this thread's runtime.
     let mut stream = TcpStream::from_std(stream.into_std()?)?;
     // BMP has no keepalive of its own.
     let keepalive = TcpKeepalive::new()
         .with_time(Duration::from_secs(30))
         .with_interval(Duration::from_secs(10));
     _ = SockRef::from(&stream).set_tcp_keepalive(&keepalive);
-    let (mut decoder, mut buffer) = (BmpDecoder::new(SystemTime::now()), vec![0; 64 * 1024]);
+
+    let mut decoder = BmpDecoder::new(SystemTime::now());
+    let mut buffer = vec![0; 64 * 1024];
     loop {
         let len = stream.read(&mut buffer).await?;
         if len == 0 {
@@ -128,7 +143,7 @@ async fn read_reports<F: Future>(
             deliver(BmpNews::Reports(reports)).await;
         }
         if len == buffer.len() {
-            // A table is coming, and the engine has other sources to serve as well.
+            // A full buffer means that a table is arriving. It must not starve the other sources.
             tokio::task::yield_now().await;
         }
     }

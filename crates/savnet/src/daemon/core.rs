@@ -1,4 +1,4 @@
-//! The loop that drives the engine: it hands over what happens, and carries out what follows.
+//! The loop that drives the engine: it gives the engine each event, and carries out its actions.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -37,8 +37,8 @@ enum Work {
     Event(Event),
     Query(Query),
     ContinueSurvey,
-    /// A part has dealt with it, and only what follows every kind of work is left.
-    Done,
+    /// There is no event for the engine, but a peer or the installer may now have room for more.
+    Wakeup,
 }
 
 /// The sockets, threads and files through which the engine reaches the world.
@@ -54,7 +54,7 @@ pub(super) struct Parts {
     pub(super) queries: mpsc::Receiver<Query>,
     pub(super) main_thread: MainThread,
     pub(super) sockets: SocketService,
-    /// Where the confinement of either process falls short.
+    /// The restrictions that could not be applied to the daemon or to the installer.
     pub(super) confinement_warnings: Vec<String>,
 }
 
@@ -66,14 +66,15 @@ pub(super) struct Core {
     analyses: JoinSet<AnalysisResult>,
     /// The edits that the installer is working on. Further ones add up in the engine.
     installing: Option<Installing>,
-    /// When the engine's edits go to the installer, if they are waiting although it is idle.
+    /// When to send the edits that are being gathered while the installer is idle.
     edits_due: Option<Instant>,
     /// The clients whose commands have yet to take effect.
     waiting: Vec<(Ticket, Reply<anyhow::Result<()>>)>,
-    /// The clients that wait for a status. The first one's is being collected.
+    /// The clients that wait for a status. Only the first survey is in progress.
     surveys: VecDeque<(Survey, Reply<(Status, Inspection)>)>,
     reload_error: Option<String>,
-    /// Why the listeners could not take the last reload's peers, such as for an MD5 key.
+    /// Why the listeners could not admit the peers of the last reload, for example because the
+    /// kernel refused an MD5 key.
     listen_error: Option<String>,
 }
 
@@ -91,8 +92,8 @@ impl Core {
             reload_error: None,
             listen_error: None,
         };
-        core.take_up_config()?;
-        // Even with no edit, for an earlier process may have left filters that we do not want.
+        core.apply_config()?;
+        // This is sent even without edits, since an earlier daemon may have left unwanted filters.
         core.installing = Some(core.parts.installer.edit(core.engine.take_edits()));
         Ok(core)
     }
@@ -106,17 +107,16 @@ impl Core {
                 Work::Event(event) => self.engine.handle(event, now),
                 Work::Query(query) => self.answer(query),
                 Work::ContinueSurvey => self.continue_survey(),
-                Work::Done => {}
+                Work::Wakeup => {}
             }
+
             self.carry_out_actions();
             self.parts.bgp.transmit(&mut self.engine);
             if self.installing.is_none() && !self.is_gathering_edits(now) {
                 self.install();
             }
-            let done = self.waiting.extract_if(.., |(it, _)| self.engine.has_taken_effect(*it));
-            for (_, reply) in done {
-                _ = reply.send(Ok(()));
-            }
+            self.reply_to_finished_commands();
+
             busy += now.elapsed();
             if busy >= LONGEST_TURN {
                 tokio::task::yield_now().await;
@@ -129,9 +129,9 @@ impl Core {
         let timeout = self.engine.poll_timeout().into_iter().chain(self.edits_due).min();
         let Parts { bgp, bmp, readers, kernel, queries, main_thread, .. } = &mut self.parts;
         Ok(tokio::select! {
-            event = bgp.next() => event.map_or(Work::Done, Work::Event),
-            event = bmp.next() => event.map_or(Work::Done, Work::Event),
-            event = readers.next() => event.map_or(Work::Done, Work::Event),
+            event = bgp.next() => event.map_or(Work::Wakeup, Work::Event),
+            event = bmp.next() => event.map_or(Work::Wakeup, Work::Event),
+            event = readers.next() => event.map_or(Work::Wakeup, Work::Event),
             update = kernel.recv() => {
                 let (changes, health) = update.context("the thread that reads the kernel has died")?;
                 Work::Event(Event::Kernel(changes, health))
@@ -143,7 +143,7 @@ impl Core {
             Some(done) = async { Some(self.installing.as_mut()?.await) } => {
                 done.context("the installer did not get the last changes")?;
                 self.installing = None;
-                Work::Done
+                Work::Wakeup
             }
             Some(query) = queries.recv() => Work::Query(query),
             () = std::future::ready(()), if !self.surveys.is_empty() => Work::ContinueSurvey,
@@ -163,14 +163,27 @@ impl Core {
                 Action::Analyse(job) => _ = self.analyses.spawn_blocking(|| job.run()),
                 Action::Remember(memory) => state_file.store(memory),
                 action => {
-                    unreachable!("the engine is built with the daemon, yet asks for {action:?}")
+                    unreachable!("the daemon does not handle the engine's action {action:?}")
                 }
             }
         }
     }
 
+    fn reply_to_finished_commands(&mut self) {
+        let engine = &self.engine;
+        let finished = self.waiting.extract_if(.., |(ticket, _)| engine.has_taken_effect(*ticket));
+        for (_, reply) in finished {
+            _ = reply.send(Ok(()));
+        }
+    }
+
+    /// Whether the engine's edits should wait for more. The first such edit starts the timer.
     fn is_gathering_edits(&mut self, now: Instant) -> bool {
-        self.engine.edits_can_wait() && now < *self.edits_due.get_or_insert(now + GATHERING_TIME)
+        if !self.engine.edits_can_wait() {
+            return false;
+        }
+        let due = *self.edits_due.get_or_insert(now + GATHERING_TIME);
+        now < due
     }
 
     fn install(&mut self) {
@@ -218,7 +231,8 @@ impl Core {
         }
     }
 
-    /// Each client waits for its reply, which bounds the installer's queue.
+    /// Sends the pending edits first, so that the answer reflects them. The installer's queue stays
+    /// bounded because each client waits for its reply.
     fn ask_installer(&mut self, call: Call) {
         self.install();
         self.parts.installer.send(call);
@@ -234,9 +248,9 @@ impl Core {
     fn status(&self, interfaces: InterfaceSurvey) -> Status {
         let sessions = self.parts.bgp.statuses();
         let mut status = self.engine.status_with(interfaces, &sessions, Instant::now());
-        status.problems.extend(
-            self.reload_error.iter().map(|it| format!("the last reload was refused: {it}")),
-        );
+        if let Some(error) = &self.reload_error {
+            status.problems.push(format!("the last reload was refused: {error}"));
+        }
         status.problems.extend(self.listen_error.clone());
         status.problems.extend(self.parts.state_file.error());
         status.warnings.extend_from_slice(&self.parts.confinement_warnings);
@@ -247,38 +261,43 @@ impl Core {
 
     fn reload(&mut self, loaded: anyhow::Result<Box<Loaded>>) -> anyhow::Result<Ticket> {
         let outcome = loaded.and_then(|loaded| self.reconfigure(*loaded));
-        self.reload_error =
-            outcome.as_ref().err().map(|it| format!("{it:#}").replace("\n   ", ":"));
+        self.reload_error = outcome.as_ref().err().map(on_one_line);
         if let Some(error) = &self.reload_error {
             tracing::error!("the running configuration stays in force: {error}");
         }
         let ticket = outcome.context("the running configuration stays in force")?;
         tracing::info!("reloaded the configuration");
+
         let admitted = self
-            .take_up_config()
-            .context("the configuration is in force, but peers cannot dial in");
+            .apply_config()
+            .context("the configuration is in force, but peers cannot connect to this router");
         self.listen_error = admitted.as_ref().err().map(|error| format!("{error:#}"));
         admitted.map(|()| ticket)
     }
 
-    /// On an error nothing has changed.
+    /// Switches to a new configuration. On an error, the old one stays in force.
     fn reconfigure(&mut self, Loaded { config, setup, updates }: Loaded) -> anyhow::Result<Ticket> {
         self.engine.check(&setup)?;
+
         let old = &self.config;
-        for (key, same) in [
+        for (key, is_unchanged) in [
             ("control_socket", old.control_socket == config.control_socket),
             ("state_file", old.state_file == config.state_file),
             ("backend", old.backend == config.backend),
             ("ebpf_hook", old.ebpf_hook == config.ebpf_hook),
         ] {
-            ensure!(same, Refusal::NeedsRestart(key));
+            ensure!(is_unchanged, Refusal::NeedsRestart(key));
         }
+
         if let Err(error) = self.parts.listen(&config) {
             return Err(match self.parts.listen(old) {
                 Ok(()) => error,
-                Err(lost) => error.context(format!("an old address was lost too ({lost:#})")),
+                Err(lost) => {
+                    error.context(format!("an old listener could not be restored ({lost:#})"))
+                }
             });
         }
+
         let ticket = self.engine.execute(Command::Reconfigure(Box::new(setup)), Instant::now())?;
         self.parts.kernel = updates;
         // A status must not describe some interfaces by the old configuration and some by the new.
@@ -289,8 +308,8 @@ impl Core {
         Ok(ticket)
     }
 
-    /// Starts what the engine's new configuration needs, and lets its peers in.
-    fn take_up_config(&mut self) -> anyhow::Result<()> {
+    /// Starts what the engine's new configuration needs, and admits its peers.
+    fn apply_config(&mut self) -> anyhow::Result<()> {
         self.parts.readers.configure(&self.config.engine.sources);
         self.parts.bmp.admit(&self.config.engine.bmp_routers);
         self.carry_out_actions();
@@ -302,6 +321,12 @@ impl Core {
         });
         self.parts.bgp.admit()
     }
+}
+
+/// A configuration error quotes the wrong line below its message. The status and the log need both
+/// on one line.
+fn on_one_line(error: &anyhow::Error) -> String {
+    format!("{error:#}").replace("\n   ", ":")
 }
 
 impl Parts {

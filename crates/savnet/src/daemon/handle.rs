@@ -32,7 +32,7 @@ pub(super) struct Handle {
     sockets: SocketService,
 }
 
-/// A large report takes a while, which the workers that keep the sessions alive do not have.
+/// Serializes on the blocking pool, since a large report would delay the workers' keepalives.
 async fn json(report: impl Serialize + Send + 'static) -> anyhow::Result<Vec<u8>> {
     Ok(spawn_blocking(move || serde_json::to_vec(&report)).await??)
 }
@@ -49,7 +49,7 @@ impl Handle {
         answer.await.context(STOPPING)
     }
 
-    /// `T` is the type that the request's comment names.
+    /// `T` must be the type of answer that the comment on the request names.
     async fn ask_installer<T: DeserializeOwned + Send + 'static>(
         &self,
         request: protocol::Request,
@@ -59,7 +59,7 @@ impl Handle {
         answer.wait().await
     }
 
-    /// The same, for a request that can fail.
+    /// As [`ask_installer`](Self::ask_installer), for a request that can fail.
     async fn try_installer<T: DeserializeOwned + Send + 'static>(
         &self,
         request: protocol::Request,
@@ -118,21 +118,24 @@ impl Handle {
 
     async fn flush(&self) -> anyhow::Result<Done> {
         self.try_installer::<()>(protocol::Request::Flush).await?;
-        Ok("The rules are removed, and stay out until `savnet reload`.".into())
+        Ok("The rules are removed, and stay removed until `savnet reload`.".into())
     }
 
     async fn accept(&self) -> anyhow::Result<Done> {
-        let known = self.ask(Query::Origins).await?;
+        let origins_before = self.ask(Query::Origins).await?;
         self.ask(Query::Accept).await??;
-        let forgotten = &known - &self.ask(Query::Origins).await?;
-        // The installer works in order, so its answer shows that the edits are in force.
+        let origins_after = self.ask(Query::Origins).await?;
+        // The installer works in order, so any answer from it shows that the edits are in force.
         self.is_flushed().await?;
-        let mut words = String::from("What was held back is now in force.");
+
+        let mut message = String::from("The changes that were held back are now in force.");
+        let forgotten: Vec<_> =
+            origins_before.difference(&origins_after).map(ToString::to_string).collect();
         if !forgotten.is_empty() {
-            let routers: Vec<_> = forgotten.iter().map(ToString::to_string).collect();
-            words += &format!(" No list waits for these routers any more: {}.", routers.join(", "));
+            let routers = forgotten.join(", ");
+            message += &format!(" No list waits for these routers any more: {routers}.");
         }
-        Ok(words.as_str().into())
+        Ok(Done { message })
     }
 
     pub(super) async fn peers(&self) -> anyhow::Result<Peers> {
@@ -146,22 +149,25 @@ impl Handle {
             self.ask_installer(protocol::Request::ReversePathCheck(interface)).await?;
         let finish = move || {
             let mut verdict = inquiry.finish();
-            if let Some(check) = check.filter(|_| verdict.verdict == "permit") {
+            if let Some(check) = check
+                && verdict.verdict == "permit"
+            {
                 check.amend(interface, address, &mut verdict);
             }
             verdict
         };
         let mut verdict = spawn_blocking(finish).await?;
         if self.is_flushed().await? {
-            let words = "the rules were flushed, so nothing is checked until the next reload";
-            verdict.reasons.push(words.into());
+            let reason = "the rules were flushed, so nothing is checked until the next reload";
+            verdict.reasons.push(reason.into());
         }
         Ok(verdict)
     }
 
     pub(super) async fn reload(&self) -> anyhow::Result<()> {
         let path = self.path.lock().await;
-        let (file, sockets) = (path.clone(), self.sockets.clone());
+        let file = path.clone();
+        let sockets = self.sockets.clone();
         let loaded = spawn_blocking(move || Loaded::read(Config::load(&file)?, &sockets)).await?;
         self.ask(|reply| Query::Reload(loaded.map(Box::new), reply)).await??;
         self.ask_installer(protocol::Request::Resume).await

@@ -15,10 +15,9 @@ use crate::installer::sockets::SocketService;
 use crate::metrics;
 
 const MAX_CLIENTS: usize = 8;
-const MAX_REQUEST: u64 = 16 * 1024;
-/// For the request to arrive, and again for the answer to be taken.
+const MAX_REQUEST_SIZE: u64 = 16 * 1024;
+/// How long a client may take to send its request, and again to read the response.
 const TIMEOUT: Duration = Duration::from_secs(5);
-const PLAIN: &str = "text/plain; charset=utf-8";
 
 #[derive(Debug)]
 pub(super) struct Http {
@@ -31,13 +30,14 @@ impl Http {
         Self { daemon, acceptor: None }
     }
 
-    /// Changes nothing if it fails.
+    /// Moves the listener to `address`, or closes it. On an error, nothing changes.
     pub(super) fn listen(
         &mut self,
         address: Option<SocketAddr>,
         sockets: &SocketService,
     ) -> anyhow::Result<()> {
-        let (daemon, clients) = (self.daemon.clone(), Arc::new(Semaphore::new(MAX_CLIENTS)));
+        let daemon = self.daemon.clone();
+        let clients = Arc::new(Semaphore::new(MAX_CLIENTS));
         Acceptor::replace(&mut self.acceptor, address, sockets, move |stream, _| {
             if let Ok(permit) = clients.clone().try_acquire_owned() {
                 let daemon = daemon.clone();
@@ -51,36 +51,64 @@ impl Http {
     }
 }
 
-async fn request_line(stream: &mut TcpStream) -> std::io::Result<String> {
-    let mut lines = BufReader::new(stream.take(MAX_REQUEST)).lines();
-    let first = lines.next_line().await?.unwrap_or_default();
-    while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
-    Ok(first)
+struct Response {
+    status: &'static str,
+    content_type: &'static str,
+    body: String,
+}
+
+impl Response {
+    fn text(status: &'static str, body: impl Into<String>) -> Self {
+        Self { status, content_type: "text/plain; charset=utf-8", body: body.into() }
+    }
+
+    fn head(&self) -> String {
+        format!(
+            "HTTP/1.1 {}\r\nContent-Type: {}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
+            self.status,
+            self.content_type,
+            self.body.len()
+        )
+    }
 }
 
 async fn serve(mut stream: TcpStream, daemon: Handle) -> anyhow::Result<()> {
-    let line = timeout(TIMEOUT, request_line(&mut stream)).await??;
-    let mut words = line.split([' ', '?']);
-    let (method, path) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
-    let (status, kind, body) = match path {
-        _ if !matches!(method, "GET" | "HEAD") => {
-            ("405 Method Not Allowed", PLAIN, "Use GET.\n".into())
-        }
+    let request_line = timeout(TIMEOUT, read_request(&mut stream)).await??;
+    let mut parts = request_line.split([' ', '?']);
+    let method = parts.next().unwrap_or_default();
+    let path = parts.next().unwrap_or_default();
+
+    let response = match method {
+        "GET" | "HEAD" => get(path, &daemon).await?,
+        _ => Response::text("405 Method Not Allowed", "Use GET.\n"),
+    };
+    let mut message = response.head();
+    if method != "HEAD" {
+        message += &response.body;
+    }
+    Ok(timeout(TIMEOUT, stream.write_all(message.as_bytes())).await??)
+}
+
+/// Returns the request line, and skips the headers.
+async fn read_request(stream: &mut TcpStream) -> std::io::Result<String> {
+    let mut lines = BufReader::new(stream.take(MAX_REQUEST_SIZE)).lines();
+    let request_line = lines.next_line().await?.unwrap_or_default();
+    while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
+    Ok(request_line)
+}
+
+async fn get(path: &str, daemon: &Handle) -> anyhow::Result<Response> {
+    Ok(match path {
         "/metrics" => {
-            let (status, peers) = (daemon.status().await?, daemon.peers().await?);
-            let text = tokio::task::spawn_blocking(|| metrics::render(status, peers)).await??;
-            ("200 OK", metrics::CONTENT_TYPE, text)
+            let status = daemon.status().await?;
+            let peers = daemon.peers().await?;
+            let body = tokio::task::spawn_blocking(|| metrics::render(status, peers)).await??;
+            Response { status: "200 OK", content_type: metrics::CONTENT_TYPE, body }
         }
         "/health" | "/healthz" => match &daemon.status().await?.problems[..] {
-            [] => ("200 OK", PLAIN, "ok\n".into()),
-            problems => ("503 Service Unavailable", PLAIN, problems.join("\n") + "\n"),
+            [] => Response::text("200 OK", "ok\n"),
+            problems => Response::text("503 Service Unavailable", problems.join("\n") + "\n"),
         },
-        _ => ("404 Not Found", PLAIN, "There are /metrics and /health.\n".into()),
-    };
-    let head = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
-        body.len()
-    );
-    let response = if method == "HEAD" { head } else { head + &body };
-    Ok(timeout(TIMEOUT, stream.write_all(response.as_bytes())).await??)
+        _ => Response::text("404 Not Found", "The pages are /metrics and /health.\n"),
+    })
 }

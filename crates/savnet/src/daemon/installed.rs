@@ -1,4 +1,4 @@
-//! What the installer says of the data plane, as parts of the reports.
+//! Turns the installer's answers about the data plane into reports.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -14,20 +14,27 @@ use crate::report::{DeniedSource, Drops, InterfaceDrops};
 
 const TOP_SOURCES: usize = 10;
 
-/// Each sentence once, as its words before and after the interfaces that it is true of.
+/// A sentence with a gap for the names of interfaces.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Template {
+    before: String,
+    after: String,
+}
+
+/// Messages about interfaces. The interfaces that have the same message share one sentence.
 #[derive(Debug, Default)]
-struct Remarks(BTreeMap<(String, String), Vec<String>>);
+struct Remarks(BTreeMap<Template, Vec<String>>);
 
 impl Remarks {
     fn add(&mut self, before: impl Into<String>, name: InterfaceName, after: impl Into<String>) {
-        self.0.entry((before.into(), after.into())).or_default().push(name.to_string());
+        let template = Template { before: before.into(), after: after.into() };
+        self.0.entry(template).or_default().push(name.to_string());
     }
 
     fn sentences(self) -> impl Iterator<Item = String> {
-        let sentence = |((before, after), names): (_, Vec<_>)| {
+        self.0.into_iter().map(|(Template { before, after }, names)| {
             format!("{before} {}{after}", few(&names, ", "))
-        };
-        self.0.into_iter().map(sentence)
+        })
     }
 }
 
@@ -52,8 +59,8 @@ impl Findings {
                 findings.warnings.add(check, *name, format!(" {}", limit.words));
             }
         }
-        let causes = ", but next to none are checked: a flowtable, another program on the link or \
-            a macvlan in another namespace takes them first, or they are not IP";
+        let causes = ", but next to none are checked: either they are not IP, or a flowtable, \
+            another program on the link or a macvlan in another namespace takes them first";
         for &name in &state.bypassed {
             findings.warnings.add("packets arrive on", name, causes);
         }
@@ -67,21 +74,27 @@ impl Findings {
                 self.unchecked.insert(*name);
             }
             Shortfall::Preceded(name) => {
-                let risk = ", and what it takes away is not checked; give it a priority above 1";
+                let risk = ", so the packets that it takes are not checked; give that filter a \
+                    priority above 1";
                 self.problems.add("another tc filter comes before ours on", *name, risk);
             }
             Shortfall::NotInDriver(name, cause) => {
                 self.warnings.add("tc is used instead of XDP on", *name, format!(": {cause}"));
             }
-            other => unreachable!("the data planes are built with the daemon, yet say {other:?}"),
+            other => {
+                unreachable!("the daemon does not handle the data plane's shortfall {other:?}")
+            }
         }
     }
 }
 
 pub(super) fn add_to_status(state: State, status: &mut Status) {
     let findings = Findings::of(&state);
-    status.problems.extend(state.counters.as_ref().err().cloned());
+    if let Err(error) = &state.counters {
+        status.problems.push(error.clone());
+    }
     let counters = state.counters.unwrap_or_default();
+
     for interface in &mut status.interfaces {
         let Ok(name) = interface.name.parse::<InterfaceName>() else { continue };
         if let Ok(index) = state.filters.binary_search_by_key(&name, |filter| filter.name) {
@@ -90,10 +103,12 @@ pub(super) fn add_to_status(state: State, status: &mut Status) {
                 filter.enforced && !state.status.flushed && !findings.unchecked.contains(&name);
             interface.ranges = filter.ranges;
         }
-        if let Some(tallies) = counters.get(&name) {
-            [interface.ipv4, interface.ipv6] = tallies.map(Into::into);
+        if let Some(&[ipv4, ipv6]) = counters.get(&name) {
+            interface.ipv4 = ipv4.into();
+            interface.ipv6 = ipv6.into();
         }
     }
+
     status.problems.extend(state.status.error.clone());
     status.problems.extend(findings.problems.sentences());
     status.warnings.extend(findings.warnings.sentences());
@@ -109,28 +124,35 @@ pub(super) fn add_to_status(state: State, status: &mut Status) {
 
 pub(super) fn lists((is_flushed, filters): (bool, Filters)) -> Lists {
     let mut lists = Lists::from(&filters);
-    for list in &mut lists.interfaces {
-        list.enforced &= !is_flushed;
+    if is_flushed {
+        for list in &mut lists.interfaces {
+            list.enforced = false;
+        }
     }
     lists
 }
 
 pub(super) fn drops(protocol::Drops { filters, counters, mut samples }: protocol::Drops) -> Drops {
     samples.sort_unstable_by_key(|sample| (sample.interface, Reverse(sample.count), sample.source));
-    let drops = |FilterSummary { name, action, .. }: &FilterSummary| {
-        let [ipv4, ipv6] = counters.get(name).copied().unwrap_or_default().map(Into::into);
-        let own = samples[samples.partition_point(|sample| sample.interface < *name)..].iter();
-        let top = own.take_while(|sample| sample.interface == *name).take(TOP_SOURCES);
-        let top_sources = top
+
+    let mut interfaces = Vec::with_capacity(filters.len());
+    for filter in &filters {
+        let name = filter.name;
+        let [ipv4, ipv6] = counters.get(&name).copied().unwrap_or_default();
+        let first_sample = samples.partition_point(|sample| sample.interface < name);
+        let top_sources = samples[first_sample..]
+            .iter()
+            .take_while(|sample| sample.interface == name)
+            .take(TOP_SOURCES)
             .map(|sample| DeniedSource { address: sample.source, samples: sample.count })
             .collect();
-        InterfaceDrops {
+        interfaces.push(InterfaceDrops {
             name: name.to_string(),
-            action: action.to_string(),
-            ipv4,
-            ipv6,
+            action: filter.action.to_string(),
+            ipv4: ipv4.into(),
+            ipv6: ipv6.into(),
             top_sources,
-        }
-    };
-    Drops { interfaces: filters.iter().map(drops).collect() }
+        });
+    }
+    Drops { interfaces }
 }

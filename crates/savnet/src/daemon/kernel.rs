@@ -10,14 +10,15 @@ use tokio::sync::mpsc;
 use crate::config::Config;
 use crate::installer::sockets::SocketService;
 
-/// How soon the thread notices that nobody listens any more.
-const IDLE: Duration = Duration::from_secs(1);
-/// A change of links or addresses interrupts a dump, and the next one usually gets through.
-const FIRST_DUMPS: u64 = 4;
+/// The longest wait for a change. The thread then checks whether its updates are still wanted.
+const POLL_TIMEOUT: Duration = Duration::from_secs(1);
+/// How often the first dump is tried. A change of links or addresses interrupts a dump, but the next
+/// attempt usually succeeds.
+const MAX_DUMP_ATTEMPTS: u64 = 4;
 
 pub(super) type Updates = mpsc::Receiver<(Vec<Change>, Health)>;
 
-/// A configuration that is ready to be taken up.
+/// A configuration together with the kernel's state for it, ready for the engine.
 #[derive(Debug)]
 pub(super) struct Loaded {
     pub(super) config: Config,
@@ -33,21 +34,21 @@ impl Loaded {
             .context("cannot follow the kernel's routes")?;
         sockets.grow_receive_buffer(&watcher);
         let mut setup = Setup::new(config.engine.clone());
-        while !watcher.health().whole && watcher.health().dumps < FIRST_DUMPS {
-            setup.handle_kernel(watcher.poll(IDLE), watcher.health());
+        while !watcher.health().whole && watcher.health().dumps < MAX_DUMP_ATTEMPTS {
+            setup.handle_kernel(watcher.poll(POLL_TIMEOUT), watcher.health());
         }
         Ok(Self { config, setup, updates: follow(watcher)? })
     }
 }
 
-/// The thread ends once the result is dropped. While the queue is full it reads nothing; if the
-/// socket then overruns, the watcher dumps again.
+/// The thread ends once the result is dropped. While the queue is full, the thread reads nothing.
+/// If the socket then overruns, the watcher dumps again.
 fn follow(mut watcher: Watcher) -> anyhow::Result<Updates> {
     let (sender, updates) = mpsc::channel(8);
     let follow = move || {
         while !sender.is_closed() {
             let before = watcher.health();
-            let changes = watcher.poll(IDLE);
+            let changes = watcher.poll(POLL_TIMEOUT);
             if !changes.is_empty() || watcher.health() != before {
                 _ = sender.blocking_send((changes, watcher.health()));
             }

@@ -41,7 +41,7 @@ use self::runtimes::MainThread;
 use crate::config::Config;
 use crate::{confinement, log};
 
-/// All that takes a privilege or a single thread, done before the daemon proper begins.
+/// The result of the setup that needs a privilege, or that must happen before any thread starts.
 #[derive(Debug)]
 struct Prepared {
     config: Config,
@@ -52,7 +52,7 @@ struct Prepared {
     confinement_warnings: Vec<String>,
 }
 
-/// Runs until SIGTERM or SIGINT. `control_socket` overrides the file's.
+/// Runs until SIGTERM or SIGINT. `control_socket` overrides the configured one.
 pub(crate) fn run(
     config_path: PathBuf,
     control_socket: Option<PathBuf>,
@@ -72,12 +72,13 @@ fn prepare(
     let mut installer = installer::Process::spawn(&config, log)?;
     let control_socket = control_socket.unwrap_or_else(|| config.control_socket.clone());
     let server = control::Server::bind(&control_socket)?;
+
     let state_path =
         config.state_file.clone().unwrap_or_else(|| state_file::default_path(&control_socket));
     let state_path = state_file::resolve(state_path)?;
     let directories = [&state_path, &control_socket].map(|file| state_file::directory_of(file));
-    // Only a directory that exists can be made writable. If this fails, so does the first write, which
-    // the status then reports.
+    // Only a directory that exists can be made writable. If this fails, so does the first write,
+    // which the status then reports.
     _ = std::fs::create_dir_all(state_file::directory_of(&state_path));
 
     let mut confinement_warnings = std::mem::take(&mut installer.warnings);
@@ -85,10 +86,11 @@ fn prepare(
     for warning in &confinement_warnings {
         tracing::warn!("{warning}");
     }
-    // A pipe cannot be read a second time.
-    if config_path.metadata().map_or(true, |file| file.is_file())
-        && let Err(error) = Config::load(&config_path)
-    {
+
+    // Check that the confined daemon can still read its configuration. A pipe or a device cannot be
+    // read a second time, so it is not tried.
+    let is_special_file = config_path.metadata().is_ok_and(|file| !file.is_file());
+    if !is_special_file && let Err(error) = Config::load(&config_path) {
         tracing::warn!(
             "a reload will fail, since the daemon has given up its capabilities: {error:#}"
         );
@@ -103,7 +105,7 @@ async fn serve(prepared: Prepared, main_thread: MainThread) -> anyhow::Result<()
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hangup = signal(SignalKind::hangup())?;
 
-    // All that can be refused comes before the first change to the kernel.
+    // Every step that can fail comes before the first change to the kernel.
     let sockets = installer.sockets.clone();
     let (handle, queries) = Handle::new(config_path, sockets.clone());
     let bgp = Bgp::bind(&config.listen, sockets.clone())?;
@@ -113,7 +115,8 @@ async fn serve(prepared: Prepared, main_thread: MainThread) -> anyhow::Result<()
     inheritance.filters = installer.start()?;
     let mut http = Http::new(handle.clone());
     http.listen(config.metrics_listen, &sockets)?;
-    inheritance.memory = state_file::read(&state_path).inspect_err(|it| tracing::error!("{it}"));
+    inheritance.memory =
+        state_file::read(&state_path).inspect_err(|error| tracing::error!("{error}"));
     let Loaded { config, setup, updates } = Loaded::read(config, &sockets)?;
 
     tracing::info!(
@@ -141,11 +144,12 @@ async fn serve(prepared: Prepared, main_thread: MainThread) -> anyhow::Result<()
     };
     let core = Core::start(Engine::new(setup, inheritance, Instant::now()), config, parts)?;
     server.start(handle.clone())?;
-    // Without systemd there is nobody to tell.
+
+    // The daemon also runs without systemd, so a failure to notify it is ignored.
     _ = sd_notify::notify(&[NotifyState::Ready]);
     tokio::spawn(async move {
         while hangup.recv().await.is_some() {
-            // It logs its own outcome.
+            // The core logs the outcome of a reload.
             _ = handle.reload().await;
         }
     });

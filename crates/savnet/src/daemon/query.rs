@@ -25,10 +25,11 @@ pub(super) enum Query {
     Routes(Option<IpNet>, Reply<RoutesInquiry>),
     Origins(Reply<BTreeSet<RouterId>>),
     Explain(InterfaceName, IpAddr, Reply<Result<Inquiry, NotFiltered>>),
-    /// A file that could not be loaded comes too, since the status shows that. The reply to this
-    /// and to `Accept` comes once the lists reflect the change.
+    /// The error of a file that could not be loaded is sent too, so that the status can show it.
+    /// The reply comes once the lists reflect the change.
     Reload(anyhow::Result<Box<Loaded>>, Reply<anyhow::Result<()>>),
+    /// The reply comes once the lists reflect the change.
     Accept(Reply<anyhow::Result<()>>),
-    /// It is passed on behind all that the core has decided.
+    /// The core passes the call on to the installer after all pending edits.
     Installer(Call),
 }

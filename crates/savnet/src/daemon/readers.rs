@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpStream, ToSocketAddrs};
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::Path;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use savnet_engine::{Data, Delivery, Event, SourceId};
 use savnet_feeds::rpki::{RtrAttempts, RtrClient};
@@ -14,20 +14,21 @@ use tokio::sync::mpsc;
 
 use crate::files;
 
-/// How often a thread looks at its files, and whether it is still wanted.
+/// How often a thread checks its files, and checks whether it is still wanted.
 const TICK: Duration = Duration::from_millis(500);
 /// How long a cache may take to connect, and may be silent while it owes us an answer.
 const CACHE_TIMEOUT: Duration = Duration::from_secs(30);
-/// A cache's own retry interval is often ten minutes, which is long to go without data.
+/// The longest pause between attempts to reach a cache. A cache's own retry interval is often ten
+/// minutes, which is too long to go without data.
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
 
 #[derive(Debug)]
 pub(super) struct Readers {
-    /// A thread ends when its token goes.
+    /// Each thread ends when its token is dropped.
     tokens: BTreeMap<SourceId, Arc<()>>,
     sender: mpsc::Sender<Event>,
     events: mpsc::Receiver<Event>,
-    /// For the sources whose thread could not be started.
+    /// The errors to deliver for the sources whose thread could not be started.
     failures: Vec<Event>,
 }
 
@@ -37,7 +38,7 @@ impl Readers {
         Self { tokens: BTreeMap::new(), sender, events, failures: Vec::new() }
     }
 
-    /// Starts and stops only the threads that differ.
+    /// Starts a thread for each new source, and stops the threads of removed ones.
     pub(super) fn configure(&mut self, sources: &[SourceId]) {
         self.tokens.retain(|id, _| sources.contains(id));
         for id in sources {
@@ -69,6 +70,7 @@ impl Readers {
     }
 }
 
+/// One source's thread.
 struct Reader {
     id: SourceId,
     alive: Weak<()>,
@@ -94,20 +96,16 @@ impl Reader {
     }
 
     fn watch_files(&self) {
-        let stamp = |path: &PathBuf| {
-            let file = path.metadata().ok()?;
-            Some((file.modified().ok()?, file.ctime(), file.ctime_nsec(), file.ino(), file.len()))
-        };
-        let stamps = || self.id.paths().iter().map(stamp).collect::<Vec<_>>();
-        let mut known = None;
+        let stamps = || self.id.paths().iter().map(|path| FileStamp::of(path)).collect::<Vec<_>>();
+        let mut last_read = None;
         while self.is_wanted() {
             let before = stamps();
-            if known.as_ref() != Some(&before) {
+            if last_read.as_ref() != Some(&before) {
                 let outcome = files::read(&self.id, &|_| {}).map(|(delivery, _)| delivery);
                 // A file that changed meanwhile was being written, and may have been read in part.
                 if stamps() == before {
                     self.deliver(outcome.map_err(|error| error.to_string()));
-                    known = Some(before);
+                    last_read = Some(before);
                 }
             }
             std::thread::sleep(TICK);
@@ -115,64 +113,66 @@ impl Reader {
     }
 
     fn follow_cache(&self, address: &str) {
-        let (mut attempts, mut pause, mut longest) = (RtrAttempts::default(), TICK, LONGEST_RETRY);
+        let mut attempts = RtrAttempts::default();
+        let mut pause = TICK;
+        let mut longest_pause = LONGEST_RETRY;
         while self.is_wanted() {
             let mut client = attempts.client();
             let error = match connect(address) {
                 Err(error) => error,
                 Ok(mut stream) => {
-                    let outcome = self.converse(&mut stream, &mut client, || pause = TICK);
+                    let outcome = self.run_session(&mut stream, &mut client, || pause = TICK);
                     let Err(error) = outcome else { return };
                     close(stream, &client.take_output());
                     let cause = error.get_ref().and_then(|error| error.downcast_ref());
-                    if attempts.handle_end(&client, cause) {
+                    let retry_at_once = attempts.handle_end(&client, cause);
+                    if retry_at_once {
                         continue;
                     }
                     error
                 }
             };
             self.deliver(Err(error.to_string()));
-            longest = longest.min(client.timers().retry);
-            pause = (pause * 2).min(longest);
+
+            longest_pause = longest_pause.min(client.timers().retry);
+            pause = (pause * 2).min(longest_pause);
             std::thread::sleep(pause);
         }
     }
 
-    /// Runs one connection until it fails, or until the source is no longer wanted.
-    fn converse(
+    /// Runs one connection until it fails, or until the source is no longer wanted. Calls
+    /// `on_end_of_data` each time that the cache delivers or confirms its data.
+    fn run_session(
         &self,
         stream: &mut TcpStream,
         client: &mut RtrClient,
-        mut succeeded: impl FnMut(),
+        mut on_end_of_data: impl FnMut(),
     ) -> io::Result<()> {
-        let (mut buffer, mut heard, mut confirmed) =
-            (vec![0; 64 * 1024], Instant::now(), Instant::now());
+        let mut buffer = vec![0; 64 * 1024];
+        let mut silent_since = Instant::now();
+        let mut confirmed_at = Instant::now();
         while self.is_wanted() {
-            if !client.is_waiting() && confirmed.elapsed() >= client.timers().refresh {
+            if !client.is_waiting() && confirmed_at.elapsed() >= client.timers().refresh {
                 client.refresh();
-                heard = Instant::now();
-            } else if client.is_waiting() && heard.elapsed() >= CACHE_TIMEOUT {
+                silent_since = Instant::now();
+            } else if client.is_waiting() && silent_since.elapsed() >= CACHE_TIMEOUT {
                 return Err(io::Error::other("the cache does not answer"));
             }
             stream.write_all(&client.take_output())?;
+
             let len = match stream.read(&mut buffer) {
                 Ok(0) if client.is_waiting() => {
-                    return Err(io::Error::other(
-                        "the cache closed the connection before End of Data",
-                    ));
+                    let message = "the cache closed the connection before End of Data";
+                    return Err(io::Error::other(message));
                 }
                 Ok(0) => return Err(io::Error::other("the cache closed the connection")),
                 Ok(len) => len,
-                Err(error)
-                    if matches!(
-                        error.kind(),
-                        io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted
-                    ) =>
-                {
-                    continue;
-                }
-                Err(error) => return Err(error),
+                Err(error) => match error.kind() {
+                    io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted => continue,
+                    _ => return Err(error),
+                },
             };
+
             let deliver = |client: &RtrClient, rpki: Option<_>| {
                 let mut delivery = Delivery::default();
                 delivery.data = rpki.map(|rpki| Data::Rpki(Arc::new(rpki)));
@@ -180,20 +180,46 @@ impl Reader {
                 delivery.note = note(client);
                 delivery.lacks_aspas = !client.has_aspas();
                 self.deliver(Ok(delivery));
-                confirmed = Instant::now();
-                succeeded();
+                confirmed_at = Instant::now();
+                on_end_of_data();
             };
             client.handle_received(&buffer[..len], deliver).map_err(io::Error::other)?;
-            heard = Instant::now();
+            silent_since = Instant::now();
         }
         Ok(())
     }
 }
 
+/// The metadata that changes when a file is written or replaced.
+#[derive(PartialEq, Eq)]
+struct FileStamp {
+    modified: SystemTime,
+    ctime: i64,
+    ctime_nanoseconds: i64,
+    inode: u64,
+    size: u64,
+}
+
+impl FileStamp {
+    fn of(path: &Path) -> Option<Self> {
+        let file = path.metadata().ok()?;
+        Some(Self {
+            modified: file.modified().ok()?,
+            ctime: file.ctime(),
+            ctime_nanoseconds: file.ctime_nsec(),
+            inode: file.ino(),
+            size: file.len(),
+        })
+    }
+}
+
 fn connect(address: &str) -> io::Result<TcpStream> {
-    let mut stream = Err(io::Error::other("its name has no address"));
+    let mut stream = Err(io::Error::other("its name resolves to no address"));
     for candidate in address.to_socket_addrs()? {
-        stream = stream.or_else(|_| TcpStream::connect_timeout(&candidate, CACHE_TIMEOUT));
+        stream = TcpStream::connect_timeout(&candidate, CACHE_TIMEOUT);
+        if stream.is_ok() {
+            break;
+        }
     }
     let stream = stream.map_err(|error| io::Error::other(format!("cannot connect: {error}")))?;
     stream.set_read_timeout(Some(TICK))?;
@@ -201,22 +227,28 @@ fn connect(address: &str) -> io::Result<TcpStream> {
     Ok(stream)
 }
 
-/// To close with unread data resets the connection, and the cache may then lose our Error Report.
-/// So we read on for a moment.
-fn close(mut stream: TcpStream, last_words: &[u8]) {
-    if last_words.is_empty() || stream.write_all(last_words).is_err() {
+/// Sends the client's last output, such as an Error Report, and closes the connection.
+///
+/// Closing with unread data would reset the connection, and the cache could then lose that output.
+/// So this keeps reading for a moment.
+fn close(mut stream: TcpStream, last_output: &[u8]) {
+    if last_output.is_empty() || stream.write_all(last_output).is_err() {
         return;
     }
     _ = stream.shutdown(Shutdown::Write);
-    let (deadline, mut buffer) = (Instant::now() + TICK, [0; 16 * 1024]);
+    let deadline = Instant::now() + TICK;
+    let mut buffer = [0; 16 * 1024];
     while Instant::now() < deadline && matches!(stream.read(&mut buffer), Ok(1..)) {}
 }
 
+/// What the status should say about a cache that works.
 fn note(client: &RtrClient) -> Option<String> {
     let mut notes = Vec::new();
     if !client.has_aspas() {
         notes.push("ASPAs are unavailable: the cache does not speak RTR version 2".into());
     }
-    notes.extend(client.irregularity().map(|record| format!("the cache sent {record}")));
+    if let Some(record) = client.irregularity() {
+        notes.push(format!("the cache sent {record}"));
+    }
     (!notes.is_empty()).then(|| notes.join("; "))
 }

@@ -13,11 +13,12 @@ use tokio::runtime::{Builder, Handle};
 
 const WORKERS: usize = 2;
 
-/// Starts what is to run on the main thread. Without it, tasks and sockets go to the workers.
+/// Starts tasks and timers on the main thread. Those started in any other way go to the workers.
 #[derive(Debug, Clone)]
 pub(super) struct MainThread(Handle);
 
-/// Runs the daemon's main future on the calling thread. All tasks end with it, and nothing waits for them.
+/// Runs the daemon's main future on the calling thread. All tasks end with it, and nothing waits
+/// for them.
 pub(super) fn run<F: Future>(start: impl FnOnce(MainThread) -> F) -> io::Result<F::Output> {
     let workers = Builder::new_multi_thread().worker_threads(WORKERS).enable_all().build()?;
     let main = Builder::new_current_thread().enable_all().build()?;
@@ -39,7 +40,7 @@ impl MainThread {
         self.0.spawn(task).abort_handle()
     }
 
-    /// Without a deadline, this never ends.
+    /// Without a deadline, this sleeps for ever.
     pub(super) async fn sleep_until(&self, deadline: Option<Instant>) {
         let Some(deadline) = deadline else { return std::future::pending().await };
         let sleep = {

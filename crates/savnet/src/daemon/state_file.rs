@@ -1,4 +1,4 @@
-//! What a restart must not forget: above all, the routers that we have heard SPAs from.
+//! What a restart must not forget: above all, the routers whose SPAs we have received.
 //!
 //! A reflector forgets a router whose daemon has stopped. Without this file, a daemon that starts
 //! after that would take the reflector's table for complete, and deny that router's sources.
@@ -9,7 +9,7 @@ use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use savnet_codec::RouterId;
 use savnet_engine::Memory;
 use serde::{Deserialize, Serialize};
@@ -17,9 +17,9 @@ use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 
 const VERSION: u32 = 1;
-/// Several times what the most origins that the engine follows would take.
+/// This is several times the size of a file with as many origins as the engine can track.
 const MAX_SIZE: u64 = 8 << 20;
-/// How often a failed write is retried, and the file is looked for.
+/// How often a failed write is retried, and how often the writer checks that the file still exists.
 const RETRY: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -43,13 +43,13 @@ enum Family {
     Ipv6,
 }
 
-/// By AFI.
+/// In the order of arrays that are indexed by AFI.
 const FAMILIES: [Family; 2] = [Family::Ipv4, Family::Ipv6];
 
-/// systemd names a directory that lasts across a reboot. Otherwise the control socket's place is the
-/// one that we know to be writable, and to belong to this daemon alone.
+/// Under systemd, the file goes in the state directory, which survives a reboot. Otherwise it goes
+/// beside the control socket, the only place known to be writable and to belong to this daemon alone.
 pub(super) fn default_path(control_socket: &Path) -> PathBuf {
-    let directories = std::env::var_os("STATE_DIRECTORY").filter(|it| !it.is_empty());
+    let directories = std::env::var_os("STATE_DIRECTORY").filter(|list| !list.is_empty());
     match directories.and_then(|list| std::env::split_paths(&list).next()) {
         Some(directory) => directory.join("state.json"),
         None => control_socket.with_added_extension("state.json"),
@@ -70,31 +70,33 @@ pub(super) fn resolve(path: PathBuf) -> anyhow::Result<PathBuf> {
 }
 
 pub(super) fn directory_of(path: &Path) -> &Path {
-    path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-/// A file that does not exist is a first start.
+/// If the file does not exist, this is the first start and the memory is empty.
 pub(super) fn read(path: &Path) -> Result<Memory, String> {
-    let read = || {
-        let file = match File::open(path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Memory::default()),
-            file => file?,
-        };
-        let mut bytes = Vec::new();
-        file.take(MAX_SIZE + 1).read_to_end(&mut bytes)?;
-        ensure!(bytes.len() as u64 <= MAX_SIZE, "it is larger than the limit of 8 MiB");
-        let contents: Contents = serde_json::from_str(&savnet_feeds::decode_text(&bytes))?;
-        ensure!(contents.version == VERSION, "its version, {}, is unknown", contents.version);
-        let mut memory = Memory::default();
-        memory.origins = contents.origins.into_iter().map(RouterId).collect();
-        memory.advertises_presence = contents.advertises_presence;
-        memory.shared_router_id = contents.shared_router_id.map(RouterId);
-        memory.holds_back_growth = FAMILIES.map(|it| contents.growth_held_back.contains(&it));
-        memory.aspa_caches = contents.aspa_caches;
-        anyhow::Ok(memory)
+    read_memory(path)
+        .map_err(|error| format!("cannot read the state file {}: {error:#}", path.display()))
+}
+
+fn read_memory(path: &Path) -> anyhow::Result<Memory> {
+    let file = match File::open(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Memory::default()),
+        file => file?,
     };
-    let context = || format!("cannot read the state file {}", path.display());
-    read().with_context(context).map_err(|error| format!("{error:#}"))
+    let mut bytes = Vec::new();
+    file.take(MAX_SIZE + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= MAX_SIZE, "it is larger than the limit of 8 MiB");
+    let contents: Contents = serde_json::from_str(&savnet_feeds::decode_text(&bytes))?;
+    ensure!(contents.version == VERSION, "its version, {}, is unknown", contents.version);
+
+    let mut memory = Memory::default();
+    memory.origins = contents.origins.into_iter().map(RouterId).collect();
+    memory.advertises_presence = contents.advertises_presence;
+    memory.shared_router_id = contents.shared_router_id.map(RouterId);
+    memory.holds_back_growth = FAMILIES.map(|family| contents.growth_held_back.contains(&family));
+    memory.aspa_caches = contents.aspa_caches;
+    Ok(memory)
 }
 
 /// A crash leaves the old file or the new one, and never a part of either.
@@ -110,6 +112,7 @@ fn write(path: &Path, memory: &Memory) -> io::Result<()> {
         growth_held_back: held.map(|(family, _)| family).collect(),
         aspa_caches: memory.aspa_caches.clone(),
     };
+
     let mut file = tempfile::NamedTempFile::new_in(directory)?;
     file.write_all((serde_json::to_string_pretty(&contents)? + "\n").as_bytes())?;
     file.as_file().sync_all()?;
@@ -126,7 +129,8 @@ async fn wait_for_work(
         if let Ok(change) = tokio::time::timeout(RETRY, changes.changed()).await {
             return change;
         }
-        let (file, is_needed) = (path.to_owned(), *changes.borrow() != Memory::default());
+        let file = path.to_owned();
+        let is_needed = *changes.borrow() != Memory::default();
         if is_needed && matches!(spawn_blocking(move || file.exists()).await, Ok(false)) {
             tracing::warn!("the state file {} is gone; writing it again", path.display());
             return Ok(());
@@ -134,7 +138,36 @@ async fn wait_for_work(
     }
 }
 
-/// Writes the file beside the core, so that a slow disk delays nothing.
+/// Keeps the file up to date until the [`Writer`] is dropped.
+async fn keep_writing(
+    path: PathBuf,
+    mut changes: watch::Receiver<Memory>,
+    errors: watch::Sender<Option<String>>,
+) {
+    while wait_for_work(&path, &mut changes).await.is_ok() {
+        let file = path.clone();
+        let memory = changes.borrow_and_update().clone();
+        let outcome = spawn_blocking(move || write(&file, &memory)).await;
+        let Ok(Err(error)) = outcome else {
+            errors.send_replace(None);
+            continue;
+        };
+
+        let message = format!(
+            "cannot write the state file {}: {error}; after a restart, savnet could deny the \
+             sources of a router that is down (see `state_file`)",
+            path.display()
+        );
+        let previous_error = errors.send_replace(Some(message.clone()));
+        if previous_error.is_none() {
+            tracing::error!("{message}");
+        }
+        tokio::time::sleep(RETRY).await;
+        changes.mark_changed();
+    }
+}
+
+/// Writes the file in a task of its own, so that a slow disk does not delay the core.
 #[derive(Debug)]
 pub(super) struct Writer {
     memory: watch::Sender<Memory>,
@@ -144,28 +177,9 @@ pub(super) struct Writer {
 impl Writer {
     /// `stored` is what the file holds now.
     pub(super) fn spawn(path: PathBuf, stored: Memory) -> Self {
-        let (memory, mut changes) = watch::channel(stored);
+        let (memory, changes) = watch::channel(stored);
         let (errors, error) = watch::channel(None);
-        tokio::spawn(async move {
-            while wait_for_work(&path, &mut changes).await.is_ok() {
-                let (file, memory) = (path.clone(), changes.borrow_and_update().clone());
-                let outcome = spawn_blocking(move || write(&file, &memory)).await;
-                let Ok(Err(error)) = outcome else {
-                    errors.send_replace(None);
-                    continue;
-                };
-                let words = format!(
-                    "cannot write the state file {}: {error}; after a restart we would not wait \
-                     for a router that is down (see `state_file`)",
-                    path.display()
-                );
-                if errors.send_replace(Some(words.clone())).is_none() {
-                    tracing::error!("{words}");
-                }
-                tokio::time::sleep(RETRY).await;
-                changes.mark_changed();
-            }
-        });
+        tokio::spawn(keep_writing(path, changes, errors));
         Self { memory, error }
     }
 
@@ -173,7 +187,7 @@ impl Writer {
         self.memory.send_replace(memory);
     }
 
-    /// Why the file is behind, if it is.
+    /// The error of the last write, if that failed.
     pub(super) fn error(&self) -> Option<String> {
         self.error.borrow().clone()
     }

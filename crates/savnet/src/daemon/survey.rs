@@ -6,13 +6,14 @@ use savnet_rules::InterfaceName;
 use crate::config::Config;
 use crate::host::Inspection;
 
-/// They take about a twentieth of a millisecond.
+/// This many interfaces take about 50 microseconds.
 const INTERFACES_AT_ONCE: usize = 64;
 
 #[derive(Debug)]
 pub(super) struct Survey {
     pub(super) interfaces: InterfaceSurvey,
     pub(super) inspection: Inspection,
+    /// The interface after which the survey continues.
     last: Option<InterfaceName>,
 }
 
@@ -22,7 +23,7 @@ impl Survey {
         Self { interfaces: InterfaceSurvey::default(), inspection, last: None }
     }
 
-    /// Takes in the next interfaces, and returns whether they were the last.
+    /// Adds the next few interfaces, and returns whether the survey is complete.
     pub(super) fn advance(&mut self, engine: &Engine) -> bool {
         let mut remaining = engine.rules().interfaces_after(self.last);
         for (name, policy, link) in remaining.by_ref().take(INTERFACES_AT_ONCE) {
