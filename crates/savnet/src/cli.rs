@@ -13,7 +13,8 @@ use crate::{config, export, log};
 
 /// Stops spoofed source addresses at a network's boundary, without dropping legitimate traffic
 #[derive(Debug, Parser)]
-#[command(name = "savnet", version, after_help = "Exit status: 0 done, 1 failed, 2 wrong usage.")]
+#[command(name = "savnet", version)]
+#[command(after_help = "Exit status: 0 on success, 1 on failure, 2 on wrong usage.")]
 pub(crate) struct Cli {
     #[command(flatten)]
     pub(crate) common: Common,
@@ -26,10 +27,10 @@ pub(crate) struct Common {
     /// The configuration file
     #[arg(long, short, global = true, value_name = "FILE", default_value = config::DEFAULT_PATH)]
     pub(crate) config: PathBuf,
-    /// The daemon's control socket, in place of the one that the file names
+    /// The daemon's control socket; overrides `control_socket` in the configuration
     #[arg(long, global = true, value_name = "PATH")]
     pub(crate) control_socket: Option<PathBuf>,
-    /// Report as JSON
+    /// Print the result as JSON
     #[arg(long, global = true)]
     pub(crate) json: bool,
 }
@@ -41,47 +42,48 @@ pub(crate) enum Command {
     /// The daemon's privileged process, which `run` starts
     #[command(hide = true)]
     Installer(log::Options),
-    /// Validate the configuration, and warn of what on this host would defeat it
+    /// Validate the configuration, and warn about host settings that interfere with it
     Check,
-    /// Ask the daemon
+    /// Show the state of the running daemon
     Show {
+        /// What to show
         #[arg(value_enum)]
         topic: Topic,
         /// With `routes`: list the routes that cover this prefix or address, or lie inside it
         #[arg(value_parser = prefix_or_address)]
         prefix: Option<IpNet>,
-        /// With `routes`: answer from the configuration's files, as `plan` would
+        /// With `routes`: read the configured route files instead of asking the daemon
         #[arg(long)]
         offline: bool,
     },
-    /// Give the verdict for a source address on an interface, and why
+    /// Explain why a source address is permitted or denied on an interface
     Explain {
-        /// The interface on which a packet arrives
+        /// The interface on which the packet arrives
         interface: InterfaceName,
         /// The packet's source address
         address: IpAddr,
-        /// Answer from the configuration and its files, as `plan` would
+        /// Use the configuration and its data files instead of asking the daemon
         #[arg(long)]
         offline: bool,
     },
-    /// Compute the lists from the configuration and its files alone
+    /// Compute the lists from the configuration and its data files, without a daemon
     Plan,
-    /// Print the lists for a router that savnet does not run on
+    /// Print the lists in the configuration format of another router or firewall
     Export {
-        /// The language to write them in
+        /// The output format
         #[arg(long, short, ignore_case = true)]
         format: export::Format,
-        /// Compute them as `plan` does, instead of asking the daemon
+        /// Compute the lists as `plan` does, instead of asking the daemon
         #[arg(long)]
         offline: bool,
     },
-    /// Have the daemon apply the configuration file again
+    /// Make the daemon reload its configuration file
     Reload,
-    /// Remove our rules from the kernel; a running daemon leaves them out until the next reload
+    /// Remove savnet's rules from the kernel; a running daemon restores them at the next reload
     Flush,
-    /// Let through what the safety rules are holding back
+    /// Apply the changes that the safety rules are holding back; lists may then deny more
     Accept,
-    /// Print a first configuration for this host, which only counts
+    /// Print a starter configuration for this host, which counts packets and drops none
     Init {
         /// Your AS number
         #[arg(long)]
@@ -90,32 +92,38 @@ pub(crate) enum Command {
     /// Write the manual pages and the shell completions to DIR
     #[command(hide = true)]
     Generate { dir: PathBuf },
-    /// Build the network that DIR describes, send packets through it, and print the verdicts
-    Lab {
-        /// A directory with a lab.toml, or a built-in example such as figure-1
-        dir: PathBuf,
-        /// Leave the network up to explore, until interrupted
-        #[arg(long)]
-        keep: bool,
-        /// Use no namespaces: run the daemons on loopback, and show computed verdicts
-        #[arg(long)]
-        loopback: bool,
-    },
+    /// Build a test network, send packets through it, and compare savnet with uRPF
+    Lab(LabOptions),
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct LabOptions {
+    /// A directory with a lab.toml, or a built-in example such as figure-1
+    pub(crate) dir: PathBuf,
+    /// Show every row, not only those on which the methods differ or savnet is wrong
+    #[arg(long)]
+    pub(crate) all: bool,
+    /// Keep the network running until Ctrl-C, so that you can explore it
+    #[arg(long)]
+    pub(crate) keep: bool,
+    /// Run the daemons on loopback instead of in namespaces; verdicts are computed, not measured
+    #[arg(long)]
+    pub(crate) loopback: bool,
 }
 
 #[derive(Debug, Clone, Copy, ValueEnum)]
 pub(crate) enum Topic {
-    /// Whether all is well
+    /// Problems and warnings, and the state of each source and interface
     Status,
     /// The BGP sessions
     Peers,
-    /// The selected SPAs
+    /// The selected SPAs (source prefix advertisements)
     Spa,
-    /// Each interface's list
+    /// Each interface's allowlist or blocklist
     Rules,
-    /// The counters, and the sources that are denied most
+    /// The packet counters, and the most often denied source addresses
     Drops,
-    /// What the route feeds hold, by neighbour and family
+    /// The routes from the route feeds, by neighbour and address family
     Routes,
 }
 
@@ -127,15 +135,15 @@ fn prefix_or_address(text: &str) -> Result<IpNet, &'static str> {
 }
 
 impl Cli {
-    /// Exits on wrong usage.
+    /// Parses the process's arguments, and exits on wrong usage.
     pub(crate) fn from_arguments() -> Self {
         let cli = Self::parse();
         if let Command::Show { topic, prefix, offline } = cli.command
             && !matches!(topic, Topic::Routes)
             && (prefix.is_some() || offline)
         {
-            let words = "only `show routes` takes a prefix or --offline";
-            Self::command().error(ErrorKind::ArgumentConflict, words).exit();
+            let message = "only `show routes` takes a prefix or --offline";
+            Self::command().error(ErrorKind::ArgumentConflict, message).exit();
         }
         cli
     }

@@ -1,6 +1,6 @@
-//! `savnet lab`.
+//! `savnet lab`: builds a described network, tries its flows, and prints the verdicts.
 
-use std::io::{self, Write};
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
@@ -9,51 +9,35 @@ use include_dir::{Dir, include_dir};
 use savnet_lab::{Description, Isolation, Lab, Outcome, Router};
 use tempfile::TempDir;
 
-use crate::render::{self, Render};
+use crate::cli::{Common, LabOptions};
+use crate::render;
+use crate::render::lab::{LabReport, Rows};
 
-pub(super) fn run(directory: &Path, keep: bool, loopback: bool, json: bool) -> anyhow::Result<()> {
-    let built_in = built_in(directory)?;
-    let description = Description::load(built_in.as_ref().map_or(directory, |(_, copy)| copy))?;
-    let program = std::env::current_exe().context("cannot find our own program")?;
+static EXAMPLES: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/../../examples");
+
+pub(super) fn run(options: &LabOptions, common: &Common) -> anyhow::Result<()> {
+    let example = Example::unpack(&options.dir)?;
+    let directory = example.as_ref().map_or(&options.dir, |example| &example.directory);
+    let description = Description::load(directory)?;
+    let program = std::env::current_exe().context("cannot find the savnet executable")?;
     savnet_lab::stop_on_signals()?;
-    let privileged = nix::unistd::geteuid().is_root();
 
-    let built = (!loopback).then(|| build(description.clone(), &program));
-    let (outcome, hints, _running): (_, Vec<_>, Box<dyn Send>) = match built {
-        Some(Ok(mut lab)) => {
-            let outcome = lab.run()?;
-            let user = if privileged {
-                String::new()
-            } else {
-                format!(" --preserve-credentials -U -t {}", std::process::id())
-            };
-            let shells = lab.nodes().map(|(name, namespace, _)| {
-                format!("{name}: nsenter{user} --net={}", namespace.path().display())
-            });
-            let daemons =
-                lab.nodes().filter_map(|(name, _, router)| Some(hint(name, router?, &program)));
-            (outcome, shells.chain(daemons).collect(), Box::new(lab))
-        }
-        unavailable => {
-            if let Some(Err(error)) = unavailable {
-                eprintln!("warning: network namespaces cannot be had here: {error:#}");
-            }
-            let (outcome, routers) = savnet_lab::run_on_loopback(&description, &program)?;
-            (
-                outcome,
-                routers.iter().map(|(name, router)| hint(name, router, &program)).collect(),
-                Box::new(routers),
-            )
-        }
+    let (outcome, network) = if options.loopback {
+        run_on_loopback(&description, &program)?
+    } else {
+        run_in_namespaces_if_possible(&description, &program)?
     };
-    render::print(&outcome, json)?;
-    if keep {
+
+    let rows = if options.all { Rows::All } else { Rows::Notable };
+    render::print(&LabReport { outcome: &outcome, rows }, common.json)?;
+    if options.keep {
         eprintln!(
             "\nThe lab stays up until you press Ctrl-C. From another terminal:\n  {}",
-            hints.join("\n  ")
+            network.commands_to_explore(&program).join("\n  ")
         );
         savnet_lab::wait_for_signal();
     }
+
     let savnet = &outcome.totals[0];
     ensure!(
         savnet.legitimate_blocked + savnet.spoofed_passed == 0,
@@ -62,77 +46,105 @@ pub(super) fn run(directory: &Path, keep: bool, loopback: bool, json: bool) -> a
     Ok(())
 }
 
-/// If there is no such directory but an example of that name: a copy of it, and what holds the copy.
-fn built_in(directory: &Path) -> anyhow::Result<Option<(TempDir, PathBuf)>> {
-    static EXAMPLES: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/../../examples");
-    let name = directory.strip_prefix("examples").unwrap_or(directory);
-    if directory.exists() || EXAMPLES.get_file(name.join("lab.toml")).is_none() {
-        return Ok(None);
+/// A temporary copy of a built-in example.
+struct Example {
+    directory: PathBuf,
+    /// Holds all the examples, since one may be the base of another.
+    _root: TempDir,
+}
+
+impl Example {
+    /// Returns `None` if `directory` exists, or if no example has its name.
+    fn unpack(directory: &Path) -> anyhow::Result<Option<Self>> {
+        let name = directory.strip_prefix("examples").unwrap_or(directory);
+        if directory.exists() || EXAMPLES.get_file(name.join("lab.toml")).is_none() {
+            return Ok(None);
+        }
+        let root = TempDir::with_prefix("savnet-").context("cannot unpack the examples")?;
+        EXAMPLES.extract(&root).context("cannot unpack the examples")?;
+        Ok(Some(Self { directory: root.path().join(name), _root: root }))
     }
-    let copy =
-        TempDir::with_prefix("savnet-").and_then(|copy| EXAMPLES.extract(&copy).map(|()| copy));
-    let copy = copy.context("cannot unpack the examples")?;
-    let path = copy.path().join(name);
-    Ok(Some((copy, path)))
+}
+
+/// A lab's daemons, which run until this is dropped.
+enum Network {
+    Namespaces {
+        lab: Box<Lab>,
+        /// Whether the user who started the lab is root.
+        is_root: bool,
+    },
+    Loopback(BTreeMap<String, Router>),
+}
+
+impl Network {
+    /// The shell commands that enter each node and ask each daemon, each after its node's name.
+    fn commands_to_explore(&self, program: &Path) -> Vec<String> {
+        let show_status = |name: &str, router: &Router| {
+            let socket = router.control_socket();
+            format!(
+                "{name}: {} show status --control-socket {}",
+                program.display(),
+                socket.display()
+            )
+        };
+        match self {
+            Self::Namespaces { lab, is_root } => {
+                let user_flags = if *is_root {
+                    String::new()
+                } else {
+                    format!(" --preserve-credentials -U -t {}", std::process::id())
+                };
+                let shells = lab.nodes().map(|(name, namespace, _)| {
+                    format!("{name}: nsenter{user_flags} --net={}", namespace.path().display())
+                });
+                let daemons =
+                    lab.nodes().filter_map(|(name, _, router)| Some(show_status(name, router?)));
+                shells.chain(daemons).collect()
+            }
+            Self::Loopback(routers) => {
+                routers.iter().map(|(name, router)| show_status(name, router)).collect()
+            }
+        }
+    }
+}
+
+fn run_on_loopback(
+    description: &Description,
+    program: &Path,
+) -> anyhow::Result<(Outcome, Network)> {
+    let (outcome, routers) = savnet_lab::run_on_loopback(description, program)?;
+    Ok((outcome, Network::Loopback(routers)))
+}
+
+fn run_in_namespaces_if_possible(
+    description: &Description,
+    program: &Path,
+) -> anyhow::Result<(Outcome, Network)> {
+    // Every user is root inside the lab's user namespace, so this must be asked before.
+    let is_root = nix::unistd::geteuid().is_root();
+    match build(description.clone(), program) {
+        Ok(mut lab) => {
+            let outcome = lab.run()?;
+            Ok((outcome, Network::Namespaces { lab: Box::new(lab), is_root }))
+        }
+        Err(error) => {
+            eprintln!("warning: cannot use network namespaces here, so using loopback: {error:#}");
+            run_on_loopback(description, program)
+        }
+    }
 }
 
 fn build(description: Description, program: &Path) -> anyhow::Result<Lab> {
-    // A child tries first, since a refusal half way would leave us unable to fall back.
-    let (isolation, mut trial) = (Isolation::new(false), Command::new(program));
-    isolation.clone().apply(trial.arg("--version").stdout(Stdio::null()));
-    trial.status()?;
+    // A child process tries first. If this process were refused half way, it could no longer fall
+    // back to loopback.
+    let isolation = Isolation::new(false);
+    let mut child = Command::new(program);
+    child.arg("--version").stdout(Stdio::null());
+    isolation.clone().apply(&mut child);
+    child.status()?;
+
     isolation.enter()?;
+    // Without nftables the lab could filter nothing, so it must fall back now.
     savnet_dataplane::Nftables::open()?;
     Lab::build(description, program)
-}
-
-fn hint(name: &str, router: &Router, program: &Path) -> String {
-    format!(
-        "{name}: {} show status --control-socket {}",
-        program.display(),
-        router.control_socket().display()
-    )
-}
-
-impl Render for Outcome {
-    fn render(&self, out: &mut dyn Write) -> io::Result<()> {
-        let methods = || self.totals.iter().map(|total| total.method.as_str());
-        writeln!(
-            out,
-            "TRAFFIC\tFLOW\tSOURCE\tENTERS AT\t{}",
-            methods().collect::<Vec<_>>().join("\t")
-        )?;
-        for row in &self.flows {
-            let verdict = |method| match (row.legitimate, row.passed[method]) {
-                (true, true) => "pass",
-                (true, false) => "BLOCKED",
-                (false, true) => "PASSED",
-                (false, false) => "block",
-            };
-            let (traffic, verdicts) =
-                (if row.legitimate { "legitimate" } else { "spoofed" }, methods().map(verdict));
-            let (about, verdicts) =
-                (row.about.replace(char::is_control, " "), verdicts.collect::<Vec<_>>().join("\t"));
-            writeln!(
-                out,
-                "{traffic}\t{about}\t{}\t{} {}\t{verdicts}",
-                row.source, row.router, row.interface
-            )?;
-        }
-        writeln!(out, "\nMETHOD\tLEGITIMATE BLOCKED\tSPOOFED PASSED")?;
-        for t in &self.totals {
-            writeln!(
-                out,
-                "{}\t{} of {}\t{} of {}",
-                t.method, t.legitimate_blocked, t.legitimate, t.spoofed_passed, t.spoofed
-            )?;
-        }
-        let how = match self.real_packets {
-            true => "Each verdict is that of a real packet. Wrong ones are in capitals.",
-            false => {
-                "No packets were sent: the daemons ran on loopback with the backend none, and these verdicts are computed."
-            }
-        };
-        writeln!(out, "\n{how}")
-    }
 }

@@ -38,12 +38,23 @@ pub(crate) fn run(Cli { common, command }: Cli) -> anyhow::Result<()> {
             Topic::Spa => common.show::<Spas>(&Request::Spa),
             Topic::Rules => common.show::<Lists>(&Request::Rules),
             Topic::Drops => common.show::<Drops>(&Request::Drops),
-            Topic::Routes => common
-                .show_or_compute(&Request::Routes { prefix }, offline, |it| Ok(it.routes(prefix))),
+            Topic::Routes => {
+                let compute = |files: Offline| Ok(files.routes(prefix));
+                if offline {
+                    common.show_computed(compute)
+                } else {
+                    common.show_or_compute(&Request::Routes { prefix }, compute)
+                }
+            }
         },
         Command::Explain { interface, address, offline } => {
-            let request = Request::Explain { interface: interface.to_string(), address };
-            common.show_or_compute(&request, offline, |files| files.explain(interface, address))
+            let compute = |files: Offline| files.explain(interface, address);
+            if offline {
+                common.show_computed(compute)
+            } else {
+                let request = Request::Explain { interface: interface.to_string(), address };
+                common.show_or_compute(&request, compute)
+            }
         }
         Command::Plan => render::print(&plan(&common, Offline::plan)?, common.json),
         Command::Export { format, offline: true } => {
@@ -57,7 +68,7 @@ pub(crate) fn run(Cli { common, command }: Cli) -> anyhow::Result<()> {
         Command::Accept => common.show::<Done>(&Request::Accept),
         Command::Init { asn } => init::run(asn),
         Command::Generate { dir } => generate::run(&dir),
-        Command::Lab { dir, keep, loopback } => lab::run(&dir, keep, loopback, common.json),
+        Command::Lab(options) => lab::run(&options, &common),
     }
 }
 
@@ -80,22 +91,27 @@ impl Common {
         render::print(&self.ask::<T>(request)?, self.json)
     }
 
-    /// Without a daemon, a configuration with files is answered from those.
+    /// Asks the daemon. If none is running and the configuration names data files, computes the
+    /// report from those.
     fn show_or_compute<T: DeserializeOwned + Render>(
         &self,
         request: &Request,
-        offline: bool,
         compute: impl FnOnce(Offline) -> anyhow::Result<T>,
     ) -> anyhow::Result<()> {
         let has_files = || Config::load(&self.config).is_ok_and(|config| config.has_files());
-        if !offline {
-            match self.ask::<T>(request) {
-                Err(error) if error.is::<NoDaemon>() && has_files() => {
-                    eprintln!("warning: no daemon is running, so this is from the files alone")
-                }
-                answer => return render::print(&answer?, self.json),
+        match self.ask::<T>(request) {
+            Err(error) if error.is::<NoDaemon>() && has_files() => {
+                eprintln!("warning: no daemon is running, so this is from the files alone");
+                self.show_computed(compute)
             }
+            answer => render::print(&answer?, self.json),
         }
+    }
+
+    fn show_computed<T: Render>(
+        &self,
+        compute: impl FnOnce(Offline) -> anyhow::Result<T>,
+    ) -> anyhow::Result<()> {
         let files = Offline::read(&Config::load(&self.config)?)?;
         warn(&files.warnings());
         render::print(&compute(files)?, self.json)
@@ -108,11 +124,9 @@ fn check(common: &Common) -> anyhow::Result<()> {
         .context("cannot read this host's interfaces")?;
     let mut setup = Setup::new(config.engine.clone());
     setup.handle_kernel(watcher.poll(Duration::ZERO), watcher.health());
-    let mut warnings = [
-        host::Inspection::new(&config, setup.rules()).warnings(),
-        Offline::read(&config)?.warnings(),
-    ]
-    .concat();
+
+    let mut warnings = host::Inspection::new(&config, setup.rules()).warnings();
+    warnings.extend(Offline::read(&config)?.warnings());
     if config.backend == Backend::None && backend::has_orphaned_rules() {
         warnings.push(backend::ORPHANED_RULES.into());
     }
@@ -120,34 +134,38 @@ fn check(common: &Common) -> anyhow::Result<()> {
     render::print(&Check { valid: true, warnings }, common.json)
 }
 
-/// The operator's way out, so it works without a daemon and with a broken file.
+/// This is the operator's way out of trouble, so it also works without a daemon and with a broken
+/// configuration.
 fn flush(common: &Common) -> anyhow::Result<()> {
     let done = match common.ask::<Done>(&Request::Flush) {
         Ok(done) => done,
-        Err(_)
-            if Config::load(&common.config).is_ok_and(|config| config.backend == Backend::None) =>
-        {
-            if backend::flush_orphaned_rules()? {
-                "The rules are removed.".into()
-            } else {
-                "The backend is none, so there is nothing to remove.".into()
-            }
-        }
-        Err(error) => {
-            if !error.is::<NoDaemon>() {
-                eprintln!("warning: {error:#}");
-            }
-            let _claim = backend::claim_kernel()
-                .context("it would put the rules back; name its file with --config")?;
-            backend::flush_all()?;
-            "The rules are removed.".into()
-        }
+        Err(error) => flush_without_daemon(common, &error)?,
     };
     render::print(&done, common.json)
 }
 
+/// `error` says why the daemon did not flush the rules.
+fn flush_without_daemon(common: &Common, error: &anyhow::Error) -> anyhow::Result<Done> {
+    if Config::load(&common.config).is_ok_and(|config| config.backend == Backend::None) {
+        if !backend::flush_orphaned_rules()? {
+            return Ok("The backend is none, so there is nothing to remove.".into());
+        }
+    } else {
+        if !error.is::<NoDaemon>() {
+            eprintln!("warning: {error:#}");
+        }
+        let _claim = backend::claim_kernel().context(
+            "a running daemon would put the rules back; give its configuration with --config",
+        )?;
+        backend::flush_all()?;
+    }
+    Ok("The rules are removed.".into())
+}
+
 fn warn(warnings: &[String]) {
-    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    for warning in warnings {
+        eprintln!("warning: {warning}");
+    }
 }
 
 fn plan(common: &Common, compute: fn(Offline) -> Plan) -> anyhow::Result<Plan> {
