@@ -170,3 +170,30 @@ fn a_hundred_thousand_routes_reach_the_other_routers_kernels() {
         eventually(true, || in_kernel(&lab, "router3", "intf5") == unblocked);
     });
 }
+
+#[test]
+fn the_lab_leaves_out_the_rows_on_which_every_method_is_right_unless_all_are_asked_for() {
+    isolated(|| {
+        let temporary = tempfile::tempdir().unwrap();
+        let run = |flags: &[&str]| {
+            let output = lab_command(&temporary, flags).output().unwrap();
+            assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+            String::from_utf8(output.stdout).unwrap()
+        };
+        let is_row = |line: &&str| line.starts_with("legitimate ") || line.starts_with("spoofed ");
+        let rows = |text: &str| text.lines().filter(is_row).count();
+        let summary = |text: &str| text.split_once("\nMETHOD").unwrap().1.to_owned();
+
+        let short = run(&["--loopback"]);
+        assert_eq!(rows(&short), 56, "{short}");
+        assert!(short.contains("Left out 12 of 68 rows"), "{short}");
+
+        let all = run(&["--loopback", "--all"]);
+        assert_eq!(rows(&all), 68, "{all}");
+        assert!(!all.contains("Left out"), "{all}");
+        assert_eq!(summary(&short), summary(&all));
+
+        let json: serde_json::Value = serde_json::from_str(&run(&["--loopback", "--json"])).unwrap();
+        assert_eq!(json["flows"].as_array().unwrap().len(), 68);
+    });
+}
