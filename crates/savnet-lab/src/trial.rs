@@ -22,6 +22,13 @@ pub(crate) const SAVNET: &str = "savnet";
 pub(crate) const URPF: [(&str, Urpf); 2] =
     [("strict uRPF", Urpf::Strict), ("loose uRPF", Urpf::Loose)];
 
+/// The name of a compared configuration's column. Verdicts are kept by that name, so it must differ
+/// from those of the built-in columns.
+fn column_name(label: &str) -> String {
+    let is_built_in = label == SAVNET || URPF.iter().any(|&(name, _)| name == label);
+    if is_built_in { format!("{label} (compared)") } else { label.into() }
+}
+
 /// The kernel's filters on a node that runs savnet.
 struct NodeFilters<'a> {
     /// The node's savnet configuration.
@@ -47,7 +54,7 @@ impl Lab {
         let labels: BTreeSet<_> = nodes.flat_map(|node| node.compare.keys().cloned()).collect();
         for label in labels.iter().rev() {
             self.restart_routers(Some(label))?;
-            columns.push_front(self.measure(label)?);
+            columns.push_front(self.measure(&column_name(label))?);
         }
         self.restart_routers(None)?;
         columns.push_front(self.measure(SAVNET)?);
@@ -175,4 +182,15 @@ fn total_dropped(filters: &mut [NodeFilters<'_>]) -> anyhow::Result<u64> {
         }
     }
     Ok(total)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_compared_configuration_never_takes_the_place_of_a_built_in_column() {
+        let names = ["savnet", "loose uRPF", "EFP-uRPF"].map(column_name);
+        assert_eq!(names, ["savnet (compared)", "loose uRPF (compared)", "EFP-uRPF"]);
+    }
 }

@@ -31,14 +31,19 @@ impl Mistake {
     }
 }
 
-/// Hides the value if it may be a password that the operator has tried to put in the file.
+/// Hides the rest of the line after a key that may hold a password, which the operator has tried to
+/// put in the file. An inline table has several keys on one line.
 fn quote(line: &str) -> String {
-    let may_be_password =
-        |key: &str| key.contains("pass") && !key.contains("_file") && !key.contains("passive");
-    match line.split_once('=') {
-        Some((key, _)) if may_be_password(key) => format!("{key}= ..."),
-        _ => line.chars().filter(|c| !c.is_control()).take(MAX_QUOTE_LENGTH).collect(),
-    }
+    let is_password_key = |&(equals_sign, _): &(usize, &str)| {
+        let key = line[..equals_sign].rsplit([',', '{', '=']).next().unwrap_or_default();
+        let key = key.to_lowercase();
+        key.contains("pass") && !key.contains("_file") && !key.contains("passive")
+    };
+    let shown = match line.match_indices('=').find(is_password_key) {
+        Some((equals_sign, _)) => format!("{}= ...", &line[..equals_sign]),
+        None => line.into(),
+    };
+    shown.chars().filter(|c| !c.is_control()).take(MAX_QUOTE_LENGTH).collect()
 }
 
 /// The known word that is most similar to `word`, if any is similar enough.

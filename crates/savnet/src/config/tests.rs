@@ -57,6 +57,11 @@ fn an_error_does_not_repeat_a_password() {
     let error =
         parse("[[peer]]\naddress = \"192.0.2.2\"\npassword = \"hunter2\"").unwrap_err().to_string();
     assert!(error.contains("`password_file`") && !error.contains("hunter2"), "{error}");
+    for line in ["Password = \"hunter2\"", "peer = [{ address = \"::1\", PASSWORD = \"hunter2\" }]"]
+    {
+        let error = parse(line).unwrap_err().to_string();
+        assert!(!error.contains("hunter2"), "{error}");
+    }
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! The result of `savnet lab`.
 
+use std::collections::HashSet;
 use std::io::{self, Write};
 
 use savnet_lab::{Outcome, Row, Total};
@@ -19,25 +20,28 @@ pub(crate) struct LabReport<'a> {
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Rows {
     All,
-    /// The rows on which the methods differ, or on which savnet is wrong. A single method cannot be
-    /// compared with any other, so all of its rows are shown.
+    /// The rows on which savnet is wrong, and those on which the methods differ. Of the latter, one
+    /// stands for all rows of its flow that have the same verdicts. A single method cannot be compared
+    /// with any other, so all of its rows are shown.
     Notable,
 }
 
 impl Rows {
-    /// Whether to show the row that has these verdicts: one for each method, with savnet's first.
-    fn includes(self, verdicts: &[Verdict]) -> bool {
+    /// Whether to show a row with these verdicts: one for each method, with savnet's first.
+    /// `repeats_earlier` is whether an earlier row of its flow has the same verdicts.
+    fn includes(self, verdicts: &[Verdict], repeats_earlier: bool) -> bool {
         match (self, verdicts) {
             (Self::All, _) | (Self::Notable, [] | [_]) => true,
             (Self::Notable, [savnet, others @ ..]) => {
-                savnet.is_wrong() || others.iter().any(|other| other != savnet)
+                let methods_differ = others.iter().any(|other| other != savnet);
+                savnet.is_wrong() || (methods_differ && !repeats_earlier)
             }
         }
     }
 }
 
 /// What one method did with one packet.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 enum Verdict {
     Permit,
     Block,
@@ -89,10 +93,12 @@ impl LabReport<'_> {
         let Outcome { flows, totals, .. } = self.outcome;
         let methods: Vec<_> = totals.iter().map(|total| total.method.as_str()).collect();
 
+        let mut seen = HashSet::new();
         let mut shown = 0;
         for row in flows {
             let verdicts: Vec<_> = methods.iter().map(|method| Verdict::of(row, method)).collect();
-            if !self.rows.includes(&verdicts) {
+            let repeats_earlier = !seen.insert((&row.about, verdicts.clone()));
+            if !self.rows.includes(&verdicts, repeats_earlier) {
                 continue;
             }
             if shown == 0 {
@@ -106,8 +112,8 @@ impl LabReport<'_> {
         if left_out > 0 {
             writeln!(
                 out,
-                "Left out {left_out} of {} rows, on which every method is right. Add --all to see \
-                 every row.",
+                "Left out {left_out} of {} rows, on which all methods are right or a flow's verdicts \
+                 repeat. --all shows them.",
                 flows.len()
             )?;
         }
@@ -142,28 +148,34 @@ mod tests {
     #[test]
     fn a_row_on_which_every_method_is_right_is_shown_only_on_request() {
         for verdicts in [[Permit; 3], [Block; 3]] {
-            assert!(!Rows::Notable.includes(&verdicts));
-            assert!(Rows::All.includes(&verdicts));
+            assert!(!Rows::Notable.includes(&verdicts, false));
+            assert!(Rows::All.includes(&verdicts, false));
         }
     }
 
     #[test]
     fn a_row_on_which_the_methods_differ_is_shown() {
-        assert!(Rows::Notable.includes(&[Permit, ImproperBlock, Permit]));
-        assert!(Rows::Notable.includes(&[Block, Block, ImproperPermit]));
-        assert!(Rows::Notable.includes(&[ImproperBlock, Permit, Permit]));
+        assert!(Rows::Notable.includes(&[Permit, ImproperBlock, Permit], false));
+        assert!(Rows::Notable.includes(&[Block, Block, ImproperPermit], false));
+        assert!(Rows::Notable.includes(&[ImproperBlock, Permit, Permit], false));
     }
 
     #[test]
     fn a_row_on_which_savnet_is_wrong_is_shown_even_if_all_methods_agree() {
-        assert!(Rows::Notable.includes(&[ImproperBlock; 3]));
-        assert!(Rows::Notable.includes(&[ImproperPermit; 3]));
+        assert!(Rows::Notable.includes(&[ImproperBlock; 3], false));
+        assert!(Rows::Notable.includes(&[ImproperPermit; 3], false));
+    }
+
+    #[test]
+    fn a_repeated_row_is_shown_only_if_savnet_is_wrong() {
+        assert!(!Rows::Notable.includes(&[Permit, ImproperBlock, Permit], true));
+        assert!(Rows::Notable.includes(&[ImproperBlock, Permit, Permit], true));
     }
 
     #[test]
     fn every_row_of_a_single_method_is_shown() {
         for verdict in [Permit, Block, ImproperPermit, ImproperBlock] {
-            assert!(Rows::Notable.includes(&[verdict]));
+            assert!(Rows::Notable.includes(&[verdict], false));
         }
     }
 }
