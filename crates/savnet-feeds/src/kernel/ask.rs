@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use savnet_netlink::{Socket, Writer};
 
-use super::event::{Event, Index, NHA_ID, Nexthop, RTM_GETNEXTHOP, Route};
+use super::event::{Event, Index, Nexthop, Route};
+use super::parse::{self, NHA_ID, RTM_GETNEXTHOP};
 use super::policy_routing::Selectors;
 
 const DUMP: u16 = libc::NLM_F_DUMP as u16;
@@ -16,12 +17,13 @@ const DUMP: u16 = libc::NLM_F_DUMP as u16;
 #[non_exhaustive]
 pub struct RouteTo {
     pub prefix: IpNet,
-    /// The indexes of the links that it leads out of.
+    /// The indexes of the links that the route leads out of.
     pub links: Vec<u32>,
 }
 
-/// `None` if there is no route, if it is a blackhole or the like, or if the address is our own.
-/// `vrf` is the index of a VRF's device.
+/// Asks the kernel for its route to an address. `vrf` is the index of a VRF's device.
+///
+/// Returns `None` if there is no route, if it is a blackhole or the like, or if the address is our own.
 pub fn route_to(address: IpAddr, vrf: Option<u32>) -> io::Result<Option<RouteTo>> {
     let mut socket = Socket::route()?;
     let Some(route) = best_route(&mut socket, address, vrf)? else { return Ok(None) };
@@ -32,7 +34,7 @@ pub fn route_to(address: IpAddr, vrf: Option<u32>) -> io::Result<Option<RouteTo>
     Ok(Some(RouteTo { prefix: route.key.destination, links }))
 }
 
-/// With `link`, the best of the routes that lead out of it, or of those of that VRF.
+/// With `link`, only the routes out of that link count, or those in its table if it is a VRF.
 pub(super) fn best_route(
     socket: &mut Socket,
     address: IpAddr,
@@ -45,7 +47,9 @@ pub(super) fn best_route(
     let mut request = Writer::default();
     request.message(libc::RTM_GETROUTE, 0, &header, |query| {
         query.address(libc::RTA_DST, address);
-        link.into_iter().for_each(|link| _ = query.u32(libc::RTA_OIF, link));
+        if let Some(link) = link {
+            query.u32(libc::RTA_OIF, link);
+        }
     });
     // The kernel answers for a blackhole and the like with the error that a sender would get.
     let no_route = [libc::ENETUNREACH, libc::EHOSTUNREACH, libc::EINVAL, libc::EACCES].map(Some);
@@ -58,7 +62,10 @@ pub(super) fn best_route(
 
 fn one_reply(socket: &mut Socket, request: &Writer) -> io::Result<Option<Event>> {
     let mut reply = None;
-    socket.execute(request.as_bytes(), |message| Event::parse(message).map(|it| reply = it))?;
+    socket.execute(request.as_bytes(), |message| {
+        reply = parse::event(message)?;
+        Ok(())
+    })?;
     Ok(reply)
 }
 
@@ -80,16 +87,17 @@ fn links_of_object(socket: &mut Socket, id: u32) -> io::Result<Vec<Index>> {
     Ok(links)
 }
 
-/// The kernel passes over all its routes for this, but sends only these.
+/// Calls `each` with the routes out of a link. The kernel walks all its routes, but sends only these.
 pub(super) fn routes_out_of(link: Index, mut each: impl FnMut(&Route)) -> io::Result<()> {
     let mut socket = Socket::route()?;
     socket.filter_dumps()?;
     for family in [libc::AF_INET, libc::AF_INET6] {
         let mut request = Writer::default();
         let header = [family as u8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
-        request.message(libc::RTM_GETROUTE, DUMP, &header, |it| _ = it.u32(libc::RTA_OIF, link));
+        request
+            .message(libc::RTM_GETROUTE, DUMP, &header, |query| _ = query.u32(libc::RTA_OIF, link));
         socket.dump(request.as_bytes(), |message| {
-            if let Some(Event::Route(route, _)) = Event::parse(message)? {
+            if let Some(Event::Route(route, _)) = parse::event(message)? {
                 each(&route);
             }
             Ok(())
@@ -100,7 +108,8 @@ pub(super) fn routes_out_of(link: Index, mut each: impl FnMut(&Route)) -> io::Re
 
 /// By AFI: what the routing rules select by.
 pub(super) fn selectors() -> io::Result<[Selectors; 2]> {
-    let (mut request, mut all) = (Writer::default(), [Selectors::default(); 2]);
+    let mut all = [Selectors::default(); 2];
+    let mut request = Writer::default();
     request.message(libc::RTM_GETRULE, DUMP, &[0; 12], |_| {});
     let dumped = Socket::route()?.dump(request.as_bytes(), |message| {
         if let Some((afi, selectors)) = Selectors::parse(message)? {

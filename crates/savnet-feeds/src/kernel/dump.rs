@@ -8,7 +8,8 @@ use savnet_netlink::{Socket, Writer};
 use savnet_rules::Policy;
 
 use super::ask;
-use super::event::{Event, RTM_GETNEXTHOP, Route};
+use super::event::Event;
+use super::parse::{self, RTM_GETNEXTHOP};
 use super::view::View;
 
 const MAX_IPV6_PASSES: usize = 8;
@@ -42,6 +43,12 @@ impl Table {
     }
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum DumpState {
+    Running,
+    Finished,
+}
+
 #[derive(Debug)]
 pub(super) struct Dump {
     pub(super) started: Instant,
@@ -49,19 +56,20 @@ pub(super) struct Dump {
     table: Table,
     view: View,
     deferred: Vec<Event>,
-    /// The first error. All that can be read is read in spite of it.
+    /// The first error. The dump goes on after it, and reads all that it can.
     outcome: io::Result<()>,
-    /// Whether an IPv6 route went since the last pass over them began.
+    /// Whether an IPv6 route has been removed since the last pass over the routes began.
     ipv6_disturbed: bool,
-    /// How many routes the view held after each pass so far.
-    counts: Vec<usize>,
+    /// How many routes the view had after each pass so far.
+    route_counts: Vec<usize>,
 }
 
 impl Dump {
     /// Every notification that is older than this call must have been read.
     pub(super) fn start(policy: Arc<Policy>) -> io::Result<Self> {
         // The link dump takes the kernel's lock, so a change that we were told of is complete.
-        let (mut socket, table) = (Socket::route()?, Table::Links);
+        let table = Table::Links;
+        let mut socket = Socket::route()?;
         socket.start_dump(table.request().as_bytes())?;
         Ok(Self {
             started: Instant::now(),
@@ -71,13 +79,15 @@ impl Dump {
             deferred: Vec::new(),
             outcome: Ok(()),
             ipv6_disturbed: false,
-            counts: Vec::new(),
+            route_counts: Vec::new(),
         })
     }
 
     /// Keeps notifications that came during the dump, for the new view.
     pub(super) fn defer(&mut self, events: &[Event]) {
-        self.ipv6_disturbed |= events.iter().any(Event::removes_ipv6_route);
+        if events.iter().any(Event::removes_ipv6_route) {
+            self.ipv6_disturbed = true;
+        }
         if self.deferred.len() < MAX_DEFERRED {
             self.deferred.extend_from_slice(events);
         } else {
@@ -91,23 +101,29 @@ impl Dump {
         }
     }
 
-    /// Reads one datagram, and has `notified` pass on the notifications that came until then.
-    /// Returns whether the dump is over.
-    pub(super) fn step(&mut self, notified: impl FnOnce(&mut Self)) -> bool {
-        let read = self.socket.continue_dump(&mut self.outcome, |message| {
-            Event::parse(message)?.into_iter().for_each(|event| self.view.load(event));
+    /// Reads one datagram, and then calls `take_notifications`, which must [defer](Self::defer) the
+    /// notifications that have come so far.
+    pub(super) fn step(&mut self, take_notifications: impl FnOnce(&mut Self)) -> DumpState {
+        let table_ended = self.socket.continue_dump(&mut self.outcome, |message| {
+            if let Some(event) = parse::event(message)? {
+                self.view.load(event);
+            }
             Ok(())
         });
-        notified(self);
-        let is_over = read.and_then(|ended| if ended { self.next_table() } else { Ok(false) });
-        is_over.unwrap_or_else(|error| {
+        take_notifications(self);
+
+        let state = match table_ended {
+            Ok(true) => self.start_next_table(),
+            Ok(false) => Ok(DumpState::Running),
+            Err(error) => Err(error),
+        };
+        state.unwrap_or_else(|error| {
             self.fail(error);
-            true
+            DumpState::Finished
         })
     }
 
-    /// Asks for the next table, and returns true if none is left.
-    fn next_table(&mut self) -> io::Result<bool> {
+    fn start_next_table(&mut self) -> io::Result<DumpState> {
         let finished = self.table;
         self.table = match finished {
             Table::Links => {
@@ -120,36 +136,34 @@ impl Dump {
             Table::Routes | Table::Ipv6Routes => {
                 self.view.set_selectors(ask::selectors()?);
                 self.find_concealed_routes();
-                return Ok(true);
+                return Ok(DumpState::Finished);
             }
         };
-        self.socket.start_dump(self.table.request().as_bytes()).map(|()| false)
+        self.socket.start_dump(self.table.request().as_bytes())?;
+        Ok(DumpState::Running)
     }
 
     /// The kernel resumes an IPv6 dump by counting, so a deletion makes it skip other routes, and it
     /// does not say so. Further passes fill in what was skipped, until one finds nothing new.
     fn needs_ipv6_pass(&mut self) -> bool {
         let count = self.view.route_count();
-        let found_more = self.counts.last() != Some(&count);
-        self.counts.push(count);
-        std::mem::take(&mut self.ipv6_disturbed)
-            && found_more
-            && self.counts.len() <= MAX_IPV6_PASSES
+        let found_more = self.route_counts.last() != Some(&count);
+        self.route_counts.push(count);
+        let was_disturbed = std::mem::take(&mut self.ipv6_disturbed);
+        was_disturbed && found_more && self.route_counts.len() <= MAX_IPV6_PASSES
     }
 
-    /// A lookup that names a link finds a route that the dump left out. One that this misses is found
-    /// by the dump that follows the multipath route's end.
+    /// A lookup that names a link finds a route that the dump left out. If these lookups miss a route,
+    /// the dump that follows the removal of the multipath route finds it.
     fn find_concealed_routes(&mut self) {
-        let pairs = self.view.concealing.iter().flat_map(|&key| {
-            let edges = self.view.links.edges();
-            edges.map(move |link| (key, link))
-        });
-        for (key, link) in Vec::from_iter(pairs.take(MAX_PROBES)) {
+        let keys = self.view.dump_triggers.concealing_routes.iter();
+        let probes = keys.flat_map(|&key| self.view.links.edges().map(move |link| (key, link)));
+        for (key, link) in Vec::from_iter(probes.take(MAX_PROBES)) {
             let found = ask::best_route(&mut self.socket, key.destination.broadcast(), Some(link));
-            let is_concealed = |route: &Route| {
-                route.key == key && route.hops.iter().all(|hop| hop.gateway.is_none())
-            };
-            if let Some(route) = found.ok().flatten().filter(is_concealed) {
+            if let Ok(Some(route)) = found
+                && route.key == key
+                && route.hops.iter().all(|hop| hop.gateway.is_none())
+            {
                 self.view.add_route(&route);
             }
         }

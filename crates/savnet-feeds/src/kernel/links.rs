@@ -16,10 +16,10 @@ const MAX_BRIDGE_ADDRESSES: usize = 100;
 pub(super) struct Interest {
     pub(super) name: InterfaceName,
     pub(super) tie: Tie,
-    /// Of an external interface we need only what is on the link.
+    /// Whether the interface is an edge. An external interface needs only what is on the link.
     pub(super) edge: bool,
     pub(super) urpf: Urpf,
-    /// Whether some list needs the BGP routes that lead out of it.
+    /// Whether some list needs the BGP routes that lead out of the interface.
     needs_feed: bool,
     /// The link's routing table.
     pub(super) table: u32,
@@ -32,8 +32,8 @@ pub(super) enum Tie {
     Itself,
     /// A macvlan without a policy of its own, which counts as a part of the interface.
     Alias,
-    /// A macvlan with a policy of its own, or a parent without one and its other such macvlans. Its
-    /// prefixes pass, but are not the interface's to advertise.
+    /// A link whose prefixes the interface permits, but does not advertise. That is its macvlan with
+    /// a policy, its parent without a policy, or another macvlan of that parent without a policy.
     Relative,
 }
 
@@ -44,8 +44,16 @@ enum Dependence {
     /// A macvlan or the like.
     Child,
     Vlan,
-    /// Of a bridge, a bond or a VRF.
+    /// A port of a bridge, a bond or a VRF.
     Port,
+}
+
+/// The order of the fields puts the dependents of one link side by side.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Dependency {
+    base: Index,
+    dependence: Dependence,
+    dependent: Index,
 }
 
 /// The links that a link depends on.
@@ -58,17 +66,20 @@ fn bases(link: &RawLink) -> impl Iterator<Item = (Index, Dependence)> + use<> {
     parent.into_iter().chain(link.master.map(|master| (master, Dependence::Port)))
 }
 
+fn has_edge(interests: &[Interest]) -> bool {
+    interests.iter().any(|interest| interest.edge)
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Links {
     all: HashMap<Index, RawLink>,
-    /// Each is a link, a way to depend on it, and a link that does.
-    dependents: BTreeSet<(Index, Dependence, Index)>,
-    vrfs: HashMap<Index, u32>,
+    dependencies: BTreeSet<Dependency>,
+    vrf_tables: HashMap<Index, u32>,
     watched: HashMap<Index, Interests>,
     /// The links that have a policy. While old notifications are replayed, two may have one name.
     filtered: BTreeSet<(InterfaceName, Index)>,
-    /// The names whose [description](Self::describe) may have changed since this was last emptied.
-    pub(super) outdated: BTreeSet<InterfaceName>,
+    /// The names whose [description](Self::describe) may have changed since they were last taken.
+    outdated: BTreeSet<InterfaceName>,
     /// The routing tables of the watched links that need a route feed.
     feed_tables: BTreeSet<u32>,
 }
@@ -82,31 +93,43 @@ impl Links {
         self.all.keys().copied()
     }
 
-    /// Returns the links whose interests may have changed with it. They keep the old ones until
-    /// [`watch`](Self::watch).
+    /// Adds, changes or removes a link. Returns the links whose interests may have changed as a
+    /// result. They keep their old interests until [`watch`](Self::watch) is called.
     pub(super) fn set(&mut self, index: Index, new: Option<RawLink>) -> Vec<Index> {
         let old = self.all.remove(&index);
-        self.vrfs.remove(&index);
+        self.vrf_tables.remove(&index);
+
         let mut neighbors = vec![index];
         for (base, dependence) in old.iter().flat_map(bases) {
-            self.dependents.remove(&(base, dependence, index));
+            self.dependencies.remove(&Dependency { base, dependence, dependent: index });
             neighbors.push(base);
         }
         for (base, dependence) in new.iter().flat_map(bases) {
-            self.dependents.insert((base, dependence, index));
+            self.dependencies.insert(Dependency { base, dependence, dependent: index });
             neighbors.push(base);
         }
-        neighbors.extend(self.children_of(index).chain(self.dependents(index, Dependence::Port)));
-        neighbors.into_iter().for_each(|link| self.outdate(link));
-        if let Some(RawLink { kind: LinkKind::Vrf { table }, .. }) = new {
-            self.vrfs.insert(index, table);
+        neighbors.extend(self.children_of(index));
+        neighbors.extend(self.dependents(index, Dependence::Port));
+        for neighbor in neighbors {
+            self.outdate(neighbor);
         }
+
         let parent = new.as_ref().or(old.as_ref()).and_then(RawLink::parent);
-        self.all.extend(new.map(|new| (index, new)));
-        let siblings = parent.into_iter().flat_map(|parent| self.children_of(parent));
-        let unfiltered = siblings.filter(|&it| it != index && self.own_interest(it).is_none());
-        let relatives = parent.into_iter().chain(unfiltered).chain(self.children_of(index));
-        [index].into_iter().chain(relatives).collect()
+        if let Some(new) = new {
+            if let LinkKind::Vrf { table } = new.kind {
+                self.vrf_tables.insert(index, table);
+            }
+            self.all.insert(index, new);
+        }
+
+        let mut affected = vec![index];
+        if let Some(parent) = parent {
+            affected.push(parent);
+            let siblings = self.children_of(parent).filter(|&child| child != index);
+            affected.extend(siblings.filter(|&sibling| self.own_interest(sibling).is_none()));
+        }
+        affected.extend(self.children_of(index));
+        affected
     }
 
     fn children_of(&self, index: Index) -> impl Iterator<Item = Index> {
@@ -114,13 +137,20 @@ impl Links {
     }
 
     fn dependents(&self, base: Index, dependence: Dependence) -> impl Iterator<Item = Index> {
-        let all = self.dependents.range((base, dependence, 0)..=(base, dependence, Index::MAX));
-        all.map(|&(.., link)| link)
+        let first = Dependency { base, dependence, dependent: 0 };
+        let last = Dependency { dependent: Index::MAX, ..first };
+        self.dependencies.range(first..=last).map(|dependency| dependency.dependent)
     }
 
     /// Has a link described again, if it is filtered.
     pub(super) fn outdate(&mut self, index: Index) {
-        self.outdated.extend(self.own_interest(index).map(|interest| interest.name));
+        if let Some(interest) = self.own_interest(index) {
+            self.outdated.insert(interest.name);
+        }
+    }
+
+    pub(super) fn take_outdated(&mut self) -> BTreeSet<InterfaceName> {
+        std::mem::take(&mut self.outdated)
     }
 
     pub(super) fn outdate_all(&mut self) {
@@ -136,33 +166,46 @@ impl Links {
         })
     }
 
-    pub(super) fn vrf_tables(&self) -> impl Iterator<Item = u32> {
-        self.vrfs.values().copied()
+    pub(super) fn is_vrf_table(&self, table: u32) -> bool {
+        self.vrf_tables.values().any(|&vrf_table| vrf_table == table)
     }
 
     pub(super) fn table(&self, index: Index) -> u32 {
         self.vrf(index).map_or(libc::RT_TABLE_MAIN.into(), |(_, table)| table)
     }
 
-    /// Who would be interested in a link, as the links are now.
+    /// The interfaces that would be interested in a link, as the links are now.
     pub(super) fn find_interests(&self, index: Index, policy: &Policy) -> Interests {
         let interest_of = |filtered: Index, tie| {
             let name = self.all.get(&filtered)?.name?;
             let entry = &policy.interfaces[policy.position(name)?];
-            let needs_feed = entry
-                .external()
-                .is_some_and(|it| it.relation == Relation::Customer || it.method.uses_routes());
-            let (edge, urpf, table) = (entry.external().is_none(), entry.urpf(), self.table(index));
-            Some(Interest { name, tie, edge, urpf, needs_feed, table })
+            let needs_feed = entry.external().is_some_and(|external| {
+                external.relation == Relation::Customer || external.method.uses_routes()
+            });
+            Some(Interest {
+                name,
+                tie,
+                edge: entry.external().is_none(),
+                urpf: entry.urpf(),
+                needs_feed,
+                table: self.table(index),
+            })
         };
         let Some(link) = self.all.get(&index) else { return Interests::new() };
+
         let mut interests = Interests::from_iter(interest_of(index, Tie::Itself));
         let is_filtered = !interests.is_empty();
         let tie = if is_filtered { Tie::Relative } else { Tie::Alias };
-        interests.extend(link.parent().and_then(|parent| interest_of(parent, tie)));
+        if let Some(interest) = link.parent().and_then(|parent| interest_of(parent, tie)) {
+            interests.push(interest);
+        }
         if !is_filtered {
-            // What is a part of an unfiltered parent lends its prefixes as that parent does.
-            let lender = link.parent().filter(|_| interests.is_empty()).unwrap_or(index);
+            // An unfiltered parent lends its prefixes to its filtered macvlans. Its unfiltered
+            // macvlans count as a part of it, and so do the same.
+            let lender = match link.parent() {
+                Some(parent) if interests.is_empty() => parent,
+                _ => index,
+            };
             let children = self.children_of(lender);
             interests.extend(children.filter_map(|child| interest_of(child, Tie::Relative)));
         }
@@ -177,40 +220,52 @@ impl Links {
         self.interests(index).iter().find(|interest| interest.tie == Tie::Itself)
     }
 
+    /// Replaces the interests in a link.
     pub(super) fn watch(&mut self, index: Index, interests: Interests) {
         let needing_feeds = interests.iter().filter(|interest| interest.needs_feed);
         self.feed_tables.extend(needing_feeds.map(|interest| interest.table));
-        self.outdate(index);
-        if let Some(old) = self.own_interest(index) {
-            self.filtered.remove(&(old.name, index));
+
+        if let Some(&Interest { name: old_name, .. }) = self.own_interest(index) {
+            self.outdated.insert(old_name);
+            self.filtered.remove(&(old_name, index));
         }
         if interests.is_empty() {
             self.watched.remove(&index);
         } else {
             self.watched.insert(index, interests);
         }
-        self.outdate(index);
-        self.filtered.extend(self.own_interest(index).map(|new| (new.name, index)));
+        if let Some(&Interest { name: new_name, .. }) = self.own_interest(index) {
+            self.outdated.insert(new_name);
+            self.filtered.insert((new_name, index));
+        }
+    }
+
+    /// Whether an edge interface is interested in the link.
+    pub(super) fn is_edge(&self, index: Index) -> bool {
+        has_edge(self.interests(index))
     }
 
     /// The links that edge interfaces are interested in.
     pub(super) fn edges(&self) -> impl Iterator<Item = Index> {
-        let edges = self.watched.iter().filter(|(_, all)| all.iter().any(|it| it.edge));
+        let edges = self.watched.iter().filter(|(_, interests)| has_edge(interests));
         edges.map(|(&index, _)| index)
     }
 
-    /// The name of a link, if a route feed may have the BGP routes that lead out of it in a table.
-    /// One that is not filtered leads to our other routers, where a customer may have a second link.
+    /// The name under which to sample a link's BGP routes in a table, or `None` if no route feed is
+    /// expected to have them. An unfiltered link counts too: it leads to our other routers, where a
+    /// customer may have a second link.
     pub(super) fn sampled_name(&self, link: Index, table: u32) -> Option<InterfaceName> {
-        let name = match self.interests(link).iter().find(|it| it.tie != Tie::Relative) {
+        if !self.feed_tables.contains(&table) {
+            return None;
+        }
+        match self.interests(link).iter().find(|interest| interest.tie != Tie::Relative) {
             Some(interest) if interest.edge || interest.table != table => None,
             Some(interest) => Some(interest.name),
             None => self.all.get(&link)?.name,
-        };
-        name.filter(|_| self.feed_tables.contains(&table))
+        }
     }
 
-    /// The filtered link with a name. It still lacks what only the routes and rules can tell.
+    /// The filtered link with a name, without the details that only the routes and rules can tell.
     pub(super) fn describe(&self, name: InterfaceName) -> Option<(&Interest, Link)> {
         let &(_, index) = self.filtered.range((name, 0)..=(name, Index::MAX)).next_back()?;
         let mut link = self.describe_one(index, self.all.get(&index)?);
@@ -231,7 +286,9 @@ impl Links {
         link.index = index;
         link.up = raw.state & libc::IFF_RUNNING as u32 != 0;
         link.ethernet = raw.ethernet.is_some();
-        link.bridge_addresses.extend(raw.ethernet.filter(|_| raw.kind == LinkKind::Bridge));
+        if raw.kind == LinkKind::Bridge {
+            link.bridge_addresses.extend(raw.ethernet);
+        }
         let master = raw.master.and_then(|index| self.all.get(&index));
         link.master = master
             .filter(|master| !matches!(master.kind, LinkKind::Vrf { .. }))
@@ -243,17 +300,20 @@ impl Links {
         if let Some(parent) = raw.parent() {
             link.parent = self.own_interest(parent).map(|interest| interest.name);
             let bridge = self.all.get(&parent).filter(|parent| parent.kind == LinkKind::Bridge);
-            // An ipvlan has its parent's address, which so cannot tell their packets apart.
+            // An ipvlan has its parent's address, so the address cannot tell their packets apart.
             let bridge = bridge.filter(|bridge| bridge.ethernet != raw.ethernet);
             link.details.bridge = bridge.and_then(|bridge| bridge.name);
             link.details.shares_segment = true;
         }
+
         for index in self.children_of(index) {
             let Some(child @ &RawLink { name: Some(name), .. }) = self.all.get(&index) else {
                 continue;
             };
             link.children.push(name);
-            link.passthru |= matches!(child.kind, LinkKind::Child { passthru: true, .. });
+            if let LinkKind::Child { passthru: true, .. } = child.kind {
+                link.passthru = true;
+            }
             link.details.shares_segment = true;
             if self.own_interest(index).is_none() {
                 link.details.aliases.push(Alias { name, index });

@@ -13,8 +13,8 @@ const FRA_FWMASK: u16 = 16;
 /// The tunnel id, the protocol, both ports, the DSCP and the flow label.
 const HEADER_FIELDS: [u16; 6] = [12, 22, 23, 24, 25, 26];
 
-/// Of one rule, or of all the rules of a family. A rule's `oif` and `uidrange` are left out, since
-/// no reverse-path check has either.
+/// The selectors of one rule, or of all the rules of a family. A rule's `oif` and `uidrange` are left
+/// out, since no reverse-path check has either.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Selectors {
     source: bool,

@@ -1,10 +1,17 @@
 //! Cases that the test kernel cannot produce, from messages built here. `proto-tests` has the rest.
 
-use savnet_netlink::{Message, Writer};
-use savnet_rules::{FactKind, Homing, InterfacePolicy, Role};
+use std::io;
+use std::sync::Arc;
 
-use super::event::IFLA_VRF_TABLE;
-use super::*;
+use savnet_netlink::{Message, Writer};
+use savnet_rules::{FactKind, Homing, InterfacePolicy, Policy, Role};
+
+use super::change::Change;
+use super::event::Event;
+use super::facts::Coverage::{Complete, Partial};
+use super::facts::Reported;
+use super::parse::{self, IFLA_VRF_TABLE};
+use super::view::View;
 
 fn link(index: u32, name: &str, kind: &str, more: impl FnOnce(&mut Writer)) -> Writer {
     let mut header = [0; 16];
@@ -33,19 +40,23 @@ fn route(third_octet: u8, table: u32, link: &[u8]) -> Writer {
 }
 
 fn parse(message: &Writer) -> io::Result<Option<Event>> {
-    Event::parse(Message::all(message.as_bytes()).next().unwrap()?)
+    parse::event(Message::all(message.as_bytes()).next().unwrap()?)
 }
 
 /// A view of `eth*`, loaded from these messages.
 fn view(links: &[Writer], routes: &[Writer]) -> View {
     let mut policy = Policy::new(savnet_codec::Asn(1), 1.into());
-    policy
-        .interfaces
-        .push(InterfacePolicy::new("eth*".parse().unwrap(), Role::Edge(Homing::Single(None))));
+    let edge = InterfacePolicy::new("eth*".parse().unwrap(), Role::Edge(Homing::Single(None)));
+    policy.interfaces.push(edge);
+
     let mut view = View::new(Arc::new(policy));
-    links.iter().for_each(|link| view.load(parse(link).unwrap().unwrap()));
+    for link in links {
+        view.load(parse(link).unwrap().unwrap());
+    }
     view.links_loaded();
-    routes.iter().for_each(|route| view.load(parse(route).unwrap().unwrap()));
+    for route in routes {
+        view.load(parse(route).unwrap().unwrap());
+    }
     view
 }
 
@@ -72,7 +83,7 @@ fn an_interface_in_a_vrf_takes_the_routes_of_its_own_table() {
         ("10.0.1.0/24".into(), FactKind::Route, true),
         ("10.0.2.0/24".into(), FactKind::PolicyRoute, true),
     ];
-    assert_eq!(facts(view.report(&mut Reported::default(), false)), expected);
+    assert_eq!(facts(view.report(&mut Reported::default(), Complete)), expected);
 }
 
 #[test]
@@ -82,10 +93,12 @@ fn a_vlan_is_an_interface_of_its_own_and_a_bond_takes_its_members_packets() {
         link(3, "vlan7", "vlan", |link| _ = link.u32(libc::IFLA_LINK, 2)),
         link(4, "bond0", "bond", |_| {}),
     ];
-    let changes =
-        view(&links, &[route(1, 254, &3u32.to_ne_bytes())]).report(&mut Reported::default(), false);
+    let changes = view(&links, &[route(1, 254, &3u32.to_ne_bytes())])
+        .report(&mut Reported::default(), Complete);
     let [Change::Link(_, Some(eth1))] = &changes[..] else { panic!("{changes:?}") };
-    assert_eq!((eth1.master, eth1.children.len(), eth1.has_vlans), ("bond0".parse().ok(), 0, true));
+    assert_eq!(eth1.master, "bond0".parse().ok());
+    assert!(eth1.children.is_empty());
+    assert!(eth1.has_vlans);
 }
 
 #[test]
@@ -98,16 +111,17 @@ fn an_attribute_of_an_unexpected_length_is_an_error_only_if_we_need_it() {
 
 #[test]
 fn a_partial_dump_adds_but_removes_nothing() {
-    let (links, mut reported) = ([link(2, "eth1", "veth", |_| {})], Reported::default());
-    view(&links, &[route(1, 254, &LINK_2)]).report(&mut reported, false);
-    assert_eq!(view(&[], &[]).report(&mut reported, true), []);
+    let links = [link(2, "eth1", "veth", |_| {})];
+    let mut reported = Reported::default();
+    view(&links, &[route(1, 254, &LINK_2)]).report(&mut reported, Complete);
+    assert_eq!(view(&[], &[]).report(&mut reported, Partial), []);
     let second = || view(&links, &[route(2, 254, &LINK_2)]);
     assert_eq!(
-        facts(second().report(&mut reported, true)),
+        facts(second().report(&mut reported, Partial)),
         [("10.0.2.0/24".into(), FactKind::Route, true)]
     );
     assert_eq!(
-        facts(second().report(&mut reported, false)),
+        facts(second().report(&mut reported, Complete)),
         [("10.0.1.0/24".into(), FactKind::Route, false)]
     );
 }

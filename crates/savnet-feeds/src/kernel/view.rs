@@ -1,99 +1,102 @@
-//! Our copy of the kernel's tables, as far as they concern the watched interfaces.
+//! Keeps our copy of the kernel's tables in step with the kernel.
 //!
-//! The kernel does not report every change: IPv4 routes vanish in silence with their link, their
+//! The kernel does not report every change: it silently removes IPv4 routes with their link, their
 //! source address or their nexthop object. Nor does it say which of several routes with one key
 //! was replaced. Where the outcome is certain, the view does as the kernel did. Elsewhere it does
 //! not guess: it applies what can only add, and asks for a dump.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashSet;
 use ipnet::IpNet;
 use savnet_codec::Afi;
-use savnet_rules::{Fact, InterfaceName, InterfacePolicy, Link, Policy, Routing, Urpf};
-use smallvec::SmallVec;
+use savnet_rules::Policy;
 
-use super::Change;
-use super::bgp_sample::{BgpSample, Sampled, kind_of};
+use super::addresses::Addresses;
+use super::bgp_sample::BgpSample;
+use super::change::Change;
 use super::event::{
-    Address, Event, Hop, Hops, Index, Nexthop, Protocol, RawLink, Route, RouteChange, RouteKey,
+    Address, Event, Hop, Index, Nexthop, Protocol, RawLink, Route, RouteChange, RouteKey,
 };
-use super::facts::{self, Facts, Reported};
-use super::held::{Form, Held, HeldRoutes, Leg, Legs};
-use super::links::{Interest, Links};
+use super::facts::{Coverage, Facts, Reported};
+use super::links::Links;
 use super::nexthops::Nexthops;
 use super::policy_routing::Selectors;
+use super::reverse_path::{Multipath, ReversePath};
+use super::route_table::{Form, RouteEntry, RouteHop, RouteHops, RouteTable};
+use super::scope::{Scope, subnet_fact};
 
 #[derive(Debug)]
 pub(super) struct View {
     policy: Arc<Policy>,
-    /// Whether some interface has a loose reverse-path check, and whether one ignores default routes.
-    holds_defaults: bool,
-    holds_all_routes: bool,
+    scope: Scope,
+
     pub(super) links: Links,
-    /// Whether something has changed that the description of every link has.
-    all_links_changed: bool,
+    addresses: Addresses,
     nexthops: Nexthops,
-    addresses: HashMap<Index, HashSet<Address>>,
-    /// For each of the host's addresses, how many links have it.
-    locals: BTreeMap<IpAddr, u32>,
-    /// Those that the data planes must be told of.
-    listed_locals: Arc<[IpAddr]>,
-    routes: HeldRoutes,
-    /// By AFI.
-    selectors: [Selectors; 2],
-    /// These two are not taken back before the next dump, since we do not hold the routes.
-    has_source_routes: bool,
-    /// Each with whether one of its multipath routes has used a nexthop group.
-    multipath_links: HashMap<(Index, Afi), bool>,
+    routes: RouteTable,
     /// `None` if no list depends on a route feed.
     bgp_sample: Option<BgpSample>,
-    /// The links and source addresses whose loss has an outcome that we cannot tell.
-    vital_links: HashSet<Index>,
-    vital_sources: HashSet<IpAddr>,
+    reverse_path: ReversePath,
     facts: Facts,
+
+    pub(super) dump_triggers: DumpTriggers,
+    pub(super) outdated: Outdated,
+    /// The key of the last route that the dump gave.
     previous_dumped: Option<RouteKey>,
     /// Whether the notifications that are being applied may be older than the dump.
     replaying: bool,
+}
+
+/// The things whose loss has an outcome that only a dump can tell.
+#[derive(Debug, Default)]
+pub(super) struct DumpTriggers {
+    /// The links of multipath routes.
+    links: HashSet<Index>,
+    /// The addresses that routes name as their preferred source.
+    sources: HashSet<IpAddr>,
     /// The IPv6 multipath routes of the dump. The kernel leaves any route out of a dump that has
     /// the same key, and lies between their hops.
-    pub(super) concealing: HashSet<RouteKey>,
-    /// Links out of which there may be routes that we should hold and do not.
-    pub(super) unread_links: BTreeSet<Index>,
-    /// Whether a routing rule went, so that the selectors may be too many.
-    pub(super) rules_outdated: bool,
-    /// Whether the view may differ from the kernel.
-    pub(super) in_doubt: bool,
+    pub(super) concealing_routes: HashSet<RouteKey>,
+}
+
+/// What the view's owner must read from the kernel again.
+#[derive(Debug, Default)]
+pub(super) struct Outdated {
+    /// The view may differ from the kernel, so a dump is needed.
+    pub(super) everything: bool,
+    /// Links out of which there may be routes that the view needs and does not have.
+    pub(super) links: BTreeSet<Index>,
+    /// A routing rule was removed, so the view may have too many selectors.
+    pub(super) rules: bool,
+}
+
+impl Outdated {
+    /// The link's routes are read at once, so that no list waits for the dump.
+    fn add_link(&mut self, link: Index) {
+        self.links.insert(link);
+        self.everything = true;
+    }
 }
 
 impl View {
     pub(super) fn new(policy: Arc<Policy>) -> Self {
         Self {
+            scope: Scope::new(&policy),
             bgp_sample: policy.needs_analysis().then(BgpSample::default),
-            holds_defaults: policy.interfaces.iter().any(|entry| entry.urpf() == Urpf::Loose),
-            holds_all_routes: policy.interfaces.iter().any(InterfacePolicy::ignores_default_routes),
             policy,
             links: Links::default(),
-            all_links_changed: true,
+            addresses: Addresses::default(),
             nexthops: Nexthops::default(),
-            addresses: HashMap::new(),
-            locals: BTreeMap::new(),
-            listed_locals: Arc::default(),
-            routes: HeldRoutes::default(),
-            selectors: Default::default(),
-            has_source_routes: false,
-            multipath_links: HashMap::new(),
-            vital_links: HashSet::new(),
-            vital_sources: HashSet::new(),
+            routes: RouteTable::default(),
+            reverse_path: ReversePath::default(),
             facts: Facts::default(),
+            dump_triggers: DumpTriggers::default(),
+            outdated: Outdated::default(),
             previous_dumped: None,
             replaying: false,
-            concealing: HashSet::new(),
-            unread_links: BTreeSet::new(),
-            rules_outdated: false,
-            in_doubt: false,
         }
     }
 
@@ -103,19 +106,24 @@ impl View {
         match event {
             Event::Link(index, link) => _ = self.links.set(index, link.map(|link| *link)),
             Event::Nexthop(id, Some(nexthop)) => self.nexthops.insert(id, nexthop),
-            Event::Route(route, _) => {
-                // A dump lists routes with one key side by side.
-                let another = self.previous_dumped.replace(route.key) == Some(route.key);
-                self.route(&route, if another { RouteChange::Another } else { RouteChange::First });
-                // A routing daemon has a metric of its own, and writes each route in one piece.
-                let by_hand = matches!(route.protocol, Protocol::Automatic | Protocol::Other);
-                let is_ipv6 = route.key.destination.addr().is_ipv6();
-                if by_hand && is_ipv6 && route.nexthop.is_none() && route.hops.len() > 1 {
-                    self.concealing.insert(route.key);
-                    self.vital_links.extend(route.hops.iter().map(|hop| hop.link));
-                }
-            }
+            Event::Route(route, _) => self.load_route(&route),
             _ => self.apply(event),
+        }
+    }
+
+    fn load_route(&mut self, route: &Route) {
+        // A dump lists routes with one key side by side.
+        let is_first = self.previous_dumped != Some(route.key);
+        self.previous_dumped = Some(route.key);
+        self.change_route(route, if is_first { RouteChange::First } else { RouteChange::Another });
+
+        // A routing daemon has a metric of its own, and writes each route in one piece, so its
+        // routes conceal no others.
+        let is_manual = matches!(route.protocol, Protocol::Automatic | Protocol::Other);
+        let is_ipv6 = route.key.destination.addr().is_ipv6();
+        if is_manual && is_ipv6 && route.nexthop.is_none() && route.hops.len() > 1 {
+            self.dump_triggers.concealing_routes.insert(route.key);
+            self.dump_triggers.links.extend(route.hops.iter().map(|hop| hop.link));
         }
     }
 
@@ -129,384 +137,359 @@ impl View {
         self.routes.len()
     }
 
-    /// Takes a route that was asked for by itself. It replaces none.
+    /// Takes a route that was read outside a dump. The route replaces no other.
     pub(super) fn add_route(&mut self, route: &Route) {
-        self.route(route, RouteChange::Another);
+        self.change_route(route, RouteChange::Another);
     }
 
     /// `selectors` is by AFI.
     pub(super) fn set_selectors(&mut self, selectors: [Selectors; 2]) {
-        self.all_links_changed |= std::mem::replace(&mut self.selectors, selectors) != selectors;
+        self.reverse_path.set_selectors(selectors);
     }
 
     /// Takes the notifications that came during the dump.
     pub(super) fn replay(&mut self, events: Vec<Event>) {
         self.replaying = true;
-        events.into_iter().for_each(|event| self.apply(event));
+        for event in events {
+            self.apply(event);
+        }
         self.replaying = false;
     }
 
     /// Takes a notification.
     pub(super) fn apply(&mut self, event: Event) {
         match event {
-            Event::Link(index, link) => self.link(index, link.map(|link| *link)),
-            Event::Address(address, present) => self.address(address, present),
-            Event::Nexthop(id, nexthop) => self.nexthop(id, nexthop),
+            Event::Link(index, link) => self.change_link(index, link.map(|link| *link)),
+            Event::AddressAdded(address) => self.add_address(address),
+            Event::AddressRemoved(address) => self.remove_address(address),
+            Event::Nexthop(id, nexthop) => self.change_nexthop(id, nexthop),
             Event::Route(route, change) => {
-                let removes = matches!(change, RouteChange::Deleted | RouteChange::Replaces);
-                self.in_doubt |= removes && self.concealing.contains(&route.key);
-                self.in_doubt |= change != RouteChange::Deleted
+                let may_reveal_route = change.removes_route()
+                    && self.dump_triggers.concealing_routes.contains(&route.key);
+                let has_unknown_nexthop = change != RouteChange::Deleted
                     && route.nexthop.is_some_and(|id| !self.nexthops.contains(id));
-                self.route(&route, change);
+                if may_reveal_route || has_unknown_nexthop {
+                    self.outdated.everything = true;
+                }
+                self.change_route(&route, change);
             }
-            Event::Rule(afi, added, true) => {
-                let mut selectors = self.selectors;
-                selectors[afi as usize].add(added);
-                self.set_selectors(selectors);
-            }
-            Event::Rule(_, _, false) => self.rules_outdated = true,
+            Event::RuleAdded(afi, selectors) => self.reverse_path.add_rule(afi, selectors),
+            Event::RuleRemoved => self.outdated.rules = true,
         }
     }
 
-    /// What `reported` must learn to equal this view. With `grow_only` it loses nothing.
-    pub(super) fn report(&mut self, reported: &mut Reported, grow_only: bool) -> Vec<Change> {
-        if std::mem::take(&mut self.all_links_changed) {
-            let locals = self.locals.keys().copied();
-            self.listed_locals = locals.filter(|&it| self.is_listed_as_local(it)).collect();
-            self.links.outdate_all();
-        }
-        let outdated = std::mem::take(&mut self.links.outdated);
-        let mut facts = std::mem::take(&mut self.facts);
-        let changes = facts.report(outdated, |name| self.describe_link(name), reported, grow_only);
-        self.facts = facts;
-        changes
+    /// Brings `reported` up to date with this view, and returns the changes that this took.
+    pub(super) fn report(&mut self, reported: &mut Reported, coverage: Coverage) -> Vec<Change> {
+        self.reverse_path.refresh(&mut self.links);
+        let outdated = self.links.take_outdated();
+        let describe = |name| self.reverse_path.describe(name, &self.links, &self.routes);
+        self.facts.report(outdated, describe, reported, coverage)
     }
 
-    fn routing(&self, afi: Afi) -> Routing {
-        let mut routing = Routing::from(self.selectors[afi as usize]);
-        routing.by_source |= afi == Afi::Ipv6 && self.has_source_routes;
-        routing
-    }
-
-    /// Whether the data planes must be told that an address is ours.
-    fn is_listed_as_local(&self, address: IpAddr) -> bool {
-        let is_exempt = address.is_ipv6() && facts::is_link_local(address);
-        self.routing(Afi::of_address(address)).is_opaque() && !is_exempt
-    }
-
-    fn describe_link(&self, name: InterfaceName) -> Option<Link> {
-        let (interest, mut link) = self.links.describe(name)?;
-        // Outside a VRF, a routing rule may lead to any table that is no VRF's.
-        let may_use = |table| {
-            table == interest.table
-                || (link.details.vrf.is_none() && self.links.vrf_tables().all(|it| it != table))
-        };
-        let routing = Afi::ALL.map(|afi| {
-            let mut routing = self.routing(afi);
-            let multipath = self.multipath_links.get(&(link.index, afi));
-            routing.multipath = multipath.is_some();
-            routing.nexthop_group = multipath == Some(&true);
-            let mut defaults = self.routes.defaults().filter(|it| Afi::of(it.destination) == afi);
-            routing.default_route =
-                interest.urpf == Urpf::Loose && defaults.any(|key| may_use(key.table));
-            routing
-        });
-        link.details.routing = routing;
-        link.details.local_addresses = self.listed_locals.clone();
-        Some(link)
-    }
-
-    fn link(&mut self, index: Index, new: Option<RawLink>) {
+    fn change_link(&mut self, index: Index, new: Option<RawLink>) {
         if !new.as_ref().is_some_and(RawLink::has_carrier) {
-            self.nexthops.on_link(index).into_iter().for_each(|id| self.nexthop(id, None));
+            for id in self.nexthops.on_link(index) {
+                self.change_nexthop(id, None);
+            }
         }
         if !new.as_ref().is_some_and(RawLink::is_up) {
             self.flush_routes(index, &Afi::ALL);
         }
+
         let old = self.links.get(index);
         if old == new.as_ref() {
             return;
         }
-        let fell = old.is_some_and(|old| {
-            new.as_ref().is_none_or(|new| old.state & !new.state != 0 || old.master != new.master)
-        });
-        let (is_new, is_gone) = (old.is_none(), new.is_none());
-        if fell {
-            self.in_doubt |= self.vital_links.contains(&index);
-            self.unsample_link(index);
+        let is_new = old.is_none();
+        let is_gone = new.is_none();
+        if old.is_some_and(|old| old.may_lose_routes(new.as_ref())) {
+            self.dump_if_multipath(index);
+            self.forget_sampled_routes(index);
         }
+
         for affected in self.links.set(index, new) {
             // A link has no routes while it is new or down.
             let has_routes = !(is_new && affected == index)
                 && self.links.get(affected).is_some_and(RawLink::is_up);
-            if self.renew_interests(affected) && has_routes {
-                self.read_again(affected);
+            let gained_interest = self.renew_interests(affected);
+            if gained_interest && has_routes {
+                self.outdated.add_link(affected);
             }
         }
         if is_gone {
-            for address in self.addresses.remove(&index).into_iter().flatten() {
-                self.count_local(address.local, false);
+            for address in self.addresses.remove_link(index) {
+                self.reverse_path.remove_local(address.local);
             }
         }
     }
 
-    /// Gives what we hold of a link to those who are interested in it now. Returns whether any of
-    /// them is new.
+    /// Moves a link's facts to the interfaces that are interested in the link now. Returns whether
+    /// any of those interests is new.
     fn renew_interests(&mut self, index: Index) -> bool {
-        let interests = self.links.find_interests(index, &self.policy);
-        if interests[..] == *self.links.interests(index) {
+        let old = self.links.interests(index);
+        let new = self.links.find_interests(index, &self.policy);
+        if new[..] == *old {
             return false;
         }
-        let any_new = interests.iter().any(|it| !self.links.interests(index).contains(it));
-        let addresses = Vec::from_iter(self.addresses.get(&index).into_iter().flatten().copied());
-        addresses.iter().for_each(|&address| self.count_address(address, false));
+        let gained_interest = new.iter().any(|interest| !old.contains(interest));
+
+        let addresses = Vec::from_iter(self.addresses.of_link(index));
+        for &address in &addresses {
+            self.remove_subnet_facts(address);
+        }
         let keys = self.routes.via_link(index);
-        let routes: Vec<_> = keys.into_iter().map(|key| (key, self.take(key))).collect();
+        let mut routes = Vec::with_capacity(keys.len());
+        for key in keys {
+            routes.push((key, self.take_routes(key)));
+        }
 
-        self.links.watch(index, interests);
-        addresses.iter().for_each(|&address| self.count_address(address, true));
-        routes.into_iter().for_each(|(key, held)| self.put(key, held));
-        any_new
+        self.links.watch(index, new);
+
+        for address in addresses {
+            self.add_subnet_facts(address);
+        }
+        for (key, entry) in routes {
+            self.put_routes(key, entry);
+        }
+        gained_interest
     }
 
-    /// The link's routes are read at once, so that no list waits for the dump.
-    fn read_again(&mut self, link: Index) {
-        self.unread_links.insert(link);
-        self.in_doubt = true;
-    }
-
-    /// Removes the routes that the kernel removes in silence when a link can no longer carry them.
+    /// Removes the routes that the kernel silently removes when a link can no longer carry them.
     fn flush_routes(&mut self, link: Index, families: &[Afi]) {
         for key in self.routes.via_link(link) {
             if families.contains(&Afi::of(key.destination)) {
-                let mut held = self.take(key);
-                held.legs.retain(|leg| leg.hop.link != link || leg.form != Form::OneHop);
-                self.put(key, held);
+                let mut entry = self.take_routes(key);
+                entry.hops.retain(|hop| hop.via.link != link || hop.form != Form::OneHop);
+                self.put_routes(key, entry);
             }
         }
     }
 
-    fn address(&mut self, address: Address, present: bool) {
+    /// We cannot tell what the kernel does to a multipath route when one of its links fails.
+    fn dump_if_multipath(&mut self, link: Index) {
+        if self.dump_triggers.links.contains(&link) {
+            self.outdated.everything = true;
+        }
+    }
+
+    fn forget_sampled_routes(&mut self, link: Index) {
+        if let Some(sample) = &mut self.bgp_sample {
+            sample.forget_link(link, &mut self.facts);
+        }
+    }
+
+    fn add_address(&mut self, address: Address) {
+        if self.addresses.insert(address) {
+            self.add_subnet_facts(address);
+            self.reverse_path.add_local(address.local);
+        }
+    }
+
+    fn remove_address(&mut self, address: Address) {
         let Address { link, local, .. } = address;
-        let own = self.addresses.entry(link).or_default();
-        let changed = if present { own.insert(address) } else { own.remove(&address) };
-        let has_ipv4 = own.iter().any(|other| other.local.is_ipv4());
-        if own.is_empty() {
-            self.addresses.remove(&link);
+        if self.addresses.remove(address) {
+            self.remove_subnet_facts(address);
+            self.reverse_path.remove_local(local);
         }
-        if changed {
-            self.count_address(address, present);
-            self.count_local(local, present);
+
+        if self.dump_triggers.sources.contains(&local)
+            && !self.addresses.is_still_local(address, &self.links)
+        {
+            self.outdated.everything = true;
         }
-        if present {
+        if local.is_ipv4() {
+            self.forget_sampled_routes(link);
+            if !self.addresses.has_ipv4(link) {
+                self.flush_routes(link, &[Afi::Ipv4]);
+                self.dump_if_multipath(link);
+            }
+        }
+    }
+
+    fn add_subnet_facts(&mut self, address: Address) {
+        for interest in self.links.interests(address.link) {
+            self.facts.add(subnet_fact(interest, address.subnet));
+        }
+    }
+
+    fn remove_subnet_facts(&mut self, address: Address) {
+        for interest in self.links.interests(address.link) {
+            self.facts.remove(subnet_fact(interest, address.subnet));
+        }
+    }
+
+    fn change_nexthop(&mut self, id: u32, new: Option<Nexthop>) {
+        if !self.nexthops.contains(id) {
+            // No route uses a new object yet.
+            if let Some(new) = new {
+                self.nexthops.insert(id, new);
+            }
             return;
         }
-        self.in_doubt |= self.vital_sources.contains(&local) && !self.is_still_local(address);
-        if local.is_ipv4() {
-            self.unsample_link(link);
-        }
-        if local.is_ipv4() && !has_ipv4 {
-            self.flush_routes(link, &[Afi::Ipv4]);
-            self.in_doubt |= self.vital_links.contains(&link);
-        }
-    }
 
-    fn count_local(&mut self, local: IpAddr, present: bool) {
-        let count = self.locals.entry(local).or_default();
-        *count = if present { *count + 1 } else { count.saturating_sub(1) };
-        let came_or_went = *count == u32::from(present);
-        if *count == 0 {
-            self.locals.remove(&local);
-        }
-        self.all_links_changed |= came_or_went && self.is_listed_as_local(local);
-    }
-
-    /// Whether some link in the same routing table has an address that one link has lost.
-    fn is_still_local(&self, lost: Address) -> bool {
-        let table = self.links.table(lost.link);
-        let mut all = self.addresses.values().flatten();
-        all.any(|other| other.local == lost.local && self.links.table(other.link) == table)
-    }
-
-    fn count_address(&mut self, address: Address, present: bool) {
-        for interest in self.links.interests(address.link) {
-            self.facts.count(facts::of_subnet(interest, address.subnet), present);
-        }
-    }
-
-    fn nexthop(&mut self, id: u32, new: Option<Nexthop>) {
-        // No route uses a new object.
-        let affected =
-            if self.nexthops.contains(id) { self.nexthops.with_groups(id) } else { Vec::new() };
-        let before: Vec<_> = affected.iter().map(|&id| self.nexthops.resolve(id)).collect();
+        let affected = self.nexthops.with_groups(id);
+        let old_hops: Vec<_> = affected.iter().map(|&id| self.nexthops.resolve(id)).collect();
         match new {
             Some(new) => self.nexthops.insert(id, new),
-            None if affected.is_empty() => {}
-            None => {
-                self.unsample(|route| route.nexthop == Some(id));
-                // The dump may have seen a later object with the id, and routes that use it. When
-                // its notification is replayed, it must not be taken for a new one.
-                self.nexthops.remove(id, self.replaying);
-            }
+            None => self.remove_nexthop(id),
         }
-        for (id, before) in affected.into_iter().zip(before) {
-            self.follow_object(id, &before);
+        for (id, old_hops) in affected.into_iter().zip(old_hops) {
+            self.move_routes_of_nexthop(id, &old_hops);
         }
     }
 
-    /// Moves the routes that use a nexthop object from the hops that it had `before`.
-    fn follow_object(&mut self, id: u32, before: &[Hop]) {
-        let (hops, form) = (self.nexthops.resolve(id), Form::Object(id));
-        if hops[..] == *before {
+    fn remove_nexthop(&mut self, id: u32) {
+        if let Some(sample) = &mut self.bgp_sample {
+            sample.forget_nexthop(id, &mut self.facts);
+        }
+        if self.replaying {
+            // The dump may have seen a later object with this id, and routes that use it. When
+            // that object's notification is replayed, it must not be taken for a new object.
+            self.nexthops.remove_but_keep_ids(id);
+        } else {
+            self.nexthops.remove(id);
+        }
+    }
+
+    /// Gives the routes that use a nexthop object the hops that the object has now.
+    fn move_routes_of_nexthop(&mut self, id: u32, old_hops: &[Hop]) {
+        let hops = self.nexthops.resolve(id);
+        if hops[..] == *old_hops {
             return;
         }
-        Afi::ALL.into_iter().for_each(|afi| self.note_multipath(&hops, afi, true));
+        for afi in Afi::ALL {
+            self.reverse_path.note_hops(&hops, afi, Multipath::Group, &mut self.links);
+        }
+        let form = Form::Object(id);
         for key in self.routes.via_object(id) {
-            let mut held = self.take(key);
-            let automatic = held.legs.iter().any(|leg| leg.form == form && leg.automatic);
-            held.legs.retain(|leg| leg.form != form);
-            held.legs.extend(hops.iter().map(|&hop| Leg { hop, automatic, form }));
-            self.put(key, held);
+            let mut entry = self.take_routes(key);
+            let automatic = entry.hops.iter().any(|hop| hop.form == form && hop.automatic);
+            entry.hops.retain(|hop| hop.form != form);
+            entry.hops.extend(hops.iter().map(|&via| RouteHop { via, automatic, form }));
+            self.put_routes(key, entry);
         }
-        let is_edge = |hop: &Hop| self.links.interests(hop.link).iter().any(|it| it.edge);
-        if !before.iter().any(is_edge) {
-            // Then we do not hold all the routes that use it.
-            let can_yield = |hop: &&Hop| {
-                let is_direct = hop.gateway.is_none() || hop.onlink;
-                is_edge(hop) || (is_direct && !self.links.interests(hop.link).is_empty())
-            };
-            let added = hops.iter().filter(|hop| !before.contains(hop)).filter(can_yield);
-            let links: Vec<_> = added.map(|hop| hop.link).collect();
-            links.into_iter().for_each(|link| self.read_again(link));
-            // Of an object that led nowhere, we do not even hold the default routes.
-            self.in_doubt |= before.is_empty() && self.holds_defaults;
-        }
-    }
 
-    fn note_multipath(&mut self, hops: &[Hop], afi: Afi, is_group: bool) {
-        for hop in hops.iter().filter(|_| hops.len() > 1) {
-            let is_strict = |interest: &Interest| interest.urpf == Urpf::Strict;
-            // An IPv4 route can have an IPv6 gateway, but not the other way round.
-            let fits = afi == Afi::Ipv4 || hop.gateway.is_none_or(|gateway| gateway.is_ipv6());
-            if fits && self.links.interests(hop.link).iter().any(is_strict) {
-                let old = self.multipath_links.get(&(hop.link, afi)).copied();
-                if old < Some(is_group) {
-                    self.multipath_links.insert((hop.link, afi), is_group);
-                    self.links.outdate(hop.link);
-                }
-            }
-        }
-    }
-
-    fn route(&mut self, route: &Route, change: RouteChange) {
-        let key = route.key;
-        // Every link has these with one key, so any link's going would put the view in doubt.
-        if matches!(key.destination, IpNet::V6(net) if net.addr().is_unicast_link_local()) {
+        // The view has all the routes of an object only if the object led to an edge link.
+        if old_hops.iter().any(|hop| self.links.is_edge(hop.link)) {
             return;
         }
-        let (hops, form): (Hops, _) = match route.nexthop {
-            Some(id) => (self.nexthops.resolve(id), Form::Object(id)),
-            None if route.hops.len() > 1 => (route.hops.clone(), Form::Multipath),
-            None => (route.hops.clone(), Form::OneHop),
+        for hop in hops.iter().filter(|hop| !old_hops.contains(hop)) {
+            let is_direct = hop.gateway.is_none() || hop.onlink;
+            let is_watched = !self.links.interests(hop.link).is_empty();
+            if self.links.is_edge(hop.link) || (is_direct && is_watched) {
+                self.outdated.add_link(hop.link);
+            }
+        }
+        // If the object led nowhere, the view does not even have its default routes.
+        if old_hops.is_empty() && self.scope.needs_default_routes {
+            self.outdated.everything = true;
+        }
+    }
+
+    fn change_route(&mut self, route: &Route, change: RouteChange) {
+        // Every link has a link-local route with the same key, so the loss of any link would need
+        // a dump.
+        if matches!(route.key.destination, IpNet::V6(net) if net.addr().is_unicast_link_local()) {
+            return;
+        }
+        let hops = match route.nexthop {
+            Some(id) => self.nexthops.resolve(id),
+            None => route.hops.clone(),
         };
-        let is_deleted = change == RouteChange::Deleted;
-        self.sample(route, hops.first().filter(|_| !is_deleted));
-        if !is_deleted {
-            self.note_multipath(&hops, Afi::of(key.destination), route.nexthop.is_some());
-            if key.source.prefix_len() > 0 {
-                self.all_links_changed |= !std::mem::replace(&mut self.has_source_routes, true);
+        if change == RouteChange::Deleted {
+            self.sample(route, None);
+        } else {
+            self.sample(route, hops.first().map(|hop| hop.link));
+            let afi = Afi::of(route.key.destination);
+            let kind = if route.nexthop.is_some() { Multipath::Group } else { Multipath::Inline };
+            self.reverse_path.note_hops(&hops, afi, kind, &mut self.links);
+            if route.key.source.prefix_len() > 0 {
+                self.reverse_path.note_source_route();
             }
         }
+        self.update_route_entry(route, &hops, change);
+    }
 
+    fn sample(&mut self, route: &Route, link: Option<Index>) {
+        if let Some(sample) = &mut self.bgp_sample {
+            sample.update(route, link, &self.policy, &self.links, &mut self.facts);
+        }
+    }
+
+    /// `hops` are the route's own, or those of its nexthop object.
+    fn update_route_entry(&mut self, route: &Route, hops: &[Hop], change: RouteChange) {
+        let key = route.key;
         let automatic = route.protocol == Protocol::Automatic;
-        let legs = hops.iter().map(|&hop| Leg { hop, automatic, form });
-        let listed: Legs = legs.filter(|&leg| self.concerns_us(key, leg)).collect();
-        let mut held = self.take(key);
-        if held.legs.is_empty() && listed.is_empty() {
+        let form = match route.nexthop {
+            Some(id) => Form::Object(id),
+            None if hops.len() > 1 => Form::Multipath,
+            None => Form::OneHop,
+        };
+        let wanted: RouteHops = hops
+            .iter()
+            .map(|&via| RouteHop { via, automatic, form })
+            .filter(|&hop| self.scope.includes(key, hop, &self.links))
+            .collect();
+        let mut entry = self.take_routes(key);
+        if entry.hops.is_empty() && wanted.is_empty() {
             return;
         }
-        held.crowded =
-            change == RouteChange::Another || (held.crowded && change != RouteChange::First);
-        self.in_doubt |= held.crowded && change != RouteChange::Another;
+
         if form == Form::Multipath {
-            self.vital_links.extend(hops.iter().map(|hop| hop.link));
+            self.dump_triggers.links.extend(hops.iter().map(|hop| hop.link));
         }
-        // The kernel does report the end of the route that it made for an address.
-        self.vital_sources.extend(route.preferred_source.filter(|_| !automatic));
+        // The kernel does report the removal of a route that it made for an address.
+        if !automatic && let Some(source) = route.preferred_source {
+            self.dump_triggers.sources.insert(source);
+        }
         match change {
-            RouteChange::Deleted if held.crowded => {}
-            // IPv6 deletes the hops of a multipath route one by one.
-            RouteChange::Deleted => held.legs.retain(|leg| !hops.contains(&leg.hop)),
-            _ if held.crowded => {
-                let known = held.legs.clone();
-                held.legs.extend(listed.into_iter().filter(|leg| !known.contains(leg)));
-            }
-            _ => held.legs = listed,
+            RouteChange::First => entry.key_is_shared = false,
+            RouteChange::Another => entry.key_is_shared = true,
+            // The kernel does not say which of the routes with this key it means.
+            _ if entry.key_is_shared => self.outdated.everything = true,
+            RouteChange::Replaces | RouteChange::Deleted => {}
         }
-        self.put(key, held);
+
+        match change {
+            RouteChange::Deleted if entry.key_is_shared => {}
+            // IPv6 deletes the hops of a multipath route one by one.
+            RouteChange::Deleted => entry.hops.retain(|hop| !hops.contains(&hop.via)),
+            _ if entry.key_is_shared => {
+                let known = entry.hops.clone();
+                entry.hops.extend(wanted.into_iter().filter(|hop| !known.contains(hop)));
+            }
+            _ => entry.hops = wanted,
+        }
+        self.put_routes(key, entry);
     }
 
     /// Takes the routes with a key out of the view, and with them their facts.
-    fn take(&mut self, key: RouteKey) -> Held {
-        let held = self.routes.remove(key).unwrap_or_default();
-        self.count_route(key, &held, false);
-        held
-    }
-
-    fn put(&mut self, key: RouteKey, mut held: Held) {
-        held.legs.retain(|&mut leg| self.concerns_us(key, leg));
-        self.count_route(key, &held, true);
-        self.routes.insert(key, held);
-    }
-
-    fn count_route(&mut self, key: RouteKey, held: &Held, present: bool) {
-        for &leg in &held.legs {
-            for fact in self.facts_of(key, leg) {
-                self.facts.count(fact, present);
-            }
-            self.all_links_changed |= self.holds_defaults && key.destination.prefix_len() == 0;
-        }
-    }
-
-    fn concerns_us(&self, key: RouteKey, leg: Leg) -> bool {
-        let is_default = key.destination.prefix_len() == 0;
-        (is_default && self.holds_defaults) || !self.facts_of(key, leg).is_empty()
-    }
-
-    fn facts_of(&self, key: RouteKey, leg: Leg) -> SmallVec<[Fact; 2]> {
-        let is_routed = self.holds_all_routes && key.destination.prefix_len() > 0;
-        let interests = self.links.interests(leg.hop.link).iter();
-        let tied = interests.flat_map(|interest| facts::of_route(interest, key, leg)).flatten();
-        tied.chain(is_routed.then(|| Fact::routed(key.destination))).collect()
-    }
-
-    /// `hop` is `None` if the route went, or leads nowhere.
-    fn sample(&mut self, route: &Route, hop: Option<&Hop>) {
-        let Some(sample) = &mut self.bgp_sample else { return };
-        let went = sample.remove(route.key);
-        let came = hop.and_then(|hop| {
-            let kind = kind_of(route, &self.policy)?;
-            let interface = self.links.sampled_name(hop.link, route.key.table)?;
-            let fact = Fact { interface, prefix: route.key.destination, kind };
-            sample.insert(route, hop.link, fact).then_some(fact)
-        });
-        for (fact, present) in [(came, true), (went, false)] {
-            if let Some(fact) = fact {
-                self.facts.count(fact, present);
+    fn take_routes(&mut self, key: RouteKey) -> RouteEntry {
+        let entry = self.routes.remove(key).unwrap_or_default();
+        for &hop in &entry.hops {
+            for fact in self.scope.facts(key, hop, &self.links) {
+                self.facts.remove(fact);
             }
         }
+        self.note_if_default(key, &entry);
+        entry
     }
 
-    fn unsample_link(&mut self, link: Index) {
-        if self.bgp_sample.as_ref().is_some_and(|sample| sample.has_link(link)) {
-            self.unsample(|route| route.link == link);
+    /// Puts the hops that are in scope into the view, and with them their facts.
+    fn put_routes(&mut self, key: RouteKey, mut entry: RouteEntry) {
+        entry.hops.retain(|&mut hop| self.scope.includes(key, hop, &self.links));
+        for &hop in &entry.hops {
+            for fact in self.scope.facts(key, hop, &self.links) {
+                self.facts.add(fact);
+            }
         }
+        self.note_if_default(key, &entry);
+        self.routes.insert(key, entry);
     }
 
-    fn unsample(&mut self, is_gone: impl Fn(&Sampled) -> bool) {
-        let Some(sample) = &mut self.bgp_sample else { return };
-        for fact in sample.remove_if(is_gone) {
-            self.facts.count(fact, false);
+    fn note_if_default(&mut self, key: RouteKey, entry: &RouteEntry) {
+        if self.scope.needs_default_routes && key.is_default() && !entry.hops.is_empty() {
+            self.reverse_path.note_default_route_change();
         }
     }
 }
