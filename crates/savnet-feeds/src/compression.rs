@@ -2,27 +2,28 @@
 
 use std::io::{self, BufRead, BufReader, Read};
 
+use lzma_rust2::XzReader;
 use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
-use crate::input::invalid;
+use crate::error::{cut_off, invalid};
 
-/// A file says how much memory its decoder needs. `xz -9` takes 65 MiB.
+/// An xz file states how much memory its decoder needs, so that needs a limit. `xz -9` takes 65 MiB.
 const XZ_MEMORY_KIB: u32 = 128 << 10;
 
 /// `reader` must still begin with `magic`.
 pub(crate) fn unpack<'a>(magic: &[u8], reader: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
     Ok(match magic {
         [0x1F, 0x8B, ..] => Box::new(flate2::read::MultiGzDecoder::new(reader)),
-        // The level and a block's mark too, since an MRT timestamp of April 2005 starts alike.
+        // An MRT timestamp of April 2005 also starts with "BZh", so the next two bytes must fit too.
         [b'B', b'Z', b'h', b'1'..=b'9', 0x31 | 0x17, ..] => {
             Box::new(bzip2::read::MultiBzDecoder::new(reader))
         }
-        [0xFD, b'7', b'z', b'X', ..] => Box::new(lzma_rust2::XzReader::new_mem_limit(
-            BufReader::new(reader),
-            true,
-            XZ_MEMORY_KIB,
-        )),
+        [0xFD, b'7', b'z', b'X', ..] => {
+            let allow_multiple_streams = true;
+            let reader = BufReader::new(reader);
+            Box::new(XzReader::new_mem_limit(reader, allow_multiple_streams, XZ_MEMORY_KIB))
+        }
         // pzstd begins with a skippable frame. Its length tells it from an MRT timestamp of 2012.
         [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50, 0x2A, 0x4D, 0x18, 4, 0, 0, 0, ..] => {
             Box::new(Zstd { input: BufReader::new(reader), frame: FrameDecoder::new() })
@@ -56,7 +57,7 @@ impl<R: BufRead> Zstd<R> {
                 })) => {
                     let mut skipped = (&mut self.input).take(length.into());
                     if io::copy(&mut skipped, &mut io::sink())? < length.into() {
-                        return Err(io::ErrorKind::UnexpectedEof.into());
+                        return Err(cut_off());
                     }
                 }
                 Err(error) => return Err(self.explain(&error)),
@@ -67,7 +68,7 @@ impl<R: BufRead> Zstd<R> {
 
     fn explain(&mut self, error: &FrameDecoderError) -> io::Error {
         match self.input.fill_buf() {
-            Ok([]) => io::ErrorKind::UnexpectedEof.into(),
+            Ok([]) => cut_off(),
             Ok(_) => invalid(format!("the zstd data is damaged: {error}")),
             Err(error) => error,
         }

@@ -4,11 +4,11 @@ use std::io;
 
 use ipnet::IpNet;
 
-use super::RouteFiles;
-use super::text::as_path;
-use crate::input::{invalid, quoted};
+use super::file_tables::FileTables;
+use super::text_fields::as_path;
+use crate::error::{invalid, quoted};
 
-/// BIRD 3 has the second name.
+/// What BIRD 2 and BIRD 3 call the AS path.
 const PATH_ATTRIBUTES: [&str; 2] = ["BGP.as_path", "bgp_path"];
 
 /// Whether a line is BIRD's greeting, or the title of a table.
@@ -25,14 +25,11 @@ pub(super) struct Reader {
 }
 
 impl Reader {
-    /// `line` is trimmed. Returns whether it gave a route.
-    pub(super) fn line(
-        &mut self,
-        line: &str,
-        indented: bool,
-        files: &mut RouteFiles,
-    ) -> io::Result<bool> {
-        if !indented {
+    /// Returns whether the line gave a route.
+    pub(super) fn read_line(&mut self, line: &str, tables: &mut FileTables) -> io::Result<bool> {
+        let is_indented = line.starts_with(char::is_whitespace);
+        let line = line.trim();
+        if !is_indented {
             self.prefix = if is_heading(line) { None } else { network(line)? };
             return Ok(false);
         }
@@ -44,16 +41,21 @@ impl Reader {
         }
         // BIRD shortens a very long path. Its origin is then unknown, as behind an AS_SET.
         let path = as_path(&value.replace("...", "{}"))?;
-        files.announce_listed(prefix, &path).map(|()| true)
+        tables.announce_listed(prefix, &path)?;
+        Ok(true)
     }
 }
 
+/// The prefix that starts a line, or `None` if the line starts a route of another kind.
 fn network(line: &str) -> io::Result<Option<IpNet>> {
     let first = line.split_whitespace().next().unwrap_or_default();
     match first.parse() {
         Ok(prefix) => Ok(Some(prefix)),
         // Every route names its protocol in brackets. A ROA's maximum length follows a hyphen.
         Err(_) if line.contains('[') && (!first.contains('/') || first.contains('-')) => Ok(None),
-        Err(_) => Err(invalid(format!("{} starts no route of `show route all`", quoted(line)))),
+        Err(_) => Err(invalid(format!(
+            "{} is not the start of a route of `show route all`",
+            quoted(line)
+        ))),
     }
 }

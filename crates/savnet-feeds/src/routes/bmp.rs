@@ -7,92 +7,77 @@ use nom::Parser;
 use nom::bytes::complete::take;
 use nom::number::complete::{be_u8, be_u32, be_u64};
 use savnet_codec::wire::{self, Parsed};
-use savnet_codec::{Afi, Asn, Dialect, Family, FamilySet, Message, Open, Safi, Update};
+use savnet_codec::{Afi, Asn, Dialect, Family, FamilySet, Message, Open, Safi};
 
-use super::monitor::{Mismatch, Monitor};
+use super::bmp_event::{BmpEvent, PeerKey, Report, Session, Stage, Warning};
+use super::monitor::{AsWidth, Mismatch, Monitor};
 use super::{MAX_PEERS, Vrf};
 
+const VERSION: u8 = 3;
 const HEADER_LEN: usize = 6;
 const MAX_MESSAGE: usize = 1 << 20;
+
+// The types of message.
 const ROUTE_MONITORING: u8 = 0;
 const PEER_DOWN: u8 = 2;
 const PEER_UP: u8 = 3;
+
+// The types of peer.
 const GLOBAL_INSTANCE: u8 = 0;
 const LOC_RIB: u8 = 3;
+
+// The flags of a peer.
 const POST_POLICY: u8 = 0x40;
 const TWO_OCTET_AS: u8 = 0x20;
 const ADJ_RIB_OUT: u8 = 0x10;
-
-/// A peer of the monitored router.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct PeerKey {
-    kind: u8,
-    pub(super) vrf: Vrf,
-    address: [u8; 16],
-}
-
-/// What a router reported. A [`Station`](super::Station) takes it.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct BmpEvent {
-    pub(super) peer: PeerKey,
-    pub(super) asn: Asn,
-    pub(super) report: Report,
-}
-
-impl BmpEvent {
-    /// The AS of the peer, if this only announces or withdraws routes.
-    pub fn sender_of_routes(&self) -> Option<Asn> {
-        matches!(self.report, Report::Routes { .. }).then_some(self.asn)
-    }
-}
-
-/// Where in the router a table was taken. A Loc-RIB is after policy.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Stage {
-    BeforePolicy,
-    AfterPolicy,
-}
-
-/// What a Peer Up says.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Session {
-    /// `None` if the OPENs are unreadable.
-    pub(super) local_asn: Option<Asn>,
-    /// By AFI: whether both sides offered unicast routes.
-    pub(super) families: [bool; 2],
-    /// Whether it came up after the BMP connection, and so is no part of the first dump.
-    pub(super) is_new: bool,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) enum Report {
-    Up(Session),
-    Down,
-    Routes {
-        update: Box<Update>,
-        stage: Stage,
-        lacks_path_ids: FamilySet,
-    },
-    EndOfRib(Afi, Stage),
-    /// Something the operator should know. With `lost`, routes may be missing because of it.
-    Oddity {
-        words: String,
-        lost: bool,
-    },
-}
 
 /// A stream that cannot be followed any further.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum BmpError {
-    #[error("it speaks BMP version {0}, and we speak version 3")]
+    #[error("the router uses BMP version {0}, but savnet supports only version 3")]
     Version(u8),
     #[error("a BMP message has a length of {0}, which is too short or above the limit of 1 MiB")]
     Length(usize),
-    #[error("a BMP message lacks its per-peer header")]
+    #[error("a BMP message is missing its per-peer header")]
     PeerHeader,
-    #[error("it reports more than {MAX_PEERS} peers")]
+    #[error("the router reports more than {MAX_PEERS} peers")]
     TooManyPeers,
+}
+
+/// The per-peer header (RFC 7854 §4.2).
+struct PeerHeader {
+    peer: PeerKey,
+    asn: Asn,
+    flags: u8,
+    /// In seconds since 1970.
+    time: u32,
+}
+
+impl PeerHeader {
+    /// Returns the header, and the bytes that follow it.
+    fn parse(body: &[u8]) -> Option<(Self, &[u8])> {
+        let fields: Parsed<_> =
+            (be_u8, be_u8, be_u64, wire::array, be_u32, be_u32, be_u32, take(4_u8)).parse(body);
+        let (rest, (kind, flags, distinguisher, address, asn, _identifier, time, _microseconds)) =
+            fields.ok()?;
+        // A Loc-RIB's flags mean other things.
+        let flags = if kind == LOC_RIB { POST_POLICY } else { flags };
+        let vrf = if kind == GLOBAL_INSTANCE { Vrf::default() } else { Vrf::new(distinguisher) };
+        Some((Self { peer: PeerKey { kind, vrf, address }, asn: Asn(asn), flags, time }, rest))
+    }
+
+    fn stage(&self) -> Stage {
+        if self.flags & POST_POLICY == 0 { Stage::BeforePolicy } else { Stage::AfterPolicy }
+    }
+
+    fn as_width(&self) -> AsWidth {
+        if self.flags & TWO_OCTET_AS == 0 { AsWidth::FourOctets } else { AsWidth::TwoOctets }
+    }
+
+    fn event(&self, report: Report) -> BmpEvent {
+        BmpEvent { peer: self.peer, asn: self.asn, report }
+    }
 }
 
 /// Reads one connection.
@@ -106,22 +91,26 @@ pub struct BmpDecoder {
 }
 
 impl BmpDecoder {
-    /// The time tells a peer that comes up later from one whose End-of-RIB is worth waiting for.
+    /// `connected_at` tells the peers that were already up from those that come up later. Only the
+    /// first kind owe an End-of-RIB.
     pub fn new(connected_at: SystemTime) -> Self {
         let since_1970 = connected_at.duration_since(UNIX_EPOCH).ok();
-        Self { connected_at: since_1970.map(|it| it.as_secs()), ..Self::default() }
+        Self { connected_at: since_1970.map(|elapsed| elapsed.as_secs()), ..Self::default() }
     }
 
     /// Takes the next bytes of the stream, and returns the events that they complete.
     pub fn push(&mut self, bytes: &[u8]) -> Result<Vec<BmpEvent>, BmpError> {
         let mut input = std::mem::take(&mut self.input);
         input.extend(bytes);
-        let (mut rest, mut events) = (&input[..], Vec::new());
+
+        let mut events = Vec::new();
+        let mut rest = &input[..];
         while let Some(&[version, a, b, c, d, kind]) = rest.first_chunk() {
             let len = u32::from_be_bytes([a, b, c, d]) as usize;
-            if version != 3 {
+            if version != VERSION {
                 return Err(BmpError::Version(version));
-            } else if !(HEADER_LEN..=MAX_MESSAGE).contains(&len) {
+            }
+            if !(HEADER_LEN..=MAX_MESSAGE).contains(&len) {
                 return Err(BmpError::Length(len));
             }
             let Some((message, after)) = rest.split_at_checked(len) else { break };
@@ -130,6 +119,7 @@ impl BmpDecoder {
             }
             rest = after;
         }
+
         input.drain(..input.len() - rest.len());
         self.input = input;
         Ok(events)
@@ -137,100 +127,120 @@ impl BmpDecoder {
 
     fn message(
         &mut self,
-        message: u8,
+        kind: u8,
         body: &[u8],
         events: &mut Vec<BmpEvent>,
     ) -> Result<(), BmpError> {
-        let header: Parsed<_> =
-            (be_u8, be_u8, be_u64, wire::array, be_u32, be_u32, be_u32, take(4_u8)).parse(body);
-        let (body, (kind, flags, distinguisher, address, asn, _identifier, time, _)) =
-            header.map_err(|_| BmpError::PeerHeader)?;
-        // A Loc-RIB's flags mean other things.
-        let flags = if kind == LOC_RIB { POST_POLICY } else { flags };
-        let stage = if flags & POST_POLICY == 0 { Stage::BeforePolicy } else { Stage::AfterPolicy };
-        let vrf = if kind == GLOBAL_INSTANCE { Vrf::default() } else { Vrf::new(distinguisher) };
-        let (peer, asn) = (PeerKey { kind, vrf, address }, Asn(asn));
-        let mut report = |report| events.push(BmpEvent { peer, asn, report });
-        match message {
-            _ if self.monitors.len() > MAX_PEERS => return Err(BmpError::TooManyPeers),
-            PEER_DOWN => {
-                self.monitors.remove(&peer);
-                if self.were_down.len() < MAX_PEERS {
-                    self.were_down.insert(peer);
-                }
-                report(Report::Down);
-            }
+        let (header, body) = PeerHeader::parse(body).ok_or(BmpError::PeerHeader)?;
+        if self.monitors.len() > MAX_PEERS {
+            return Err(BmpError::TooManyPeers);
+        }
+        match kind {
+            PEER_DOWN => events.push(self.peer_down(&header)),
             // What the router sends says nothing about what it may receive.
-            _ if flags & ADJ_RIB_OUT != 0 => {}
-            PEER_UP => {
-                let opens = opens(body);
-                let add_path = opens.as_ref().map(|it| declared_add_path(it, kind == LOC_RIB));
-                self.monitors.insert(peer, Monitor::new(add_path.unwrap_or_default()));
-                report(Report::Up(Session {
-                    local_asn: opens.as_ref().map(|[sent, _]| sent.asn),
-                    families: Afi::ALL.map(|afi| {
-                        opens.as_ref().is_some_and(|it| it.iter().all(|open| offers(open, afi)))
-                    }),
-                    is_new: self.were_down.contains(&peer)
-                        || self.connected_at.is_some_and(|at| u64::from(time) >= at),
-                }));
-            }
-            _ => {
-                let monitor = self.monitors.entry(peer).or_default();
-                let known = monitor.mismatch();
-                match monitor.decode(body, flags & TWO_OCTET_AS == 0) {
-                    Ok(Message::Update(update)) => {
-                        report(Report::Routes {
-                            update,
-                            stage,
-                            lacks_path_ids: monitor.lacks_path_ids(),
-                        });
-                    }
-                    Ok(Message::EndOfRib(family)) => report(Report::EndOfRib(family.afi, stage)),
-                    Ok(_) => {}
-                    Err(cause) => report(Report::Oddity {
-                        words: format!("an UPDATE from {asn} is unreadable: {cause}"),
-                        lost: true,
-                    }),
-                }
-                if let Some(mismatch) = monitor.mismatch().filter(|&it| Some(it) != known) {
-                    let mut words = mismatch.describe(asn);
-                    if !monitor.lacks_path_ids().is_empty() {
-                        words += ", and a path that was replaced or withdrawn may still permit";
-                    }
-                    report(Report::Oddity { words, lost: mismatch == Mismatch::Ambiguous });
-                }
-            }
+            _ if header.flags & ADJ_RIB_OUT != 0 => {}
+            PEER_UP => events.push(self.peer_up(&header, body)),
+            _ => self.route_monitoring(&header, body, events),
         }
         Ok(())
     }
-}
 
-/// The OPENs of a Peer Up: the one that the router sent, and the one that it received.
-fn opens(body: &[u8]) -> Option<[Open; 2]> {
-    fn open(bytes: &[u8]) -> Option<(Open, &[u8])> {
-        match Message::decode(bytes, &Dialect::default()).ok()?? {
-            (Message::Open(open), len) => Some((open, &bytes[len..])),
-            _ => None,
+    fn peer_down(&mut self, header: &PeerHeader) -> BmpEvent {
+        self.monitors.remove(&header.peer);
+        if self.were_down.len() < MAX_PEERS {
+            self.were_down.insert(header.peer);
+        }
+        header.event(Report::Down)
+    }
+
+    fn peer_up(&mut self, header: &PeerHeader, body: &[u8]) -> BmpEvent {
+        let is_new = self.were_down.contains(&header.peer)
+            || self.connected_at.is_some_and(|connected_at| u64::from(header.time) >= connected_at);
+        let mut session = Session { local_asn: None, families: [false; 2], is_new };
+        let mut add_path = FamilySet::default();
+        if let Some(opens) = Opens::parse(body) {
+            session.local_asn = Some(opens.sent.asn);
+            session.families = Afi::ALL.map(|afi| opens.both_offer(afi));
+            add_path = opens.declared_add_path(header.peer);
+        }
+        self.monitors.insert(header.peer, Monitor::new(add_path));
+        header.event(Report::Up(session))
+    }
+
+    fn route_monitoring(&mut self, header: &PeerHeader, body: &[u8], events: &mut Vec<BmpEvent>) {
+        let monitor = self.monitors.entry(header.peer).or_default();
+        let known_mismatch = monitor.mismatch();
+        let stage = header.stage();
+        match monitor.decode(body, header.as_width()) {
+            Ok(Message::Update(update)) => {
+                let missing_path_ids = monitor.missing_path_ids();
+                events.push(header.event(Report::Routes { update, stage, missing_path_ids }));
+            }
+            Ok(Message::EndOfRib(family)) => {
+                events.push(header.event(Report::EndOfRib(family.afi, stage)));
+            }
+            Ok(_) => {}
+            Err(cause) => {
+                let text = format!("an UPDATE from {} is unreadable: {cause}", header.asn);
+                let warning = Warning { text, routes_may_be_missing: true };
+                events.push(header.event(Report::Warning(warning)));
+            }
+        }
+
+        if let Some(mismatch) = monitor.mismatch()
+            && Some(mismatch) != known_mismatch
+        {
+            let mut text = mismatch.describe(header.asn);
+            if !monitor.missing_path_ids().is_empty() {
+                text += "; a path that was replaced or withdrawn may still permit sources";
+            }
+            let warning = Warning { text, routes_may_be_missing: mismatch == Mismatch::Ambiguous };
+            events.push(header.event(Report::Warning(warning)));
         }
     }
-    // The local address and both ports come first.
-    let (sent, rest) = open(body.get(20..)?)?;
-    Some([sent, open(rest)?.0])
 }
 
-/// An OPEN that names no family means IPv4.
-fn offers(open: &Open, afi: Afi) -> bool {
-    let families = open.capabilities.families;
-    families.map_or(afi == Afi::Ipv4, |it| it.contains(Family::new(afi, Safi::Unicast)))
+/// The OPENs of a Peer Up, as the router sent and received them.
+struct Opens {
+    sent: Open,
+    received: Open,
 }
 
-/// The families in which the peer sends path identifiers.
-fn declared_add_path([sent, received]: &[Open; 2], loc_rib: bool) -> FamilySet {
-    let ours = sent.capabilities.add_path;
-    // RFC 9069 §5.2: for a Loc-RIB the direction does not matter.
-    if loc_rib {
-        return ours.receive.iter().chain(ours.send.iter()).collect();
+impl Opens {
+    fn parse(body: &[u8]) -> Option<Self> {
+        // The local address and both ports come first.
+        let (sent, rest) = split_open(body.get(20..)?)?;
+        let (received, _) = split_open(rest)?;
+        Some(Self { sent, received })
     }
-    ours.receive.intersection(received.capabilities.add_path.send)
+
+    fn both_offer(&self, afi: Afi) -> bool {
+        offers(&self.sent, afi) && offers(&self.received, afi)
+    }
+
+    /// The families in which the peer sends path identifiers.
+    fn declared_add_path(&self, peer: PeerKey) -> FamilySet {
+        let of_router = self.sent.capabilities.add_path;
+        // RFC 9069 §5.2: for a Loc-RIB the direction does not matter.
+        if peer.kind == LOC_RIB {
+            return of_router.receive.iter().chain(of_router.send.iter()).collect();
+        }
+        of_router.receive.intersection(self.received.capabilities.add_path.send)
+    }
+}
+
+/// The OPEN at the start of `bytes`, and the bytes that follow it.
+fn split_open(bytes: &[u8]) -> Option<(Open, &[u8])> {
+    match Message::decode(bytes, &Dialect::default()) {
+        Ok(Some((Message::Open(open), len))) => Some((open, &bytes[len..])),
+        _ => None,
+    }
+}
+
+fn offers(open: &Open, afi: Afi) -> bool {
+    match open.capabilities.families {
+        Some(families) => families.contains(Family::new(afi, Safi::Unicast)),
+        // An OPEN that names no family means IPv4.
+        None => afi == Afi::Ipv4,
+    }
 }

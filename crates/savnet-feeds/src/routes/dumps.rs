@@ -9,9 +9,9 @@ use std::io;
 use savnet_codec::Afi;
 use savnet_rules::{RibId, Routes};
 
-use crate::input::invalid;
+use crate::error::invalid;
 
-/// Each is remembered, and its name may take 64 KiB.
+/// Each view is remembered, and its name may take 64 KiB.
 const MAX_VIEWS: usize = 1024;
 
 /// One collector's latest dump of one family.
@@ -34,6 +34,7 @@ pub(super) struct Dumps {
     index: Index,
     /// By AFI: whether an entry has followed `index`.
     begun: [bool; 2],
+    /// By collector and family.
     latest: BTreeMap<(u32, Afi), Dump>,
 }
 
@@ -47,11 +48,13 @@ impl Dumps {
         self.index.peers.get(usize::from(number)).copied()
     }
 
-    /// If this entry begins a new dump, the routes of the last one go.
+    /// If this entry begins a new dump, the routes of the previous dump are removed.
     pub(super) fn handle_entry(&mut self, afi: Afi, routes: &mut Routes) -> io::Result<()> {
-        if std::mem::replace(&mut self.begun[afi as usize], true) {
+        if self.begun[afi as usize] {
             return Ok(());
         }
+        self.begun[afi as usize] = true;
+
         let Index { collector, view, peers } = &self.index;
         let dump = self.latest.entry((*collector, afi)).or_default();
         if dump.views.contains(view) {

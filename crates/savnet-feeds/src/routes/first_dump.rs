@@ -18,61 +18,84 @@ const PATIENCE: Duration = Duration::from_secs(60);
 const BULK: usize = 1000;
 const LONGEST_DUMP: Duration = Duration::from_secs(30 * 60);
 
-/// What the peers' tables of one family still lack, from least to most.
+/// What the peers' tables of one family are still waiting for, from least to most.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Awaited {
     /// No peer has the family.
     #[default]
     NoTable,
+    /// Every table has its End-of-RIB.
     Nothing,
     /// A table has no End-of-RIB, and may never get one.
     Silence,
+    /// A peer still owes an End-of-RIB.
     EndOfRib,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Wait {
+    awaited: Awaited,
+    since: Instant,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Progress {
+    /// When the first routes came, or when the last `BULK` of them was full.
+    since: Instant,
+    routes: usize,
 }
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct FirstDump {
     started: Instant,
-    heard: Instant,
-    /// When the first routes or the last `BULK` of them came, and how many have come since.
-    progress: Option<(Instant, usize)>,
-    /// By AFI, each with the time at which it became so.
-    awaited: [(Awaited, Instant); 2],
+    last_report: Instant,
+    /// `None` until the first UPDATE.
+    progress: Option<Progress>,
+    /// By AFI.
+    waits: [Wait; 2],
 }
 
 impl FirstDump {
     pub(super) fn new(now: Instant) -> Self {
-        Self { started: now, heard: now, progress: None, awaited: [(Awaited::NoTable, now); 2] }
+        let wait = Wait { awaited: Awaited::NoTable, since: now };
+        Self { started: now, last_report: now, progress: None, waits: [wait; 2] }
     }
 
-    /// An End-of-RIB counts as no routes.
+    /// An End-of-RIB counts as an UPDATE with 0 routes.
     pub(super) fn handle_routes(&mut self, routes: usize, now: Instant) {
-        let (since, count) = self.progress.unwrap_or((now, 0));
-        self.progress =
-            Some(if count + routes < BULK { (since, count + routes) } else { (now, 0) });
+        let fresh = Progress { since: now, routes: 0 };
+        let progress = self.progress.get_or_insert(fresh);
+        progress.routes += routes;
+        if progress.routes >= BULK {
+            *progress = fresh;
+        }
     }
 
-    /// Call this after the router has reported anything.
+    /// Call this after the router has reported anything. `awaited` is by AFI.
     pub(super) fn set_awaited(&mut self, awaited: [Awaited; 2], now: Instant) {
-        self.heard = now;
-        for (old, new) in self.awaited.iter_mut().zip(awaited) {
-            if old.0 != new {
-                *old = (new, now);
+        self.last_report = now;
+        for (wait, awaited) in self.waits.iter_mut().zip(awaited) {
+            if wait.awaited != awaited {
+                *wait = Wait { awaited, since: now };
             }
         }
     }
 
+    /// When the dump of a family counts as complete, unless the router reports more.
     pub(super) fn ends(&self, afi: Afi) -> Instant {
-        let gives_up = match self.progress {
+        let deadline = match self.progress {
             None => self.started + BEFORE_FIRST_ROUTE,
-            Some((since, _)) => (since + PATIENCE).min(self.started + LONGEST_DUMP),
+            Some(progress) => (progress.since + PATIENCE).min(self.started + LONGEST_DUMP),
         };
+        let mut wait = self.waits[afi as usize];
         // A family that no peer has ends with the other one.
-        let own = Some(self.awaited[afi as usize]).filter(|it| it.0 != Awaited::NoTable);
-        match own.unwrap_or(self.awaited[0].max(self.awaited[1])) {
-            (Awaited::Nothing, since) => since + AFTER_END_OF_RIB,
-            (Awaited::Silence, _) => gives_up.min(self.heard + QUIET_SPELL),
-            (Awaited::NoTable | Awaited::EndOfRib, _) => gives_up,
+        if wait.awaited == Awaited::NoTable {
+            wait = self.waits[0].max(self.waits[1]);
+        }
+        match wait.awaited {
+            Awaited::Nothing => wait.since + AFTER_END_OF_RIB,
+            Awaited::Silence => deadline.min(self.last_report + QUIET_SPELL),
+            Awaited::NoTable | Awaited::EndOfRib => deadline,
         }
     }
 }

@@ -7,18 +7,24 @@ use std::io::{self, BufReader, Read};
 use serde::Deserialize;
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, Visitor};
 
-use super::RouteFiles;
-use super::text::as_path;
-use crate::input::{invalid, json_error, quoted};
+use super::file_tables::FileTables;
+use super::text_fields::as_path;
+use crate::error::{invalid, json_error, quoted};
 
 /// The parser holds one value in memory at a time: the routes of a prefix, or something unknown.
 const MAX_VALUE: usize = 64 << 20;
 
-/// One route. Under `detail`, a prefix's list begins with an entry that is none.
+/// One route. Under `detail`, a prefix's list begins with an entry that is not a route.
 #[derive(Deserialize)]
 struct Entry {
     path: Option<String>,
     aspath: Option<DetailedPath>,
+}
+
+impl Entry {
+    fn into_path(self) -> Option<String> {
+        self.path.or(self.aspath.map(|detailed| detailed.string))
+    }
 }
 
 #[derive(Deserialize)]
@@ -34,7 +40,7 @@ enum Place {
 }
 
 struct Walk<'a> {
-    files: &'a mut RouteFiles,
+    tables: &'a mut FileTables,
     /// The bytes that have been read since the last key.
     value_len: &'a Cell<usize>,
     place: Place,
@@ -42,20 +48,19 @@ struct Walk<'a> {
 
 impl Walk<'_> {
     fn enter(&mut self, place: Place) -> Walk<'_> {
-        Walk { files: self.files, value_len: self.value_len, place }
+        Walk { tables: self.tables, value_len: self.value_len, place }
     }
 
     fn add(&mut self, prefix: &str, entries: Vec<Entry>) -> io::Result<()> {
         let prefix =
             prefix.parse().map_err(|_| invalid(format!("{} is not a prefix", quoted(prefix))))?;
-        let paths = entries.into_iter().filter_map(|it| it.path.or(it.aspath.map(|it| it.string)));
-        let mut paths = paths.peekable();
+        let mut paths = entries.into_iter().filter_map(Entry::into_path).peekable();
         if paths.peek().is_none() {
             return Err(invalid(format!("no route for {prefix} has a `path`")));
         }
         for path in paths {
             let path = as_path(if path == "Local" { "" } else { &path })?;
-            self.files.announce_listed(prefix, &path)?;
+            self.tables.announce_listed(prefix, &path)?;
         }
         Ok(())
     }
@@ -95,6 +100,7 @@ impl<'de> Visitor<'de> for Walk<'_> {
     }
 }
 
+/// Fails once one JSON value has grown beyond [`MAX_VALUE`].
 struct Limited<'a, R> {
     input: R,
     value_len: &'a Cell<usize>,
@@ -105,28 +111,32 @@ impl<R: Read> Read for Limited<'_, R> {
         if self.value_len.get() > MAX_VALUE {
             return Err(invalid("one JSON value is longer than the limit of 64 MiB"));
         }
-        self.input.read(buffer).inspect(|len| self.value_len.update(|sum| sum + len))
+        let len = self.input.read(buffer)?;
+        self.value_len.update(|sum| sum + len);
+        Ok(len)
     }
 }
 
 /// The outputs of several commands may follow each other.
-pub(super) fn read(input: impl Read, files: &mut RouteFiles) -> io::Result<()> {
-    let (value_len, before) = (&Cell::new(0), files.announced);
+pub(super) fn read(input: impl Read, tables: &mut FileTables) -> io::Result<()> {
+    let before = tables.announced;
+    let value_len = &Cell::new(0);
     let mut json =
         serde_json::Deserializer::from_reader(BufReader::new(Limited { input, value_len }));
     loop {
-        Walk { files, value_len, place: Place::Tables }
+        Walk { tables, value_len, place: Place::Tables }
             .deserialize(&mut json)
             .map_err(json_error)?;
         match json.end() {
             Ok(()) => break,
             Err(error) if error.is_io() => return Err(json_error(error)),
+            // The output of another command follows.
             Err(_) => {}
         }
     }
-    if files.announced == before {
+    if tables.announced == before {
         return Err(invalid(
-            "this JSON has no unicast routes, as FRR's `show bgp all json` lists them",
+            "this JSON has no unicast routes; it must be the output of FRR's `show bgp all json`",
         ));
     }
     Ok(())

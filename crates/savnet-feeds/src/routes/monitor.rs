@@ -10,13 +10,21 @@ use savnet_codec::{Afi, Dialect, Family, FamilySet, Fault, Message, Nlri, Safi, 
 /// A wrong reading makes up short prefixes, and one of those would open a list to much of the Internet.
 const SHORTEST_GUESS: u8 = 8;
 
+/// The size of the AS numbers in a message.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum AsWidth {
+    TwoOctets,
+    FourOctets,
+}
+
+/// Decodes the messages of one peer, and remembers whether its declaration of ADD-PATH has held.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Monitor {
     /// The families in which the peer is said to send path identifiers.
     declared: FamilySet,
-    /// Those in which we have read routes as declared.
+    /// The families in which we have read routes as declared.
     believed: FamilySet,
-    /// Those in which an UPDATE was not as declared.
+    /// The families in which an UPDATE was not as declared.
     contradicted: FamilySet,
     has_met_two_readings: bool,
 }
@@ -24,7 +32,7 @@ pub(super) struct Monitor {
 /// How far a peer's declaration of ADD-PATH has held.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Mismatch {
-    /// It is wrong, but each UPDATE had only one reading.
+    /// The declaration is wrong, but each UPDATE had only one reading.
     Resolved,
     /// Some routes may be missing or made up.
     Ambiguous,
@@ -33,10 +41,10 @@ pub(super) enum Mismatch {
 impl Mismatch {
     pub(super) fn describe(self, peer: impl std::fmt::Display) -> String {
         let outcome = match self {
-            Self::Resolved => "the routes are read as they come",
-            Self::Ambiguous => "some of its UPDATEs can be read in two ways",
+            Self::Resolved => "savnet has detected the real format, and reads the routes",
+            Self::Ambiguous => "some of them can be read in two ways",
         };
-        format!("ADD-PATH for {peer} is not as declared; {outcome}")
+        format!("the UPDATEs of {peer} do not match the declared use of ADD-PATH; {outcome}")
     }
 }
 
@@ -54,14 +62,15 @@ fn repeats_default_route(update: &Update) -> bool {
 }
 
 /// The error says what is wrong with the message.
-fn read(bytes: &[u8], four_octet_as: bool, add_path: FamilySet) -> Result<Message, String> {
+fn read(bytes: &[u8], as_width: AsWidth, add_path: FamilySet) -> Result<Message, String> {
     let mut dialect = Dialect::default();
     dialect.families = FamilySet::dual_stack([Safi::Unicast]);
     dialect.add_path = add_path;
-    dialect.four_octet_as = four_octet_as;
+    dialect.four_octet_as = as_width == AsWidth::FourOctets;
     dialect.monitored = true;
     dialect.extended_messages = true;
     dialect.internal = false;
+
     let decoded = Message::decode(bytes, &dialect).map_err(|error| error.to_string())?;
     let (message, _) = decoded.ok_or("the BGP message is cut off")?;
     let Message::Update(update) = &message else { return Ok(message) };
@@ -100,15 +109,15 @@ impl Monitor {
         (!self.contradicted.is_empty()).then_some(Mismatch::Resolved)
     }
 
-    /// The families in which the peer sends path identifiers that its copies lack.
-    pub(super) fn lacks_path_ids(&self) -> FamilySet {
+    /// The families in which the peer sends path identifiers that are missing from its copies.
+    pub(super) fn missing_path_ids(&self) -> FamilySet {
         self.declared.intersection(self.contradicted)
     }
 
     /// The error says what is wrong with the message.
-    pub(super) fn decode(&mut self, bytes: &[u8], four_octet_as: bool) -> Result<Message, String> {
-        let as_declared = read(bytes, four_octet_as, self.declared);
-        let parses = match &as_declared {
+    pub(super) fn decode(&mut self, bytes: &[u8], as_width: AsWidth) -> Result<Message, String> {
+        let as_declared = read(bytes, as_width, self.declared);
+        let parses_as_declared = match &as_declared {
             Ok(Message::Update(update)) if !repeats_default_route(update) => {
                 let families: FamilySet = lists(update).map(Nlri::family).collect();
                 if families.intersection(self.contradicted).is_empty() {
@@ -125,24 +134,30 @@ impl Monitor {
         let mut readings = Vec::new();
         for families in [&[][..], &[ipv4], &[ipv6], &[ipv4, ipv6]] {
             let add_path: FamilySet = families.iter().copied().collect();
-            let Ok(Message::Update(update)) = read(bytes, four_octet_as, add_path) else {
-                continue;
-            };
+            let Ok(Message::Update(update)) = read(bytes, as_width, add_path) else { continue };
             if repeats_default_route(&update) || readings.contains(&*update) {
                 continue;
             }
-            for family in lists(&update).map(Nlri::family).filter(|_| !parses) {
-                if add_path.contains(family) != self.declared.contains(family) {
-                    self.contradicted.insert(family);
-                }
+            if !parses_as_declared {
+                self.note_contradictions(&update, add_path);
             }
             readings.push(*update);
         }
+
         let Some(mut update) = readings.pop() else { return as_declared };
         if !readings.is_empty() {
             self.has_met_two_readings = true;
             update = unite(update, readings);
         }
         Ok(Message::Update(Box::new(update)))
+    }
+
+    /// `update` did not parse as declared, but did with path identifiers in the families `add_path`.
+    fn note_contradictions(&mut self, update: &Update, add_path: FamilySet) {
+        for family in lists(update).map(Nlri::family) {
+            if add_path.contains(family) != self.declared.contains(family) {
+                self.contradicted.insert(family);
+            }
+        }
     }
 }

@@ -4,19 +4,23 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
-use savnet_codec::{Afi, Asn, Nlri};
+use savnet_codec::{Afi, Asn, Nlri, Update};
 use savnet_decision::{TableState, TooManyPrefixes};
 use savnet_rules::Routes;
 
-use super::bmp::{BmpEvent, PeerKey, Report, Stage};
+use super::bmp_event::{BmpEvent, PeerKey, Report, Stage, Warning};
 use super::first_dump::{Awaited, FirstDump};
 use super::monitored_peer::Peer;
 use super::{MAX_PEERS, MAX_ROUTES, Vrf};
 
-#[derive(Debug)]
-struct Oddity {
-    words: String,
-    lost_routes: bool,
+/// What a connection's UPDATEs have contained so far.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum UpdatesSeen {
+    #[default]
+    None,
+    /// FRR sends these if it monitors pre-policy without `soft-reconfiguration inbound`.
+    OnlyWithdrawalsBeforePolicy,
+    Usable,
 }
 
 /// What the present connection has reported.
@@ -24,24 +28,32 @@ struct Oddity {
 struct Connection {
     routes: Routes,
     peers: HashMap<PeerKey, Peer>,
-    /// Until both families are complete.
+    /// `None` once both families are complete.
     first_dump: Option<FirstDump>,
-    /// Whether all its UPDATEs were withdrawals from before policy. `None` until the first.
-    only_withdrawals: Option<bool>,
-    /// The worst of each peer, until the peer goes down.
-    oddities: BTreeMap<PeerKey, Oddity>,
+    updates_seen: UpdatesSeen,
+    /// The worst warning of each peer, until the peer goes down.
+    warnings: BTreeMap<PeerKey, Warning>,
     other_vrfs: BTreeSet<Vrf>,
 }
 
 #[derive(Debug, Default)]
 struct Family {
     state: TableState,
-    /// The last complete tables and when they expire, while the connection's are not complete.
-    stale: Option<(Routes, Instant)>,
+    /// Kept while the present connection's tables are incomplete.
+    stale: Option<StaleTables>,
 }
 
-/// A lost connection's routes of each family stay until the next one's first dump of that family has
-/// ended, or until they expire.
+/// The last complete tables of a family.
+#[derive(Debug)]
+struct StaleTables {
+    routes: Routes,
+    expires: Instant,
+}
+
+/// The tables of one router that reports by BMP.
+///
+/// A lost connection's routes of each family stay until the next connection's first dump of that
+/// family has ended, or until they expire.
 #[derive(Debug, Default)]
 pub struct Station {
     vrf: Vrf,
@@ -68,11 +80,14 @@ impl Station {
 
     /// The stale tables, and then those of the present connection.
     pub fn routes(&self) -> impl Iterator<Item = &Routes> {
-        let stale = self.families.iter().filter_map(|family| Some(&family.stale.as_ref()?.0));
-        stale.chain([&self.connection.routes])
+        self.stale_tables().map(|stale| &stale.routes).chain([&self.connection.routes])
     }
 
-    /// How many routes it has. One that is both stale and announced again counts once.
+    fn stale_tables(&self) -> impl Iterator<Item = &StaleTables> {
+        self.families.iter().filter_map(|family| family.stale.as_ref())
+    }
+
+    /// How many routes the station has. A route that is both stale and announced again counts once.
     pub fn route_count(&self) -> usize {
         let of_family = |afi| self.routes().map(|routes| routes.total_family(afi)).max();
         Afi::ALL.into_iter().filter_map(of_family).sum()
@@ -81,11 +96,8 @@ impl Station {
     /// The AS and family of each BGP session that the router says it has.
     pub fn sessions(&self) -> impl Iterator<Item = (Asn, Afi)> {
         self.connection.peers.values().flat_map(|peer| {
-            let families = peer.session.map_or([false; 2], |session| session.families);
-            Afi::ALL
-                .into_iter()
-                .filter(move |&afi| families[afi as usize])
-                .map(|afi| (peer.asn, afi))
+            let negotiated = Afi::ALL.into_iter().filter(|&afi| peer.has_negotiated(afi));
+            negotiated.map(|afi| (peer.asn, afi))
         })
     }
 
@@ -102,7 +114,7 @@ impl Station {
 
     /// Whether an unreadable UPDATE may have cost routes.
     pub fn is_damaged(&self) -> bool {
-        self.connection.oddities.values().any(|oddity| oddity.lost_routes)
+        self.connection.warnings.values().any(|warning| warning.routes_may_be_missing)
     }
 
     /// Grows with each loss of a complete table, and with each unreadable UPDATE.
@@ -110,20 +122,21 @@ impl Station {
         self.losses
     }
 
-    /// What is odd about the feed, in words.
+    /// A warning about the feed, for the operator.
     pub fn oddity(&self) -> Option<&str> {
-        let Connection { routes, peers, only_withdrawals, oddities, .. } = &self.connection;
+        let Connection { routes, peers, updates_seen, warnings, .. } = &self.connection;
         let empty = self.state() == TableState::Whole && routes.total() == 0;
         if empty && peers.is_empty() {
             return Some("the router reports no BGP session that is up");
         }
-        if empty || *only_withdrawals == Some(true) {
+        if empty || *updates_seen == UpdatesSeen::OnlyWithdrawalsBeforePolicy {
             return Some(
-                "the router reports no routes; have it monitor post-policy, since for pre-policy \
-                 FRR needs `soft-reconfiguration inbound`",
+                "the router reports no routes; configure its BMP to monitor post-policy (for \
+                 pre-policy, FRR needs `soft-reconfiguration inbound`)",
             );
         }
-        oddities.values().max_by_key(|oddity| oddity.lost_routes).map(|oddity| &*oddity.words)
+        let worst = warnings.values().max_by_key(|warning| warning.routes_may_be_missing)?;
+        Some(&worst.text)
     }
 
     /// A new connection supersedes any that we still think alive.
@@ -137,7 +150,7 @@ impl Station {
         for (family, routes) in self.families.iter_mut().zip(tables) {
             if family.state == TableState::Whole {
                 family.state = TableState::Stale;
-                family.stale = Some((routes, now + stale_time));
+                family.stale = Some(StaleTables { routes, expires: now + stale_time });
                 self.losses += 1;
             }
         }
@@ -152,23 +165,15 @@ impl Station {
         let connection = &mut self.connection;
         for BmpEvent { peer, asn, report } in events {
             if peer.vrf == self.vrf {
-                self.losses += u64::from(matches!(report, Report::Oddity { lost: true, .. }));
+                if let Report::Warning(Warning { routes_may_be_missing: true, .. }) = report {
+                    self.losses += 1;
+                }
                 connection.handle(peer, asn, report, now);
             } else if connection.other_vrfs.len() < MAX_PEERS {
                 connection.other_vrfs.insert(peer.vrf);
             }
         }
-        if let Some(dump) = &mut connection.first_dump {
-            // A router with peers only in other VRFs has nothing more for us.
-            let least = if connection.other_vrfs.is_empty() || !connection.peers.is_empty() {
-                Awaited::NoTable
-            } else {
-                Awaited::Silence
-            };
-            let peers = connection.peers.values();
-            let awaited = |afi| peers.clone().map(|peer| peer.awaited(afi)).fold(least, Ord::max);
-            dump.set_awaited(Afi::ALL.map(awaited), now);
-        }
+        connection.update_first_dump(now);
         if connection.routes.total() > MAX_ROUTES { Err(TooManyPrefixes) } else { Ok(()) }
     }
 
@@ -178,7 +183,7 @@ impl Station {
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let expiries = self.families.iter().filter_map(|family| Some(family.stale.as_ref()?.1));
+        let expiries = self.stale_tables().map(|stale| stale.expires);
         Afi::ALL.into_iter().filter_map(|afi| self.dump_ends(afi)).chain(expiries).min()
     }
 
@@ -188,8 +193,8 @@ impl Station {
             let family = &mut self.families[afi as usize];
             if has_ended {
                 *family = Family { state: TableState::Whole, stale: None };
-            } else if family.stale.take_if(|(_, expires)| *expires <= now).is_some() {
-                family.state = TableState::Expired;
+            } else if family.stale.as_ref().is_some_and(|stale| stale.expires <= now) {
+                *family = Family { state: TableState::Expired, stale: None };
             }
         }
         if self.state() == TableState::Whole {
@@ -203,12 +208,12 @@ impl Connection {
         let Self { routes, peers, first_dump, .. } = self;
         let peer = peers.entry(key).or_insert_with(|| Peer::new(asn, routes));
         match report {
-            // Some routers send one for each table of a peer, so it clears nothing.
+            // Some routers send a Peer Up for each table of a peer, so it must clear nothing.
             Report::Up(session) => peer.session = Some(session),
             Report::Down => {
                 routes.remove_rib(peer.rib);
                 peers.remove(&key);
-                self.oddities.remove(&key);
+                self.warnings.remove(&key);
             }
             Report::EndOfRib(afi, stage) => {
                 peer.handle_end_of_rib(afi, stage);
@@ -216,22 +221,42 @@ impl Connection {
                     dump.handle_routes(0, now);
                 }
             }
-            Report::Routes { update, stage, lacks_path_ids } => {
-                peer.handle_update(&update, stage, lacks_path_ids, routes);
-                let announced = update.announced.iter().map(Nlri::len).sum();
-                if announced > 0 || update.withdrawn.iter().any(|list| !list.is_empty()) {
-                    *self.only_withdrawals.get_or_insert(true) &=
-                        announced == 0 && stage == Stage::BeforePolicy;
-                }
-                if let Some(dump) = first_dump {
-                    dump.handle_routes(announced, now);
-                }
+            Report::Routes { update, stage, missing_path_ids } => {
+                peer.handle_update(&update, stage, missing_path_ids, routes);
+                self.count_update(&update, stage, now);
             }
-            Report::Oddity { words, lost } => {
-                if lost || !self.oddities.contains_key(&key) {
-                    self.oddities.insert(key, Oddity { words, lost_routes: lost });
+            Report::Warning(warning) => {
+                if warning.routes_may_be_missing || !self.warnings.contains_key(&key) {
+                    self.warnings.insert(key, warning);
                 }
             }
         }
+    }
+
+    fn count_update(&mut self, update: &Update, stage: Stage, now: Instant) {
+        let announced = update.announced.iter().map(Nlri::len).sum();
+        let seen = if announced > 0 {
+            UpdatesSeen::Usable
+        } else if update.withdrawn.iter().all(Nlri::is_empty) {
+            UpdatesSeen::None
+        } else if stage == Stage::BeforePolicy {
+            UpdatesSeen::OnlyWithdrawalsBeforePolicy
+        } else {
+            UpdatesSeen::Usable
+        };
+        self.updates_seen = self.updates_seen.max(seen);
+        if let Some(dump) = &mut self.first_dump {
+            dump.handle_routes(announced, now);
+        }
+    }
+
+    /// Tells the first dump what each family is still waiting for.
+    fn update_first_dump(&mut self, now: Instant) {
+        let Some(dump) = &mut self.first_dump else { return };
+        // A router with peers only in other VRFs has nothing more for us.
+        let has_only_other_vrfs = self.peers.is_empty() && !self.other_vrfs.is_empty();
+        let least = if has_only_other_vrfs { Awaited::Silence } else { Awaited::NoTable };
+        let awaited = |afi| self.peers.values().map(|peer| peer.awaited(afi)).fold(least, Ord::max);
+        dump.set_awaited(Afi::ALL.map(awaited), now);
     }
 }

@@ -12,7 +12,7 @@ pub struct UnicastTable {
     rib: RibId,
     /// By AFI.
     tables: [Freshness; 2],
-    /// While the session is established with the family.
+    /// `None` unless a session with unicast routes is established.
     terms: Option<Negotiated>,
     /// By AFI: whether the latest session had unicast routes, but not of this family.
     not_carried: [bool; 2],
@@ -21,24 +21,31 @@ pub struct UnicastTable {
 
 /// Applies an UPDATE's unicast routes, and returns whether it had any.
 pub(super) fn apply_update(routes: &mut Routes, rib: RibId, update: &Update) -> bool {
-    let mut any = false;
-    for (lists, announced) in [(&update.withdrawn, false), (&update.announced, true)] {
-        for list in lists {
-            let Nlri::Unicast(_, list) = list else { continue };
-            any = true;
-            match announced {
-                true => routes.announce(rib, &Path::from(&update.attributes), list.iter().copied()),
-                false => routes.withdraw(rib, list.iter().copied()),
-            }
+    let mut has_unicast = false;
+    for nlri in &update.withdrawn {
+        if let Nlri::Unicast(_, list) = nlri {
+            routes.withdraw(rib, list.iter().copied());
+            has_unicast = true;
         }
     }
-    any
+    for nlri in &update.announced {
+        if let Nlri::Unicast(_, list) = nlri {
+            routes.announce(rib, &Path::from(&update.attributes), list.iter().copied());
+            has_unicast = true;
+        }
+    }
+    has_unicast
 }
 
 impl UnicastTable {
     pub fn new(peer: Asn, routes: &mut Routes) -> Self {
-        let (tables, not_carried) = Default::default();
-        Self { rib: routes.add_rib(peer), tables, terms: None, not_carried, losses: 0 }
+        Self {
+            rib: routes.add_rib(peer),
+            tables: Default::default(),
+            terms: None,
+            not_carried: [false; 2],
+            losses: 0,
+        }
     }
 
     pub fn rib(&self) -> RibId {
@@ -61,7 +68,7 @@ impl UnicastTable {
         self.tables[afi as usize].state()
     }
 
-    /// Whether the table of a family is empty only because the session lacks that family.
+    /// Whether the table of a family is empty only because the session does not carry that family.
     pub fn lacks_family(&self, afi: Afi) -> bool {
         self.not_carried[afi as usize]
     }
@@ -73,12 +80,16 @@ impl UnicastTable {
 
     pub fn handle_up(&mut self, terms: &Negotiated, routes: &mut Routes, now: Instant) {
         let families = terms.dialect.families;
-        self.terms = families.has(Safi::Unicast).then_some(*terms);
-        for afi in Afi::ALL.into_iter().filter(|_| families.has(Safi::Unicast)) {
+        if !families.has(Safi::Unicast) {
+            self.terms = None;
+            return;
+        }
+        self.terms = Some(*terms);
+        for afi in Afi::ALL {
             self.tables[afi as usize].handle_up(terms, now);
             self.not_carried[afi as usize] = !families.contains(Family::new(afi, Safi::Unicast));
             if self.lacks_family(afi) {
-                self.follow(afi, routes, Freshness::handle_end_of_rib);
+                self.advance(afi, routes, Freshness::handle_end_of_rib);
             }
         }
     }
@@ -93,36 +104,48 @@ impl UnicastTable {
     ) -> Result<bool, TooManyPrefixes> {
         let Some(terms) = self.terms else { return Ok(false) };
         Ok(match *message {
-            Message::Update(ref update) => {
-                for table in &mut self.tables {
-                    table.handle_routes(update.announced.iter().map(Nlri::len).sum(), now);
-                }
-                // Stale routes have an allowance of their own, and give way rather than lock out a new table.
-                let stale = self.state() == TableState::Stale;
-                let limit = if stale { limit.saturating_mul(2) } else { limit };
-                let changed = apply_update(routes, self.rib, update);
-                if stale && routes.count(self.rib) > limit {
-                    Afi::ALL.into_iter().for_each(|afi| routes.sweep(self.rib, afi));
-                }
-                if routes.count(self.rib) > limit {
-                    // Else a peer could add one UPDATE's worth with each connection.
-                    let mut undo = Update::default();
-                    undo.withdrawn.clone_from(&update.announced);
-                    apply_update(routes, self.rib, &undo);
-                    return Err(TooManyPrefixes);
-                }
-                changed
-            }
+            Message::Update(ref update) => self.handle_update(update, limit, routes, now)?,
             Message::EndOfRib(Family { afi, safi: Safi::Unicast }) => {
-                self.follow(afi, routes, Freshness::handle_end_of_rib)
+                self.advance(afi, routes, Freshness::handle_end_of_rib)
             }
             Message::RouteRefresh(Some(refresh))
                 if refresh.family.safi == Safi::Unicast && terms.enhanced_refresh =>
             {
-                self.follow(refresh.family.afi, routes, |table| table.handle_refresh(refresh.kind))
+                self.advance(refresh.family.afi, routes, |table| table.handle_refresh(refresh.kind))
             }
             _ => false,
         })
+    }
+
+    fn handle_update(
+        &mut self,
+        update: &Update,
+        limit: usize,
+        routes: &mut Routes,
+        now: Instant,
+    ) -> Result<bool, TooManyPrefixes> {
+        let announced = update.announced.iter().map(Nlri::len).sum();
+        for table in &mut self.tables {
+            table.handle_routes(announced, now);
+        }
+        let changed = apply_update(routes, self.rib, update);
+
+        // Stale routes have an allowance of their own, and are removed rather than lock out a new table.
+        let is_stale = self.state() == TableState::Stale;
+        let limit = if is_stale { limit.saturating_mul(2) } else { limit };
+        if is_stale && routes.count(self.rib) > limit {
+            for afi in Afi::ALL {
+                routes.sweep(self.rib, afi);
+            }
+        }
+        if routes.count(self.rib) > limit {
+            // Without this undo, a peer could add one UPDATE's routes with each connection.
+            let mut undo = Update::default();
+            undo.withdrawn.clone_from(&update.announced);
+            apply_update(routes, self.rib, &undo);
+            return Err(TooManyPrefixes);
+        }
+        Ok(changed)
     }
 
     pub fn handle_down(
@@ -133,24 +156,32 @@ impl UnicastTable {
         now: Instant,
     ) {
         self.terms = None;
-        self.losses += u64::from(self.tables.iter().any(|it| it.state() == TableState::Whole));
+        if self.tables.iter().any(|table| table.state() == TableState::Whole) {
+            self.losses += 1;
+        }
         for afi in Afi::ALL {
-            self.follow(afi, routes, |table| Some(table.handle_down(hard_reset, stale_time, now)));
+            self.advance(afi, routes, |table| Some(table.handle_down(hard_reset, stale_time, now)));
         }
     }
 
     /// Returns whether the routes may have changed.
     pub fn handle_timeout(&mut self, routes: &mut Routes, now: Instant) -> bool {
-        Afi::ALL
-            .map(|afi| self.follow(afi, routes, |table| table.handle_timeout(now)))
-            .contains(&true)
+        let mut changed = false;
+        for afi in Afi::ALL {
+            if self.advance(afi, routes, |table| table.handle_timeout(now)) {
+                changed = true;
+            }
+        }
+        changed
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
         self.tables.iter().filter_map(Freshness::poll_timeout).min()
     }
 
-    fn follow(
+    /// Passes an event to a family's [`Freshness`], and does to the routes what that asks for. Returns
+    /// whether it asked for anything.
+    fn advance(
         &mut self,
         afi: Afi,
         routes: &mut Routes,

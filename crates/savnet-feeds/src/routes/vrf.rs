@@ -15,7 +15,7 @@ pub struct Vrf(u64);
 #[error("a VRF is a route distinguisher such as \"64500:7\", or a number")]
 pub struct InvalidVrf;
 
-/// The three types of route distinguisher (RFC 4364 §4.2).
+// The three types of route distinguisher (RFC 4364 §4.2).
 const SHORT_AS: u64 = 0;
 const ADDRESS: u64 = 1;
 const LONG_AS: u64 = 2;
@@ -23,9 +23,10 @@ const LONG_AS: u64 = 2;
 impl Vrf {
     /// A short AS number in the long type is written like the short type, so the two count as one.
     pub(super) fn new(distinguisher: u64) -> Self {
-        let (asn, number) = (distinguisher >> 16 & 0xFFFF_FFFF, distinguisher & 0xFFFF);
+        let asn = (distinguisher >> 16) & 0xFFFF_FFFF;
+        let number = distinguisher & 0xFFFF;
         let is_short = distinguisher >> 48 == LONG_AS && asn <= 0xFFFF;
-        Self(if is_short { asn << 32 | number } else { distinguisher })
+        Self(if is_short { (asn << 32) | number } else { distinguisher })
     }
 }
 
@@ -33,22 +34,26 @@ impl FromStr for Vrf {
     type Err = InvalidVrf;
 
     fn from_str(text: &str) -> Result<Self, InvalidVrf> {
+        if let Ok(number) = text.parse() {
+            return Ok(Self::new(number));
+        }
         // A route target has the same three forms, with the type in its first byte.
-        let as_route_target = || {
-            let ExtendedCommunity(target) = ExtendedCommunity::route_target(text).ok()?;
-            Some(target >> 56 << 48 | target & 0xFFFF_FFFF_FFFF)
-        };
-        text.parse().ok().or_else(as_route_target).map(Self::new).ok_or(InvalidVrf)
+        let ExtendedCommunity(target) =
+            ExtendedCommunity::route_target(text).map_err(|_| InvalidVrf)?;
+        let kind = target >> 56;
+        let value = target & 0xFFFF_FFFF_FFFF;
+        Ok(Self::new((kind << 48) | value))
     }
 }
 
 impl fmt::Display for Vrf {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (long, short) = ((self.0 >> 16) as u32, self.0 as u16);
+        let administrator = (self.0 >> 16) as u32;
+        let number = self.0 as u16;
         match self.0 >> 48 {
             SHORT_AS if self.0 >> 32 != 0 => write!(f, "{}:{}", self.0 >> 32, self.0 as u32),
-            ADDRESS => write!(f, "{}:{short}", Ipv4Addr::from_bits(long)),
-            LONG_AS => write!(f, "{long}:{short}"),
+            ADDRESS => write!(f, "{}:{number}", Ipv4Addr::from_bits(administrator)),
+            LONG_AS => write!(f, "{administrator}:{number}"),
             _ => self.0.fmt(f),
         }
     }

@@ -4,10 +4,12 @@ use std::io;
 use std::time::{Duration, UNIX_EPOCH};
 
 use csv::{ReaderBuilder, StringRecord, Trim};
+use savnet_codec::ParseError;
 use savnet_rules::{Authorization, Rpki};
 
-use super::{Export, MAX_RECORDS, normalized};
-use crate::input::{at, invalid, quoted};
+use super::fields::{self, normalized};
+use super::{Export, MAX_RECORDS};
+use crate::error::{at, cut_off, invalid, quoted};
 
 /// How many rows of titles may stand above the header.
 const MAX_PREAMBLE: usize = 10;
@@ -38,24 +40,30 @@ impl Columns {
     fn roa(self, row: &StringRecord) -> Result<Authorization, String> {
         let field =
             |index| row.get(index).ok_or("the row has too few fields, so it may be cut off");
-        // A spreadsheet may write a whole number as 24.0.
-        let whole = |index| {
-            field(index).map(|text| {
-                text.split_once(['.', ','])
-                    .filter(|it| matches!(it.1, "0" | "00"))
-                    .map_or(text, |it| it.0)
-            })
-        };
-        let max_length = match whole(self.max_length)? {
+        let max_length = match without_zero_fraction(field(self.max_length)?) {
             "" => None,
-            text => Some(
-                text.parse().map_err(|_| format!("{} is not a maximum length", quoted(text)))?,
-            ),
+            text => match text.parse() {
+                Ok(length) => Some(length),
+                Err(_) => return Err(format!("{} is not a maximum length", quoted(text))),
+            },
         };
-        let asn = whole(self.asn)?
-            .parse()
-            .map_err(|error: savnet_codec::ParseError| error.to_string())?;
-        super::roa(super::prefix(field(self.prefix)?)?, max_length, asn)
+        let asn = without_zero_fraction(field(self.asn)?);
+        let asn = asn.parse().map_err(|error: ParseError| error.to_string())?;
+        let prefix = fields::prefix(field(self.prefix)?)?;
+        fields::roa(prefix, max_length, asn)
+    }
+
+    /// In seconds since 1970.
+    fn expiry(self, row: &StringRecord) -> Option<u32> {
+        row.get(self.expires?)?.parse().ok()
+    }
+}
+
+/// A spreadsheet may write 24 as 24.0.
+fn without_zero_fraction(number: &str) -> &str {
+    match number.split_once(['.', ',']) {
+        Some((integer, "0" | "00")) => integer,
+        _ => number,
     }
 }
 
@@ -70,61 +78,91 @@ fn rows(text: &[u8], delimiter: u8) -> impl Iterator<Item = StringRecord> {
         .filter(|row| row.iter().any(|field| !field.is_empty()))
 }
 
-/// The delimiter, the columns, and how many rows come before the first ROA.
-fn layout(text: &[u8]) -> Option<(u8, Columns, usize)> {
-    let head = &text[..text.len().min(64 * 1024)];
-    let with = |delimiter| {
-        let header = |(index, row)| Some((delimiter, Columns::from_header(&row)?, index + 1));
-        let headless = || {
-            rows(head, delimiter)
-                .next()
-                .filter(|row| Columns::USUAL.roa(row).is_ok())
-                .map(|_| (delimiter, Columns::USUAL, 0))
-        };
-        headless().or_else(|| rows(head, delimiter).take(MAX_PREAMBLE).enumerate().find_map(header))
-    };
-    [b',', b';', b'\t', b'|'].into_iter().find_map(with)
+fn place(row: &StringRecord) -> String {
+    format!("line {}", row.position().map_or(0, csv::Position::line))
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Layout {
+    delimiter: u8,
+    columns: Columns,
+    /// How many rows come before the first ROA.
+    preamble: usize,
+}
+
+impl Layout {
+    fn detect(text: &[u8]) -> Option<Self> {
+        let head = &text[..text.len().min(64 * 1024)];
+        for delimiter in [b',', b';', b'\t', b'|'] {
+            let first_row = rows(head, delimiter).next();
+            if first_row.is_some_and(|row| Columns::USUAL.roa(&row).is_ok()) {
+                return Some(Self { delimiter, columns: Columns::USUAL, preamble: 0 });
+            }
+            for (index, row) in rows(head, delimiter).take(MAX_PREAMBLE).enumerate() {
+                if let Some(columns) = Columns::from_header(&row) {
+                    return Some(Self { delimiter, columns, preamble: index + 1 });
+                }
+            }
+        }
+        None
+    }
+
+    fn data_rows(self, text: &[u8]) -> impl Iterator<Item = StringRecord> {
+        rows(text, self.delimiter).skip(self.preamble)
+    }
+
+    /// CSV has no end mark, so a last row without a line end is compared with the rows before it. The
+    /// row is cut off if it has fewer fields than all of them, or if its last field equals none of
+    /// theirs but is the start of one.
+    fn is_cut_off(self, text: &[u8], last_row: &StringRecord, earlier_count: usize) -> bool {
+        let earlier = || self.data_rows(text).take(earlier_count);
+        if earlier_count > 0 && earlier().all(|row| row.len() > last_row.len()) {
+            return true;
+        }
+        let column = last_row.len() - 1;
+        let last_field = &last_row[column];
+        let continues =
+            |field: &str| field.len() > last_field.len() && field.starts_with(last_field);
+        earlier().any(|row| row.get(column).is_some_and(continues))
+            && earlier().all(|row| row.get(column) != Some(last_field))
+    }
 }
 
 pub(super) fn export(text: &[u8]) -> io::Result<Export> {
-    let unknown = "this is no export that we know: JSON, or CSV with the columns ASN, IP Prefix and Max Length";
-    let (delimiter, columns, preamble) =
-        layout(text).ok_or_else(|| invalid(format!("line 1: {unknown}")))?;
-    let (mut roas, mut last_expiry, mut last) = (Vec::new(), None, None);
-    let place =
-        |row: &StringRecord| format!("line {}", row.position().map_or(0, csv::Position::line));
-    for row in rows(text, delimiter).skip(preamble) {
-        // Files that were joined repeat their header.
-        match columns.roa(&row) {
+    let Some(layout) = Layout::detect(text) else {
+        return Err(invalid(
+            "line 1: this is not a known export format; use JSON, or CSV with the columns ASN, \
+             IP Prefix and Max Length",
+        ));
+    };
+
+    let mut roas = Vec::new();
+    let mut last_expiry = None;
+    let mut last_row = None;
+    for row in layout.data_rows(text) {
+        match layout.columns.roa(&row) {
             Ok(roa) if roas.len() < MAX_RECORDS => roas.push(roa),
             Ok(_) => return Err(invalid(format!("there are more than {MAX_RECORDS} records"))),
+            // Files that were joined repeat their header.
             Err(_) if Columns::from_header(&row).is_some() || row[0].starts_with('#') => continue,
             Err(cause) => return Err(at(place(&row), &invalid(cause))),
         }
-        last_expiry =
-            last_expiry.max(columns.expires.and_then(|index| row.get(index)?.parse::<u32>().ok()));
-        last = Some(row);
+        last_expiry = last_expiry.max(layout.columns.expiry(&row));
+        last_row = Some(row);
     }
 
-    // CSV has no end mark. A last row without a line end is cut off if it is a mere start of others.
-    let unended = last.filter(|_| !text.ends_with(b"\n") && !text.ends_with(b"\r"));
-    if let Some(last) = &unended {
-        let (index, others) =
-            (last.len() - 1, || rows(text, delimiter).skip(preamble).take(roas.len() - 1));
-        let is_start = others().any(|row| {
-            row.get(index)
-                .is_some_and(|it| it.len() > last[index].len() && it.starts_with(&last[index]))
-        });
-        let is_short = roas.len() > 1 && others().all(|row| row.len() > last.len());
-        if is_short || (is_start && others().all(|row| row.get(index) != last.get(index))) {
-            return Err(at(place(last), &io::ErrorKind::UnexpectedEof.into()));
+    let mut warning = None;
+    let has_line_end = text.ends_with(b"\n") || text.ends_with(b"\r");
+    if !has_line_end && let Some(row) = last_row {
+        if layout.is_cut_off(text, &row, roas.len() - 1) {
+            return Err(at(place(&row), &cut_off()));
         }
+        warning = Some(format!("{} has no line end, so the file may be cut off", place(&row)));
     }
     Ok(Export {
         rpki: Rpki::new(roas, []),
         built: None,
         expires: last_expiry.map(|seconds| UNIX_EPOCH + Duration::from_secs(seconds.into())),
-        warning: unended
-            .map(|row| format!("{} has no line end, so the file may be cut off", place(&row))),
+        warning,
     })
 }

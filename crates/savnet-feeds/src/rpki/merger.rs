@@ -1,4 +1,4 @@
-//! All that several sources of RPKI data say, as the operator's exceptions change it.
+//! Merges several sources of RPKI data, and applies the operator's exceptions.
 
 use std::borrow::Borrow;
 use std::sync::Arc;
@@ -17,23 +17,27 @@ pub struct Merger {
 }
 
 impl Merger {
-    /// As [`merge`]. It is quick if the sources have the same order as in the last call.
+    /// Gives the same result as [`merge`]. A call is quick if the sources have the same order as in
+    /// the last call.
     pub fn merge(&mut self, sources: Vec<Rpki>, slurms: Vec<Arc<Slurm>>) -> Rpki {
         let inputs = Inputs { sources: &sources, slurms: &slurms };
         let same_slurms = slurms.iter().map(Arc::as_ptr).eq(self.slurms.iter().map(Arc::as_ptr));
-        if same_slurms && sources.len() == self.sources.len() && sources.len() + slurms.len() > 1 {
+        // A single source is its own result, which is cheaper to share than to revise.
+        let has_several_inputs = sources.len() + slurms.len() > 1;
+        if same_slurms && sources.len() == self.sources.len() && has_several_inputs {
             for (old, new) in self.sources.iter().zip(&sources) {
                 inputs.revise_differences(&mut self.merged, old, new);
             }
         } else {
             self.merged = inputs.merge();
         }
-        (self.sources, self.slurms) = (sources, slurms);
+        self.sources = sources;
+        self.slurms = slurms;
         self.merged.clone()
     }
 }
 
-/// All that the sources say, as the operator's exceptions change it.
+/// The union of the sources, after the filters and assertions of the SLURM files.
 pub fn merge<'a>(sources: impl IntoIterator<Item = &'a Rpki>, slurms: &[&Slurm]) -> Rpki {
     Inputs { sources: &Vec::from_iter(sources.into_iter().cloned()), slurms }.merge()
 }
@@ -60,7 +64,8 @@ impl<S: Borrow<Slurm>> Inputs<'_, S> {
             for record in filtered.chain(slurm.roas.iter().copied()) {
                 self.revise_authorization(&mut merged, record);
             }
-            for &customer in slurm.aspa_filters.iter().chain(slurm.aspas.iter().map(|it| &it.0)) {
+            let asserted = slurm.aspas.iter().map(|(customer, _)| customer);
+            for &customer in slurm.aspa_filters.iter().chain(asserted) {
                 self.revise_aspa(&mut merged, customer);
             }
         }
@@ -86,10 +91,15 @@ impl<S: Borrow<Slurm>> Inputs<'_, S> {
 
     fn revise_aspa(&self, merged: &mut Rpki, customer: Asn) {
         let is_filtered = self.slurms().any(|slurm| slurm.aspa_filters.contains(&customer));
-        let given = self.sources.iter().filter_map(|source| source.providers(customer));
-        let asserted = self.slurms().flat_map(|slurm| &slurm.aspas).filter(|it| it.0 == customer);
-        let aspas: Vec<&[Asn]> =
-            given.filter(|_| !is_filtered).chain(asserted.map(|it| &it.1[..])).collect();
+        let mut aspas: Vec<&[Asn]> = Vec::new();
+        if !is_filtered {
+            aspas.extend(self.sources.iter().filter_map(|source| source.providers(customer)));
+        }
+        for (asserted_customer, providers) in self.slurms().flat_map(|slurm| &slurm.aspas) {
+            if *asserted_customer == customer {
+                aspas.push(providers);
+            }
+        }
         merged.set_aspa(customer, (!aspas.is_empty()).then(|| aspas.concat()));
     }
 }

@@ -1,3 +1,5 @@
+//! Route files, exports and SLURM files, in every format and encoding, and broken ones.
+
 use std::io::Write;
 
 use savnet_feeds::routes::RouteFiles;
@@ -32,7 +34,8 @@ fn table(bytes: impl AsRef<[u8]>) -> Result<Vec<String>, String> {
 fn packed(bytes: &[u8]) -> [Vec<u8>; 2] {
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), Default::default());
     let mut bzip2 = bzip2::write::BzEncoder::new(Vec::new(), Default::default());
-    gzip.write_all(bytes).and(bzip2.write_all(bytes)).unwrap();
+    gzip.write_all(bytes).unwrap();
+    bzip2.write_all(bytes).unwrap();
     [gzip.finish().unwrap(), bzip2.finish().unwrap()]
 }
 
@@ -44,18 +47,20 @@ fn record(kind: &str, body: Vec<u8>) -> Vec<u8> {
 /// The same text as other programs save it.
 fn variants(text: &str) -> Vec<Vec<u8>> {
     let marked = format!("\u{FEFF}{text}");
-    let lines = ["\r\n", "\r", "\n\n", "  \n"].map(|end| text.replace('\n', end));
-    let texts = lines.into_iter().chain([
-        marked.clone(),
-        text.to_uppercase(),
-        text.to_lowercase(),
-        text.trim_end().into(),
-    ]);
-    let utf16 = [text, &marked].into_iter().flat_map(|text| {
-        [u16::to_le_bytes, u16::to_be_bytes]
-            .map(|order| text.encode_utf16().flat_map(order).collect())
-    });
-    texts.map(String::into_bytes).chain(utf16).chain(packed(text.as_bytes())).collect()
+    let mut variants: Vec<Vec<u8>> = Vec::new();
+    for line_end in ["\r\n", "\r", "\n\n", "  \n"] {
+        variants.push(text.replace('\n', line_end).into());
+    }
+    variants.push(marked.clone().into());
+    variants.push(text.to_uppercase().into());
+    variants.push(text.to_lowercase().into());
+    variants.push(text.trim_end().into());
+    for text in [text, &marked] {
+        variants.push(text.encode_utf16().flat_map(u16::to_le_bytes).collect());
+        variants.push(text.encode_utf16().flat_map(u16::to_be_bytes).collect());
+    }
+    variants.extend(packed(text.as_bytes()));
+    variants
 }
 
 #[test]
@@ -71,16 +76,15 @@ fn every_variant_of_a_file_gives_the_result_of_the_clean_one() {
         ["10.1.0.0/16 64501 64502", "10.2.0.0/16 64501 {...}", "2001:db8:5::/48 64505 4200000000"]
     );
     for clean in [CSV, JSON] {
-        variants(clean)
-            .iter()
-            .for_each(|variant| assert_eq!(rpki(variant), rpki(clean), "{variant:?}"));
+        for variant in variants(clean) {
+            assert_eq!(rpki(&variant), rpki(clean), "{variant:?}");
+        }
     }
     let respelled =
         [TEXT.replace('|', ";"), TEXT.replace("64501", "AS64501")].map(String::into_bytes);
-    variants(TEXT)
-        .iter()
-        .chain(&respelled)
-        .for_each(|variant| assert_eq!(table(variant), table(TEXT), "{variant:?}"));
+    for variant in variants(TEXT).into_iter().chain(respelled) {
+        assert_eq!(table(&variant), table(TEXT), "{variant:?}");
+    }
 }
 
 #[test]
@@ -99,17 +103,22 @@ fn each_validators_dialect_is_read() {
     ] {
         assert_eq!(rpki(&dialect).unwrap(), ROAS, "{dialect}");
     }
-    let (ours, per_family) =
-        (r#""aspas": [{ "customer_asid": 64501, "providers": [64502, 64503] }]"#, |n| {
-            format!(r#"[{{"customer_asid": 64501, "providers": [0, {n}]}}]"#)
-        });
+
+    let usual = r#""aspas": [{ "customer_asid": 64501, "providers": [64502, 64503] }]"#;
     for dialect in [
-        r#""aspas": [{"customer": "AS64501", "providers": ["AS64503", "AS64502"]}]"#.into(),
-        r#""aspas": [{"customer_asid": 64501, "provider_set": [{"asid": 64502}, {"asid": 64503, "afi_limit": "ipv4"}]}]"#.into(),
-        r#""aspa": {"64501": [64502, 64503]}"#.into(),
-        format!(r#""provider_authorizations": {{"ipv4": {}, "ipv6": {}}}"#, per_family(64502), per_family(64503)),
+        r#""aspas": [{"customer": "AS64501", "providers": ["AS64503", "AS64502"]}]"#,
+        r#""aspas": [{
+            "customer_asid": 64501,
+            "provider_set": [{"asid": 64502}, {"asid": 64503, "afi_limit": "ipv4"}]
+        }]"#,
+        r#""aspa": {"64501": [64502, 64503]}"#,
+        r#""provider_authorizations": {
+            "ipv4": [{"customer_asid": 64501, "providers": [0, 64502]}],
+            "ipv6": [{"customer_asid": 64501, "providers": [0, 64503]}]
+        }"#,
     ] {
-        assert_eq!(rpki(JSON.replace(ours, &dialect).replace("\"asn\": 64501", "\"asn\": \"AS64501\"")), rpki(JSON));
+        let json = JSON.replace(usual, dialect).replace(r#""asn": 64501"#, r#""asn": "AS64501""#);
+        assert_eq!(rpki(json), rpki(JSON), "{dialect}");
     }
 }
 
@@ -118,11 +127,11 @@ fn a_broken_file_gets_the_place_and_the_cause() {
     for (error, words) in [
         (rpki(""), "the file is empty"),
         (rpki(r#"{"vrps": []}"#), "no `roas`, `aspas` or `toas`"),
-        (rpki("<html>"), "no export that we know"),
+        (rpki("<html>"), "not a known export format"),
         (rpki(JSON.replace("48", "16")), "16 does not fit 2001:db8::/32 at line 6"),
         (
             rpki(JSON.replace("\"providers\"", "\"upstreams\"")),
-            "lacks `customer_asid` or `providers` at line 8",
+            "is missing `customer_asid` or `providers` at line 8",
         ),
         (rpki(&JSON[..200]), "line 5: the file is cut off"),
         (rpki(CSV.replace("AS0", "ASX")), "line 3: \"ASX\" is not an AS number"),
@@ -131,7 +140,7 @@ fn a_broken_file_gets_the_place_and_the_cause() {
         (table(&TEXT[..TEXT.len() - 33]), "line 7: the file is cut off"),
         (
             table(CSV),
-            "line 1: \"ASN,IP Prefix,Max Length,Trust Anchor\" starts no line of `bgpdump -m`",
+            "line 1: \"ASN,IP Prefix,Max Length,Trust Anchor\" is not a line of `bgpdump -m`",
         ),
         (table(JSON), "this JSON has no unicast routes"),
         (table(&FRR[..100]), "line 3: the file is cut off"),
@@ -142,7 +151,7 @@ fn a_broken_file_gets_the_place_and_the_cause() {
         (table(BIRD.replace("10.2.0.0", "10.2.0")), "line 11: \"10.2.0/16 "),
         (table(&BIRD[..BIRD.find("0000000\n").unwrap()]), "line 27: the file is cut off"),
         (table(BIRD.replace("path", "origin")), "ask BIRD for `show route all`"),
-        (table([0; 100]), "record 1, at byte 0: 0 is no MRT type"),
+        (table([0; 100]), "record 1, at byte 0: 0 is not a known MRT type"),
         (table(hex("00000000 000d 0002 7fffffff")), "the limit of 16 MiB"),
     ] {
         assert!(error.as_ref().is_err_and(|error| error.contains(words)), "{words}: {error:?}");
@@ -151,18 +160,22 @@ fn a_broken_file_gets_the_place_and_the_cause() {
 
 #[test]
 fn no_cut_of_a_file_with_an_end_mark_gives_a_shorter_list() {
-    for whole in packed(CSV.as_bytes()).into_iter().chain([JSON.trim_end().into()]) {
-        (0..whole.len())
-            .for_each(|len| assert!(rpki(&whole[..len]).is_err(), "{len} of {}", whole.len()));
+    for file in packed(CSV.as_bytes()).into_iter().chain([JSON.trim_end().into()]) {
+        for len in 0..file.len() {
+            assert!(rpki(&file[..len]).is_err(), "{len} of {}", file.len());
+        }
     }
-    // In CSV, only a cut at a line's end leaves no trace.
-    for len in
-        (1..CSV.len()).filter(|&len| !CSV[..len].ends_with('\n') && len > CSV.find('\n').unwrap())
-    {
-        assert!(
-            Export::read(&CSV.as_bytes()[..len]).map_or(true, |export| export.warning.is_some()),
-            "{len}"
-        );
+
+    let header_len = CSV.find('\n').unwrap();
+    for len in header_len + 1..CSV.len() {
+        let start = &CSV[..len];
+        // In CSV, only a cut at a line's end leaves no trace.
+        if start.ends_with('\n') {
+            continue;
+        }
+        if let Ok(export) = Export::read(start.as_bytes()) {
+            assert!(export.warning.is_some(), "{len}");
+        }
     }
 }
 
@@ -171,7 +184,8 @@ fn slurm_filters_and_then_asserts() {
     let slurm = Slurm::read(SLURM.as_bytes()).unwrap();
     let merged = records(&merge([&Export::read(JSON.as_bytes()).unwrap().rpki], &[&slurm]));
     let asserted = ["the ROA of AS4200000000 for 203.0.113.0/24 up to /24", "AS64501 [64509]"];
-    assert_eq!((merged[0].as_str(), &merged[3..]), (ROAS[1], &asserted.map(String::from)[..]));
+    assert_eq!(merged[0], ROAS[1]);
+    assert_eq!(merged[3..], asserted);
     assert!(Slurm::read(JSON.as_bytes()).is_err());
 }
 
@@ -199,11 +213,8 @@ fn mrt_with_two_byte_numbers_a_short_mp_reach_and_updates() {
         table(&file).unwrap(),
         ["10.1.0.0/16 23456 64502", "10.2.0.0/16 64503", "2001:db8::/32 64501"]
     );
-    assert!(
-        table(&file[..file.len() - 1])
-            .unwrap_err()
-            .contains("record 5, at byte 207: the file is cut off")
-    );
+    let error = table(&file[..file.len() - 1]).unwrap_err();
+    assert!(error.contains("record 5, at byte 207: the file is cut off"), "{error}");
 }
 
 #[test]
@@ -220,7 +231,7 @@ fn a_routers_own_listing_gives_every_unicast_path() {
     }
     // FRR's keys keep their letter case.
     let recased = [FRR.to_uppercase(), FRR.to_lowercase()].map(String::into_bytes);
-    for variant in variants(FRR).into_iter().filter(|it| !recased.contains(it)) {
+    for variant in variants(FRR).into_iter().filter(|variant| !recased.contains(variant)) {
         assert_eq!(table(&variant).unwrap(), expected, "{variant:?}");
     }
 }
@@ -274,7 +285,9 @@ fn a_build_time_may_have_any_offset_and_one_that_is_no_time_gets_a_warning() {
         "2019-12-31T19:00:00-05:00",
         "2020-01-01 00:00:00",
     ] {
-        assert_eq!((read(time).built, read(time).warning), (Some(new_year), None), "{time}");
+        let export = read(time);
+        assert_eq!(export.built, Some(new_year), "{time}");
+        assert_eq!(export.warning, None, "{time}");
     }
     assert!(read("last Tuesday").warning.unwrap().contains("its age is unknown"));
 }

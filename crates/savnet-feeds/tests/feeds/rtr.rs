@@ -1,27 +1,40 @@
+//! The RTR client, against PDUs that are written out here.
+
 use savnet_feeds::rpki::{RtrAttempts, RtrClient, RtrError};
 
 use crate::*;
 
 const ROA: &str = "the ROA of AS64501 for 192.0.2.0/24 up to /24";
 
+/// `head` is the type and the 16-bit field that follows it. Both texts are hexadecimal.
 fn pdu(version: u8, head: &str, body: &str) -> Vec<u8> {
-    [vec![version], hex(head), (8 + hex(body).len() as u32).to_be_bytes().into(), hex(body)]
-        .concat()
+    let body = hex(body);
+    let len = 8 + body.len() as u32;
+    [&[version][..], &hex(head), &len.to_be_bytes(), &body].concat()
 }
 
 /// A Cache Response, these PDUs, and End of Data with serial 5.
 fn transfer(version: u8, pdus: &[(&str, &str)]) -> Vec<u8> {
     let end = if version == 0 { "00000005" } else { "00000005 0000003c 0000000a 00000258" };
-    let all = [("03 0007", "")].into_iter().chain(pdus.iter().copied()).chain([("07 0007", end)]);
-    all.flat_map(|(head, body)| pdu(version, head, body)).collect()
+    let mut bytes = pdu(version, "03 0007", "");
+    for (head, body) in pdus {
+        bytes.extend(pdu(version, head, body));
+    }
+    bytes.extend(pdu(version, "07 0007", end));
+    bytes
 }
 
 const ANNOUNCE: (&str, &str) = ("04 0000", "01 18 18 00 c0000200 0000fbf5");
 const WITHDRAW: (&str, &str) = ("04 0000", "00 18 18 00 c0000200 0000fbf5");
 
+/// Returns the records of each changed data set that the bytes complete.
 fn receive(client: &mut RtrClient, bytes: &[u8]) -> Result<Vec<Vec<String>>, RtrError> {
     let mut sets = Vec::new();
-    client.handle_received(bytes, |_, data| sets.extend(data.as_ref().map(records)))?;
+    client.handle_received(bytes, |_, data| {
+        if let Some(data) = data {
+            sets.push(records(&data));
+        }
+    })?;
     Ok(sets)
 }
 
@@ -31,10 +44,8 @@ fn an_older_cache_gives_roas_and_its_aspas_are_unavailable() {
         let mut client = RtrClient::new(None);
         assert_eq!(client.take_output(), pdu(2, "02 0000", ""));
         assert_eq!(receive(&mut client, &transfer(version, &[ANNOUNCE])).unwrap(), [[ROA]]);
-        assert_eq!(
-            (client.has_aspas(), client.timers().expire.as_secs()),
-            (version == 2, if version == 0 { 7200 } else { 600 })
-        );
+        assert_eq!(client.has_aspas(), version == 2);
+        assert_eq!(client.timers().expire.as_secs(), if version == 0 { 7200 } else { 600 });
     }
     for (version, next) in [(0, 0), (1, 1), (2, 1)] {
         let refusal = pdu(version, "0a 0004", "00000000 00000000");
@@ -78,9 +89,10 @@ fn a_notify_gets_a_serial_query_and_a_cache_reset_a_full_transfer() {
 
 #[test]
 fn a_transfer_that_is_cut_off_or_malformed_gives_nothing() {
-    let whole = transfer(1, &[ANNOUNCE, WITHDRAW, ANNOUNCE]);
-    (0..whole.len())
-        .for_each(|len| assert_eq!(receive(&mut RtrClient::new(None), &whole[..len]), Ok(vec![])));
+    let complete = transfer(1, &[ANNOUNCE, WITHDRAW, ANNOUNCE]);
+    for len in 0..complete.len() {
+        assert_eq!(receive(&mut RtrClient::new(None), &complete[..len]), Ok(vec![]));
+    }
     let short_max_length = transfer(1, &[("04 0000", "01 18 10 00 c0000200 0000fbf5")]);
     assert_eq!(receive(&mut RtrClient::new(None), &short_max_length), Err(RtrError::Pdu(4)));
 }
