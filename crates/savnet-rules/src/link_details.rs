@@ -5,21 +5,23 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{InterfaceName, MacAddress};
+use crate::InterfaceName;
+
+pub type MacAddress = [u8; 6];
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct LinkDetails {
     pub address: Option<MacAddress>,
     pub is_bond: bool,
-    /// The index of its VRF's device.
+    /// The index of the device of the link's VRF.
     pub vrf: Option<u32>,
-    /// Its macvlans that have no policy of their own. Their packets meet this link's filter.
+    /// The link's macvlans that have no policy of their own. Their packets meet this link's filter.
     pub aliases: Vec<Alias>,
     /// For a macvlan on a bridge: that bridge. Under `br_netfilter`, netfilter sees the macvlan's
     /// packets only as the bridge's.
     pub bridge: Option<InterfaceName>,
-    /// Whether it is a macvlan or has one. A host's packets may then arrive on another link than
+    /// Whether the link is a macvlan or has one. A host's packets may then arrive on another link than
     /// the one through which the host is routed.
     pub shares_segment: bool,
     /// By AFI.
@@ -29,6 +31,7 @@ pub struct LinkDetails {
     pub local_addresses: Arc<[IpAddr]>,
 }
 
+/// A macvlan whose packets are checked by its parent's filter.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Alias {
     pub name: InterfaceName,

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use ipnet::IpNet;
-use savnet_codec::{Asn, Community, RouterId, Tag};
+use savnet_codec::{Asn, Community, Miig, RouterId, Tag};
 
 use crate::inter_domain::MethodSettings;
 use crate::{
@@ -38,16 +38,19 @@ impl Policy {
         }
     }
 
+    pub(crate) fn externals(&self) -> impl Iterator<Item = &External> {
+        self.interfaces.iter().filter_map(InterfacePolicy::external)
+    }
+
     /// The ASes that the interfaces with this relation name.
     pub fn neighbors(&self, relation: Relation) -> impl Iterator<Item = Asn> {
-        let externals = self.interfaces.iter().filter_map(InterfacePolicy::external);
-        externals.filter(move |it| it.relation == relation).flat_map(|it| &it.neighbors).copied()
+        let externals = self.externals().filter(move |external| external.relation == relation);
+        externals.flat_map(|external| &external.neighbors).copied()
     }
 
     /// Whether any list depends on routes or RPKI data.
     pub fn needs_analysis(&self) -> bool {
-        let mut externals = self.interfaces.iter().filter_map(InterfacePolicy::external);
-        externals.any(|it| it.method.uses_routes())
+        self.interfaces.iter().any(InterfacePolicy::uses_routes)
             || self.neighbors(Relation::Customer).next().is_some()
     }
 
@@ -73,7 +76,8 @@ impl Policy {
             || self.interfaces.iter().any(|entry| entry.external().is_none())
     }
 
-    /// The place in `interfaces` of the entry for `name`: its own, or else the first that matches.
+    /// The index in `interfaces` of the entry with exactly this name, or else of the first entry whose
+    /// pattern matches it.
     pub fn position(&self, name: InterfaceName) -> Option<usize> {
         let exact = self.interfaces.iter().position(|entry| entry.name.exact() == Some(name));
         exact.or_else(|| self.interfaces.iter().position(|entry| entry.name.matches(name)))
@@ -84,9 +88,9 @@ impl Policy {
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Sources {
     pub prefixes: Vec<IpNet>,
-    /// Those from which other ASes send too.
+    /// The prefixes from which other ASes send too.
     pub shared_prefixes: Vec<IpNet>,
-    /// Attached to the SPAs.
+    /// The communities that the SPAs of these prefixes carry.
     pub communities: Vec<Community>,
 }
 
@@ -106,12 +110,11 @@ pub struct InterfacePolicy {
 
 impl InterfacePolicy {
     pub fn new(name: NamePattern, role: Role) -> Self {
-        let (sources, action) = (Sources::default(), Action::Count);
         Self {
             name,
             role,
-            sources,
-            action,
+            sources: Sources::default(),
+            action: Action::Count,
             permit: Vec::new(),
             block: Vec::new(),
             new_link_delay: None,
@@ -125,16 +128,35 @@ impl InterfacePolicy {
         }
     }
 
+    /// The group from which the interface takes Set B.
+    pub(crate) fn group(&self) -> Option<Miig> {
+        match self.role {
+            Role::Edge(Homing::Single(tag)) => tag.map(Miig::SingleHoming),
+            Role::Edge(Homing::Multi(tag)) => Some(Miig::MultiHoming(tag)),
+            Role::External(_) => None,
+        }
+    }
+
+    /// Whether the interface's method computes its list from routes.
+    pub(crate) fn uses_routes(&self) -> bool {
+        self.external().is_some_and(|external| external.method.uses_routes())
+    }
+
+    pub(crate) fn blocks_special_purpose(&self) -> bool {
+        self.external().is_some_and(|external| external.block_special_purpose)
+    }
+
+    /// The stricter of the method's reverse-path check and the one that `loose_urpf` adds.
     pub fn urpf(&self) -> Urpf {
         let Some(external) = self.external() else { return Urpf::None };
         let added = if external.loose_urpf { Urpf::Loose } else { Urpf::None };
         external.method.definition().urpf.max(added)
     }
 
-    /// No lookup in the kernel's packet path tells a default route from another. So such an
-    /// interface's list denies the addresses that have no other route.
+    /// Whether the list denies the addresses that have only a default route. The list must do that,
+    /// since no lookup in the kernel's packet path can tell a default route from another.
     pub fn ignores_default_routes(&self) -> bool {
-        self.external().is_some_and(|it| it.loose_urpf && it.urpf_ignore_default)
+        self.external().is_some_and(|external| external.loose_urpf && external.urpf_ignore_default)
     }
 
     pub fn list(&self) -> ListKind {

@@ -15,7 +15,7 @@ const BLOCKED: &str = "
     ::/127 ::ffff:0:0/96 64:ff9b:1::/48 100::/63 2001::/23 2001:db8::/32 3fff::/20 5f00::/16 fc00::/7
     fe80::/10";
 
-/// The more-specifics of those that are reachable. For Teredo, 2001::/32, the registry does not say.
+/// The reachable prefixes inside `BLOCKED`. For Teredo, 2001::/32, the registry does not say.
 const REACHABLE: &str = "
     192.0.0.9/32 192.0.0.10/32
     2001::/32 2001:1::1/128 2001:1::2/127 2001:3::/32 2001:4:112::/48 2001:20::/27";

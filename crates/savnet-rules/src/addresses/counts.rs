@@ -4,21 +4,29 @@ use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 
 use super::AddrSet;
+use crate::count::Step;
 
 #[derive(Debug, Default)]
 pub(crate) struct PrefixCounts(JointPrefixMap<IpNet, u32>);
 
 impl PrefixCounts {
     /// Counts one holder more or less. Returns whether the prefix came or went.
-    pub(crate) fn adjust(&mut self, prefix: IpNet, held: bool) -> bool {
-        match (self.0.get_mut(&prefix), held) {
-            (None, true) => return self.0.insert(prefix, 1).is_none(),
-            (Some(1), false) => return self.0.remove(&prefix).is_some(),
-            (Some(count), true) => *count += 1,
-            (Some(count), false) => *count -= 1,
-            (None, false) => {}
+    pub(crate) fn adjust(&mut self, prefix: IpNet, step: Step) -> bool {
+        match (self.0.get_mut(&prefix), step) {
+            (None, Step::Add) => {
+                self.0.insert(prefix, 1);
+                true
+            }
+            (Some(1), Step::Remove) => {
+                self.0.remove(&prefix);
+                true
+            }
+            (Some(count), _) => {
+                step.apply(count);
+                false
+            }
+            (None, Step::Remove) => false,
         }
-        false
     }
 
     pub(crate) fn within(&self, windows: &AddrSet) -> AddrSet {
@@ -28,6 +36,7 @@ impl PrefixCounts {
 
 /// The part of `windows` that the prefixes of `map` cover.
 pub(crate) fn covered<T>(map: &JointPrefixMap<IpNet, T>, windows: &AddrSet) -> AddrSet {
+    // Whichever of the two is smaller is walked.
     if map.len() <= windows.len() {
         return map.keys().collect::<AddrSet>().intersection(windows);
     }

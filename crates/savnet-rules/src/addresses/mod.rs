@@ -1,4 +1,4 @@
-//! Sets of addresses. Prefixes say where an address came from; these say only which are in.
+//! Sets of addresses. Unlike a list of prefixes, a set does not record where its addresses came from.
 
 mod counts;
 mod runs;
@@ -10,5 +10,5 @@ mod span_map;
 pub(crate) use counts::{PrefixCounts, covered};
 pub use set::AddrSet;
 pub use span::Span;
-pub(crate) use span::whole_space;
+pub(crate) use span::default_routes;
 pub(crate) use span_map::SpanMap;

@@ -1,15 +1,15 @@
 //! A value for each of some addresses of one family, as a sorted list of runs.
 //!
 //! The list is cut into chunks, so an edit moves few runs and a search reads few cache lines. A
-//! `BTreeMap` would do the same job, but it takes several searches for one edit, and its small nodes
-//! made it most of the cost of following a million prefixes.
+//! `BTreeMap` would do the same job, but takes several searches for one edit. With a million
+//! prefixes, its small nodes would be most of the cost.
 
 use arrayvec::ArrayVec;
 
 /// A chunk that grows past this many runs is split.
 const CHUNK: usize = 128;
 
-/// An address as a number. One of IPv4 takes a quarter of the room, and compares faster.
+/// An address as a number. An IPv4 address takes a quarter of the room, and compares faster.
 pub(super) trait Address: Copy + Ord + Into<u128> {
     /// The address must be of this family.
     fn from_bits(bits: u128) -> Self;
@@ -48,7 +48,7 @@ pub(super) struct Run<A, V> {
 }
 
 impl<A: Address, V> Run<A, V> {
-    /// How many addresses it has, modulo 2^128.
+    /// How many addresses the run has, modulo 2^128.
     fn size(&self) -> u128 {
         (self.last.into() - self.first.into()).wrapping_add(1)
     }
@@ -174,7 +174,10 @@ impl<A: Address, V: Copy + Eq> Runs<A, V> {
         }
         // The runs that only touch the new one are replaced too, since they may join it.
         let start = self.seek(first.previous());
-        let (mut head, mut tail, mut old_count, mut old_size) = (None, None, 0, 0_u128);
+        let mut head = None;
+        let mut tail = None;
+        let mut old_count = 0;
+        let mut old_size = 0_u128;
         for run in self.iter_at(start).take_while(|run| run.first <= last.next()) {
             head.get_or_insert(run);
             tail = Some(run);
@@ -184,6 +187,8 @@ impl<A: Address, V: Copy + Eq> Runs<A, V> {
         if old_count == 0 && new.is_none() {
             return;
         }
+
+        // The parts of the old runs that reach beyond the new one keep their values.
         let before = head.filter(|run| run.first < first);
         let before = before.map(|run| Run { last: first.previous(), ..run });
         let after = tail.filter(|run| run.last > last).map(|run| Run { first: last.next(), ..run });
@@ -215,15 +220,16 @@ impl<A: Address, V: Copy + Eq> Runs<A, V> {
             runs.insert(rest + offset, run);
         }
 
-        let mut left = count - in_first_chunk;
-        if left > 0 {
+        // The rest of the old runs lie in later chunks.
+        let mut remaining = count - in_first_chunk;
+        if remaining > 0 {
             let mut end = start.chunk + 1;
-            while left > 0 && left >= self.chunks[end].runs.len() {
-                left -= self.chunks[end].runs.len();
+            while remaining > 0 && remaining >= self.chunks[end].runs.len() {
+                remaining -= self.chunks[end].runs.len();
                 end += 1;
             }
-            if left > 0 {
-                self.chunks[end].runs.drain(..left);
+            if remaining > 0 {
+                self.chunks[end].runs.drain(..remaining);
             }
             self.chunks.drain(start.chunk + 1..end);
         }
@@ -304,7 +310,7 @@ mod tests {
             assert_eq!(runs.size(), model.iter().flatten().count() as u128);
             let address = rng.u32(..ADDRESSES);
             assert!(
-                runs.iter_from(address).eq(expected.into_iter().filter(|it| it.last >= address))
+                runs.iter_from(address).eq(expected.into_iter().filter(|run| run.last >= address))
             );
         }
         assert!(most_chunks > 8, "{most_chunks}");

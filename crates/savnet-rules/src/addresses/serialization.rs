@@ -37,10 +37,12 @@ impl<'de> Visitor<'de> for Ranges {
     fn visit_seq<A: SeqAccess<'de>>(self, mut ranges: A) -> Result<AddrSet, A::Error> {
         let mut set = AddrSet::default();
         while let Some((first, last)) = ranges.next_element::<(IpAddr, IpAddr)>()? {
-            let (first, last) = (Span::from(first), Span::from(last));
-            let span =
-                Span::new(first.afi, first.first, last.last).filter(|_| first.afi == last.afi);
-            if !span.is_some_and(|span| set.try_append(span)) {
+            let first = Span::from(first);
+            let last = Span::from(last);
+            let is_in_order = first.afi == last.afi
+                && Span::new(first.afi, first.first, last.last)
+                    .is_some_and(|span| set.try_append(span));
+            if !is_in_order {
                 return Err(Error::custom("the addresses of a set are out of order"));
             }
         }

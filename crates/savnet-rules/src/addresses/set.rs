@@ -17,6 +17,11 @@ impl AddrSet {
         Afi::ALL.map(Span::all).into_iter().collect()
     }
 
+    /// All addresses of each family that `is_chosen` accepts.
+    pub(crate) fn of_families(is_chosen: impl Fn(Afi) -> bool) -> Self {
+        Afi::ALL.into_iter().filter(|&afi| is_chosen(afi)).map(Span::all).collect()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
@@ -35,7 +40,7 @@ impl AddrSet {
         self.span_count(Afi::Ipv4) + self.span_count(Afi::Ipv6)
     }
 
-    /// How many addresses of `afi` the set holds; for all of IPv6, one less.
+    /// How many addresses of `afi` the set holds. All of IPv6 does not fit, and gives `u128::MAX`.
     pub fn size(&self, afi: Afi) -> u128 {
         self.0.size(afi)
     }
@@ -50,7 +55,7 @@ impl AddrSet {
         self.within(span.into()).next().is_some()
     }
 
-    /// In order, IPv4 first.
+    /// The spans in order, IPv4 first.
     pub fn spans(&self) -> impl Iterator<Item = Span> {
         self.0.iter().map(|(span, ())| span)
     }
@@ -98,9 +103,12 @@ impl AddrSet {
     /// Within `windows`, makes the set equal to `new`, which must lie there. Returns what changed.
     pub(crate) fn replace_within(&mut self, windows: &Self, new: &Self) -> Self {
         let old = self.intersection(windows);
-        let (gone, mut changed) = (old.difference(new), new.difference(&old));
+        let gone = old.difference(new);
+        let added = new.difference(&old);
         self.remove_all(gone.spans());
-        self.extend(changed.spans());
+        self.extend(added.spans());
+
+        let mut changed = added;
         changed.extend(gone.spans());
         changed
     }
@@ -140,8 +148,9 @@ impl AddrSet {
 
     /// The addresses that are in exactly one of the two sets.
     pub fn symmetric_difference(&self, other: &Self) -> Self {
-        let ours = self.spans().flat_map(|span| other.gaps(span));
-        ours.chain(other.spans().flat_map(|span| self.gaps(span))).collect()
+        let only_ours = self.spans().flat_map(|span| other.gaps(span));
+        let only_theirs = other.spans().flat_map(|span| self.gaps(span));
+        only_ours.chain(only_theirs).collect()
     }
 }
 
@@ -163,6 +172,7 @@ impl<S: Into<Span>> FromIterator<S> for AddrSet {
         let mut out_of_order = Vec::new();
         for span in spans {
             let span = span.into();
+            // Spans mostly come in order, and appending needs no search.
             if !set.try_append(span) {
                 out_of_order.push(span);
             }

@@ -41,8 +41,9 @@ impl Span {
         let mut next = Some(self.first);
         std::iter::from_fn(move || {
             let first = next?;
-            let fits = (self.last - first).checked_add(1).map_or(128, u128::ilog2);
-            let host_bits = first.trailing_zeros().min(fits);
+            // The prefix must be aligned at `first`, and must not reach beyond the span.
+            let bits_that_fit = (self.last - first).checked_add(1).map_or(128, u128::ilog2);
+            let host_bits = first.trailing_zeros().min(bits_that_fit);
             let last = first | u128::MAX.checked_shr(128 - host_bits).unwrap_or(0);
             next = (last < self.last).then(|| last + 1);
             IpNet::new(self.address(first), self.afi.bits() - host_bits as u8).ok()
@@ -83,6 +84,6 @@ impl fmt::Debug for Span {
 }
 
 /// The default route of each family.
-pub(crate) fn whole_space() -> impl Iterator<Item = IpNet> {
+pub(crate) fn default_routes() -> impl Iterator<Item = IpNet> {
     [ipnet::Ipv4Net::default().into(), ipnet::Ipv6Net::default().into()].into_iter()
 }

@@ -53,7 +53,7 @@ impl<V: Copy + Eq> SpanMap<V> {
         }
     }
 
-    /// How many addresses have a value; for all of IPv6, one less.
+    /// How many addresses have a value. All of IPv6 does not fit, and gives `u128::MAX`.
     pub(crate) fn size(&self, afi: Afi) -> u128 {
         match afi {
             Afi::Ipv4 => self.ipv4.size(),
@@ -75,7 +75,7 @@ impl<V: Copy + Eq> SpanMap<V> {
         }
     }
 
-    /// Inserts a span that comes in its turn, and refuses one that would need a search.
+    /// Inserts a span if it comes after all the others, and returns whether it did.
     pub(crate) fn try_append(&mut self, span: Span, value: V) -> bool {
         match span.afi {
             Afi::Ipv4 => self.ipv4.try_append(to_run(span, value)),

@@ -40,11 +40,11 @@ impl<'a> Analysis<'a> {
     }
 
     pub fn lists(&self) -> Lists {
-        let sighted: HashSet<_> = self.tracker.sighted().map(|(asn, _)| asn).collect();
+        let with_routes: HashSet<_> = self.tracker.sighted().map(|(asn, _)| asn).collect();
         let mut lists = self.lists.clone();
         for entry in &self.policy.interfaces {
             if let Some(external) = entry.external() {
-                lists.states.push((entry.name.text(), self.feed_state(external, &sighted)));
+                lists.states.push((entry.name.text(), self.feed_state(external, &with_routes)));
             }
         }
         lists
@@ -62,12 +62,13 @@ impl<'a> Analysis<'a> {
         self.tracker.explain(self.policy, interface, address)
     }
 
-    /// It has taken in all that there is.
+    /// The tracker, which has taken in all the evidence.
     pub fn tracker(&self) -> &Tracker {
         &self.tracker
     }
 
-    /// One for each of `interfaces`. One that the policy lacks takes an analysis of its own.
+    /// A summary for each of `interfaces`. An interface that is not in the policy takes an analysis of
+    /// its own.
     pub fn summaries<'e>(
         &self,
         interfaces: impl IntoIterator<Item = &'e External>,
@@ -87,8 +88,8 @@ impl<'a> Analysis<'a> {
         interfaces.into_iter().zip(figures).map(summary).collect()
     }
 
-    /// One for each interface, or `None` if it has no selection. Each method is asked only once, since
-    /// it may have work that all its interfaces share.
+    /// The figures of each interface, or `None` if it has no selection. Each method is asked only once,
+    /// since it may have work that all its interfaces share.
     fn list_figures(&self, interfaces: &[&External]) -> Vec<Option<ListFigures>> {
         let mut all = vec![None; interfaces.len()];
         for (method, algorithm) in self.tracker.state.algorithms() {
@@ -131,16 +132,17 @@ impl<'a> Analysis<'a> {
         })
     }
 
-    /// `sighted` are the neighbours that have routes.
-    fn feed_state(&self, external: &External, sighted: &HashSet<Asn>) -> FeedState {
+    /// `with_routes` are the neighbours from which the feeds have a route.
+    fn feed_state(&self, external: &External, with_routes: &HashSet<Asn>) -> FeedState {
         let Evidence { routes_state, rpki_state, .. } = *self.evidence;
         let method = external.method;
         let has_customers = !self.tracker.state.neighbors.customers.is_empty();
-        let routes = routes_state.filter(|_| method.uses_routes() || has_customers);
-        let rpki = rpki_state.filter(|_| method.uses_rpki());
-        // A feed that shows nothing of this neighbour is more likely wrong than the neighbour idle.
+        let routes = if method.uses_routes() || has_customers { routes_state } else { None };
+        let rpki = if method.uses_rpki() { rpki_state } else { None };
+
+        // If a feed has no route from this neighbour, a fault is more likely than an idle neighbour.
         let is_unseen =
-            routes.is_some() && !external.neighbors.iter().any(|asn| sighted.contains(asn));
+            routes.is_some() && !external.neighbors.iter().any(|asn| with_routes.contains(asn));
         if is_unseen && method.uses_routes() && method.list() == ListKind::Allow {
             return FeedState::Absent;
         }

@@ -18,7 +18,7 @@ pub(crate) struct Case<'a> {
     pub(crate) records: Vec<Authorization>,
     pub(crate) neighbors: &'a Neighbors,
     pub(crate) rpki: &'a Rpki,
-    /// They are kept if some interface's method uses RPKI data.
+    /// The paths are kept only if some interface's method uses RPKI data.
     pub(crate) paths: Option<&'a KnownPaths>,
     pub(crate) reasons: Vec<String>,
 }
@@ -28,8 +28,8 @@ impl Case<'_> {
         self.reasons.push(reason);
     }
 
-    /// Adds a reason for each of the first few routes of which `predicate` has something to say. That
-    /// completes a sentence whose subject is the route.
+    /// Adds a reason for each of the first few routes of which `predicate` has something to say. Its
+    /// words complete a sentence whose subject is the route.
     pub(crate) fn name_routes(&mut self, predicate: impl Fn(&Route<'_>) -> Option<String>) {
         let sentence = |route: &Route<'_>| Some(format!("{route} {}", predicate(route)?));
         self.reasons.extend(self.routes.iter().filter_map(sentence).take(MOST_ROUTES_NAMED));

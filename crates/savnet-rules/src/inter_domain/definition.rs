@@ -7,7 +7,6 @@ use ipnet::IpNet;
 use savnet_codec::Asn;
 
 use super::case::Case;
-use super::count::Step;
 use super::index::Index;
 use super::lists::Patch;
 use super::neighbors::{Neighbors, Route};
@@ -15,6 +14,7 @@ use super::selection::{Selection, SelectionId, Selections};
 use super::summary::ListFigures;
 use super::tables::Table;
 use super::{BiconeSettings, Path, Rpki};
+use crate::count::Step;
 use crate::{ListKind, Urpf};
 
 #[derive(Debug)]
@@ -63,7 +63,7 @@ pub struct RouteNeeds {
     pub providers: bool,
 }
 
-/// A change of the routes to one prefix. All routes here are [heeded](Neighbors::heed).
+/// A change of the routes to one prefix. All routes here are [usable](Neighbors::is_usable).
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct RouteChange<'a> {
     pub(crate) before: &'a [Route<'a>],

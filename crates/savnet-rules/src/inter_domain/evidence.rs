@@ -8,11 +8,12 @@ use super::{Routes, Rpki};
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum FeedState {
+    /// The feed is complete.
     #[default]
     Whole,
-    /// It is stale, or has shrunk sharply. No list tightens on its word.
+    /// The feed is stale, or has shrunk sharply. Lists that need it do not tighten.
     Doubtful,
-    /// It is missing, empty or expired. Lists that need it only count.
+    /// The feed is missing, empty or expired. Lists that need it only count.
     Absent,
 }
 

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use hashbrown::HashMap;
 use savnet_codec::Asn;
 
-use super::count::Step;
+use crate::count::Step;
 use crate::maps::SharedMap;
 
 /// Directed edges, each with how many records or paths show it.
@@ -13,7 +13,7 @@ use crate::maps::SharedMap;
 pub(crate) struct Graph {
     forward: SharedMap<(Asn, Asn), u32>,
     backward: SharedMap<(Asn, Asn), ()>,
-    /// The edges that came or went since this was last emptied.
+    /// The edges that came or went since this list was last emptied.
     pub(crate) changed: Vec<(Asn, Asn)>,
 }
 
@@ -29,8 +29,12 @@ pub(crate) fn paired_with<T: Ord + Copy, V: Clone>(
 impl Graph {
     /// AS 0 grants nothing, so no edge leaves it.
     pub(crate) fn count(&mut self, from: Asn, to: Asn, step: Step) {
-        if from != Asn(0) && self.forward.update((from, to), |count| step.next(count)) {
-            self.backward.update((to, from), |_| (step == Step::Up).then_some(()));
+        if from == Asn(0) {
+            return;
+        }
+        let came_or_went = self.forward.update((from, to), |count| step.next(count));
+        if came_or_went {
+            self.backward.update((to, from), |_| (step == Step::Add).then_some(()));
             self.changed.push((from, to));
         }
     }
@@ -41,29 +45,30 @@ impl Graph {
 #[derive(Debug, Default)]
 pub(crate) struct Reach {
     roots: HashMap<Asn, u32>,
-    /// Each with the member that brought it in, or with `None` for a root.
+    /// Each member, with the member that brought it in, or with `None` for a root.
     members: HashMap<Asn, Option<Asn>>,
-    /// The ASes whose place must be looked at again.
-    doubted: Vec<Asn>,
+    /// The ASes that may have gained or lost their membership since the last `settle`.
+    to_check: Vec<Asn>,
 }
 
 impl Reach {
-    /// It has no members before [`settle`](Self::settle).
+    /// The result has no members before [`settle`](Self::settle).
     pub(crate) fn from_roots(roots: impl IntoIterator<Item = Asn>) -> Self {
         let mut reach = Self::default();
         for root in roots {
-            reach.count_root(root, Step::Up);
+            reach.count_root(root, Step::Add);
         }
         reach
     }
 
     pub(crate) fn count_root(&mut self, asn: Asn, step: Step) {
-        if step.apply_in(&mut self.roots, asn) {
-            self.doubted.push(asn);
+        let came_or_went = step.apply_in(&mut self.roots, asn);
+        if came_or_went {
+            self.to_check.push(asn);
         }
     }
 
-    /// For a root that has no more than one reason.
+    /// Use this instead of [`count_root`](Self::count_root) if a root never has several reasons.
     pub(crate) fn set_root(&mut self, asn: Asn, is_root: bool) {
         if self.roots.contains_key(&asn) != is_root {
             self.count_root(asn, Step::of(is_root));
@@ -77,7 +82,7 @@ impl Reach {
     /// Call this for each edge of the graph that came or went.
     pub(crate) fn handle_edge(&mut self, from: Asn, to: Asn) {
         if self.contains(from) {
-            self.doubted.push(to);
+            self.to_check.push(to);
         }
     }
 
@@ -96,30 +101,32 @@ impl Reach {
         std::iter::successors(step(asn), move |&(_, by)| step(by?))
     }
 
-    pub(crate) fn has_doubts(&self) -> bool {
-        !self.doubted.is_empty()
+    pub(crate) fn needs_settling(&self) -> bool {
+        !self.to_check.is_empty()
     }
 
     /// Brings the members up to date, and returns the ASes that came or went.
     pub(crate) fn settle(&mut self, graph: &Graph) -> Vec<Asn> {
-        let mut doubted = std::mem::take(&mut self.doubted);
-        doubted.sort_unstable();
-        doubted.dedup();
+        let mut to_check = std::mem::take(&mut self.to_check);
+        to_check.sort_unstable();
+        to_check.dedup();
         let mut cut_off = Vec::new();
-        for &asn in &doubted {
+        for &asn in &to_check {
             if !self.is_supported(asn, graph) {
                 self.cut(asn, graph, &mut cut_off);
             }
         }
-        let mut changed = self.spread(doubted.iter().chain(&cut_off).copied(), graph);
+        let mut changed = self.spread(to_check.iter().chain(&cut_off).copied(), graph);
 
-        // One that was cut off and then reached in another way has not changed.
+        // An AS that was cut off and then reached in another way has not changed.
         cut_off.sort_unstable();
         changed.retain(|asn| cut_off.binary_search(asn).is_err());
         changed.extend(cut_off.into_iter().filter(|&asn| !self.contains(asn)));
         changed
     }
 
+    /// False for a member that is no root and has lost the edge that brought it in. A member that has
+    /// become a root is recorded as one.
     fn is_supported(&mut self, asn: Asn, graph: &Graph) -> bool {
         let Some(by) = self.members.get_mut(&asn) else { return true };
         if self.roots.contains_key(&asn) {
@@ -140,7 +147,7 @@ impl Reach {
         }
     }
 
-    /// Adds those of the candidates that have a reason to be members, and all that they lead to.
+    /// Adds the candidates that have a reason to be members, and all that they lead to.
     /// Returns what it added. Shorter chains come first.
     fn spread(&mut self, candidates: impl Iterator<Item = Asn>, graph: &Graph) -> Vec<Asn> {
         let mut queue = VecDeque::new();

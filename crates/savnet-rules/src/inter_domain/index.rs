@@ -3,9 +3,11 @@
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use savnet_codec::Asn;
 
-use super::count::Step;
 use super::graph::{Graph, paired_with};
+use super::neighbors::{Neighbors, Route};
+use super::validity::KnownPaths;
 use super::{Authorization, Rpki};
+use crate::count::Step;
 use crate::maps::{PrefixMap, SharedMap};
 
 /// For each AS, some prefixes.
@@ -16,10 +18,11 @@ pub(crate) struct ByAsn {
 }
 
 impl ByAsn {
-    fn set(&mut self, asn: Asn, prefix: IpNet, present: bool) {
+    fn adjust(&mut self, asn: Asn, prefix: IpNet, step: Step) {
+        let entry = (step == Step::Add).then_some(());
         match prefix {
-            IpNet::V4(prefix) => self.ipv4.update((asn, prefix), |_| present.then_some(())),
-            IpNet::V6(prefix) => self.ipv6.update((asn, prefix), |_| present.then_some(())),
+            IpNet::V4(prefix) => self.ipv4.update((asn, prefix), |_| entry),
+            IpNet::V6(prefix) => self.ipv6.update((asn, prefix), |_| entry),
         };
     }
 
@@ -33,19 +36,21 @@ impl ByAsn {
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Origination {
     routes: u32,
-    /// Those that BAR-SAV finds valid.
+    /// How many of the routes BAR-SAV finds valid.
     valid_routes: u32,
-    /// Whether they fail origin validation. Only BAR-SAV asks.
+    /// Whether the routes fail origin validation. Always false unless some method validates routes.
     pub(crate) has_invalid_origin: bool,
 }
 
 impl Origination {
+    const EMPTY: Self = Self { routes: 0, valid_routes: 0, has_invalid_origin: false };
+
     pub(crate) fn is_valid(&self) -> bool {
         self.valid_routes > 0
     }
 }
 
-/// A route without an origin stands under AS 0 here.
+/// A route without an origin is filed under AS 0.
 #[derive(Debug, Default)]
 pub(crate) struct Index {
     pub(crate) rpki: Rpki,
@@ -54,7 +59,7 @@ pub(crate) struct Index {
     /// By prefix and origin, whoever sent the routes.
     pub(crate) announced: PrefixMap<Asn, Origination>,
     pub(crate) originated: ByAsn,
-    /// By prefix and sender: how many routes there are. It has only the senders that some list names.
+    /// By prefix and sender: how many routes there are. Only the senders that some list names are kept.
     pub(crate) received: PrefixMap<Asn, u32>,
     /// From a provider to each AS whose ASPA names it, and from each AS to those that follow it in a
     /// valid path.
@@ -66,32 +71,51 @@ pub(crate) struct Index {
 }
 
 impl Index {
-    /// Counts a route. `is_valid` is told whether its origin is invalid. Returns whether the
-    /// [`Origination`] came or went, or became valid or invalid.
-    pub(crate) fn count_origination(
+    /// Counts a route without validating it. Returns whether its [`Origination`] came or went.
+    pub(crate) fn count_route(&mut self, route: &Route<'_>, step: Step) -> bool {
+        let origin = route.path.origin_or_zero();
+        let came_or_went = self.announced.update(route.prefix, origin, |old| {
+            let mut new = old.copied().unwrap_or(Origination::EMPTY);
+            step.apply(&mut new.routes);
+            (new.routes > 0).then_some(new)
+        });
+        if came_or_went {
+            self.originated.adjust(origin, route.prefix, step);
+        }
+        came_or_went
+    }
+
+    /// Validates a route, and counts it here and in `paths`. Returns whether its [`Origination`]
+    /// came or went, or became valid or invalid.
+    pub(crate) fn count_validated_route(
         &mut self,
-        (prefix, origin): (IpNet, Asn),
+        route: &Route<'_>,
         step: Step,
-        is_valid: Option<impl FnOnce(bool, &Rpki, &mut Graph) -> bool>,
+        paths: &mut KnownPaths,
+        neighbors: &Neighbors,
     ) -> bool {
+        let origin = route.path.origin_or_zero();
+        let rpki = &self.rpki;
         let mut validity_changed = false;
-        let came_or_went = self.announced.update(prefix, origin, |old| {
+        let came_or_went = self.announced.update(route.prefix, origin, |old| {
             let mut new = old.copied().unwrap_or_else(|| Origination {
-                routes: 0,
-                valid_routes: 0,
-                has_invalid_origin: is_valid.is_some()
-                    && self.rpki.origin_is_invalid(prefix, origin),
+                has_invalid_origin: rpki.origin_is_invalid(route.prefix, origin),
+                ..Origination::EMPTY
             });
             step.apply(&mut new.routes);
-            if is_valid
-                .is_some_and(|it| it(new.has_invalid_origin, &self.rpki, &mut self.customers))
-            {
-                validity_changed = step.apply(&mut new.valid_routes);
+            if new.has_invalid_origin {
+                paths.count(route, step, neighbors, rpki);
+            } else {
+                let hops = &mut self.customers;
+                let is_valid = paths.count_with_hops(route, step, neighbors, rpki, hops);
+                if is_valid {
+                    validity_changed = step.apply(&mut new.valid_routes);
+                }
             }
             (new.routes > 0).then_some(new)
         });
         if came_or_went {
-            self.originated.set(origin, prefix, step == Step::Up);
+            self.originated.adjust(origin, route.prefix, step);
         }
         came_or_went || validity_changed
     }
@@ -106,10 +130,10 @@ impl Index {
     ) {
         let old = std::mem::replace(&mut self.rpki, rpki);
         for &Authorization { prefix, asn, .. } in authorizations {
-            self.authorized.set(asn, prefix, self.rpki.authorizes(asn, prefix));
+            self.authorized.adjust(asn, prefix, Step::of(self.rpki.authorizes(asn, prefix)));
         }
         for &customer in aspas {
-            for (rpki, step) in [(&self.rpki, Step::Up), (&old, Step::Down)] {
+            for (rpki, step) in [(&self.rpki, Step::Add), (&old, Step::Remove)] {
                 for &provider in rpki.providers(customer).unwrap_or_default() {
                     self.customers.count(provider, customer, step);
                     if customer != local {

@@ -8,25 +8,24 @@ use crate::{AddrSet, InterfaceName};
 /// What a method yields, for one `[[interface]]` or several.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct MethodList {
-    /// Allowed or blocked, as the method has it.
+    /// The allowlist or the blocklist, depending on the method.
     pub(crate) addresses: AddrSet,
-    /// What a blocklist leaves out for a positive reason.
-    pub(crate) spared: AddrSet,
+    /// The addresses that a blocklist leaves out because some route or record justifies them.
+    pub(crate) exempt: AddrSet,
 }
 
-/// New content for a part of a list.
+/// New content for the part of a [`MethodList`] that lies within `windows`.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Patch {
     pub(crate) windows: AddrSet,
-    /// These two lie within `windows`.
     pub(crate) addresses: AddrSet,
-    pub(crate) spared: AddrSet,
+    pub(crate) exempt: AddrSet,
 }
 
 /// The lists of one policy, by the names or patterns of its entries.
 #[derive(Debug, Default)]
 pub(crate) struct MethodLists {
-    /// For each entry, the first of those that have the same list.
+    /// For each entry, the first entry that has the same list. The list is stored under that name.
     owners: BTreeMap<InterfaceName, InterfaceName>,
     lists: BTreeMap<InterfaceName, MethodList>,
     pub(crate) states: BTreeMap<InterfaceName, FeedState>,
@@ -41,11 +40,13 @@ impl MethodLists {
     pub(crate) fn apply(&mut self, entries: &[InterfaceName], patch: &Patch) -> AddrSet {
         let Some(&owner) = entries.first() else { return AddrSet::default() };
         let list = self.lists.entry(owner).or_insert_with(|| {
-            self.owners.extend(entries.iter().map(|&entry| (entry, owner)));
+            for &entry in entries {
+                self.owners.insert(entry, owner);
+            }
             MethodList::default()
         });
         let mut changed = list.addresses.replace_within(&patch.windows, &patch.addresses);
-        changed.extend(list.spared.replace_within(&patch.windows, &patch.spared).spans());
+        changed.extend(list.exempt.replace_within(&patch.windows, &patch.exempt).spans());
         changed
     }
 }
@@ -54,7 +55,7 @@ impl MethodLists {
 /// [`Rules::handle_lists`](crate::Rules::handle_lists).
 #[derive(Debug, Clone, Default)]
 pub struct Lists {
-    /// Each with the names or patterns of the external interfaces that have the list, in order.
+    /// Each patch comes with the sorted names or patterns of the interfaces that have its list.
     pub(crate) patches: Vec<(Vec<InterfaceName>, Patch)>,
     /// By name or pattern. A tracker gives none, since its caller knows more of the feeds.
     pub(crate) states: Vec<(InterfaceName, FeedState)>,

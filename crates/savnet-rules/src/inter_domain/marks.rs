@@ -1,52 +1,50 @@
-//! The addresses whose verdict must be worked out again.
+//! The addresses whose verdict must be evaluated again.
 
 use ipnet::IpNet;
 
-use crate::addresses::whole_space;
+use crate::addresses::default_routes;
 
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Marks {
-    prefixes: Vec<IpNet>,
-    everything: bool,
+#[derive(Debug, Clone)]
+pub(crate) enum Marks {
+    Prefixes(Vec<IpNet>),
+    Everything,
+}
+
+impl Default for Marks {
+    fn default() -> Self {
+        Self::Prefixes(Vec::new())
+    }
 }
 
 impl Marks {
-    pub(crate) fn everything() -> Self {
-        Self { prefixes: Vec::new(), everything: true }
-    }
-
-    pub(crate) fn is_everything(&self) -> bool {
-        self.everything
-    }
-
     pub(crate) fn is_empty(&self) -> bool {
-        !self.everything && self.prefixes.is_empty()
+        matches!(self, Self::Prefixes(prefixes) if prefixes.is_empty())
     }
 
-    pub(crate) fn add(&mut self, prefixes: impl IntoIterator<Item = IpNet>) {
-        if !self.everything {
-            self.prefixes.extend(prefixes);
+    pub(crate) fn add(&mut self, new: impl IntoIterator<Item = IpNet>) {
+        if let Self::Prefixes(prefixes) = self {
+            prefixes.extend(new);
         }
     }
 
     pub(crate) fn merge(&mut self, other: Self) {
-        self.everything |= other.everything;
-        self.add(other.prefixes);
+        match other {
+            Self::Prefixes(prefixes) => self.add(prefixes),
+            Self::Everything => *self = Self::Everything,
+        }
     }
 
-    /// Past this many marks, it is quicker to work out everything.
+    /// Marks everything if there are more than `most` marks, since that is then quicker to evaluate.
     pub(crate) fn limit_to(&mut self, most: usize) {
-        if self.prefixes.len() > most {
-            *self = Self::everything();
+        if matches!(self, Self::Prefixes(prefixes) if prefixes.len() > most) {
+            *self = Self::Everything;
         }
     }
 
-    /// Prefixes that do not overlap, in order.
+    /// The marked addresses, as sorted prefixes that do not overlap.
     pub(crate) fn windows(&self) -> Vec<IpNet> {
-        if self.everything {
-            return whole_space().collect();
-        }
-        let mut windows = self.prefixes.clone();
+        let Self::Prefixes(prefixes) = self else { return default_routes().collect() };
+        let mut windows = prefixes.clone();
         windows.sort_unstable();
         windows.dedup_by(|next, kept| kept.contains(&*next));
         windows

@@ -17,7 +17,7 @@ pub(crate) struct Route<'a> {
 }
 
 impl Route<'_> {
-    /// The neighbours that it is from: its peer's AS, and the first on its path.
+    /// The neighbours that the route is from: its peer's AS, and the first on its path.
     pub(crate) fn senders(&self) -> impl Iterator<Item = Asn> + use<> {
         self.path.senders(self.peer)
     }
@@ -36,7 +36,7 @@ impl fmt::Display for Route<'_> {
 #[derive(Debug)]
 pub(crate) struct Neighbors {
     pub(crate) local: Asn,
-    /// Those of this router and of our others.
+    /// The providers of this router and of our other routers.
     pub(crate) providers: HashSet<Asn>,
     pub(crate) customers: HashSet<Asn>,
     /// The customers and peers that are not also providers.
@@ -55,13 +55,24 @@ impl Neighbors {
         Self { local, providers, customers, not_providers }
     }
 
-    pub(crate) fn contains(&self, asn: Asn) -> bool {
+    fn contains(&self, asn: Asn) -> bool {
         self.providers.contains(&asn) || self.not_providers.contains(&asn)
     }
 
-    /// A default route says nothing about sources, and a router rejects a path that loops.
-    pub(crate) fn heed(&self, route: &Route<'_>) -> bool {
+    /// Whether the methods use a route. A default route says nothing about sources, and a router
+    /// rejects a path that loops.
+    pub(crate) fn is_usable(&self, route: &Route<'_>) -> bool {
         route.prefix.prefix_len() > 0 && !route.path.loops_through(self.local)
+    }
+
+    /// The neighbours whose presence in the feeds this route confirms. A default route confirms only
+    /// a provider, since some providers send nothing else.
+    pub(crate) fn confirmed_by(&self, route: &Route<'_>) -> impl Iterator<Item = Asn> {
+        let is_default = route.prefix.prefix_len() == 0;
+        let loops = route.path.loops_through(self.local);
+        route.senders().filter(move |asn| {
+            !loops && self.contains(*asn) && (!is_default || self.providers.contains(asn))
+        })
     }
 
     /// Whether a route with this path must have gone only up. A neighbour that no interface names
@@ -71,7 +82,7 @@ impl Neighbors {
             && !path.senders(peer).any(|sender| self.providers.contains(&sender))
     }
 
-    /// In order, without repeats.
+    /// `neighbors` and all our customers, sorted and without repeats.
     pub(crate) fn with_customers(&self, neighbors: &[Asn]) -> Vec<Asn> {
         let mut all: Vec<_> = neighbors.iter().chain(&self.customers).copied().collect();
         all.sort_unstable();

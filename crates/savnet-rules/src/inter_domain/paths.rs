@@ -11,7 +11,8 @@ use smallvec::SmallVec;
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub struct Path {
     asns: SmallVec<[Asn; 6]>,
-    cut: bool,
+    /// Whether an AS_SET followed `asns`.
+    is_cut: bool,
     /// The value of the OTC attribute. AS 0 stands for none, which keeps a path small.
     only_to_customer: u32,
 }
@@ -20,8 +21,8 @@ impl Path {
     /// Appends the next segment, going away from us.
     pub fn push(&mut self, kind: SegmentKind, asns: impl IntoIterator<Item = Asn>) {
         match kind {
-            SegmentKind::Set => self.cut = true,
-            SegmentKind::Sequence if !self.cut => {
+            SegmentKind::Set => self.is_cut = true,
+            SegmentKind::Sequence if !self.is_cut => {
                 for asn in asns {
                     if self.asns.last() != Some(&asn) {
                         self.asns.push(asn);
@@ -32,14 +33,14 @@ impl Path {
         }
     }
 
-    /// The nearest first.
+    /// The ASes, the nearest first.
     pub fn asns(&self) -> &[Asn] {
         &self.asns
     }
 
-    /// A route whose path had an AS_SET has none.
+    /// The origin, or `None` if the path is empty or had an AS_SET.
     pub fn origin(&self) -> Option<Asn> {
-        self.asns.last().copied().filter(|_| !self.cut)
+        if self.is_cut { None } else { self.asns.last().copied() }
     }
 
     /// See [`Attributes::only_to_customer`].
@@ -53,13 +54,13 @@ impl Path {
         first.into_iter().chain([peer])
     }
 
-    /// Whether it has left this AS and come back. A collector sees each path start with the AS that
-    /// feeds it, which is no loop.
+    /// Whether the path has left our AS and come back. A collector sees each path start with the AS
+    /// that feeds it, which is not a loop.
     pub fn loops_through(&self, local: Asn) -> bool {
         self.asns.iter().skip(1).any(|&asn| asn == local)
     }
 
-    /// As [`origin`](Self::origin), with AS 0 for none. That AS is granted nothing either.
+    /// As [`origin`](Self::origin), with AS 0 for none. No list ever takes the prefixes of AS 0.
     pub(crate) fn origin_or_zero(&self) -> Asn {
         self.origin().unwrap_or(Asn(0))
     }
@@ -71,16 +72,20 @@ impl Path {
 
 impl fmt::Display for Path {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let words =
-            self.asns.iter().map(|asn| asn.0.to_string()).chain(self.cut.then(|| "{...}".into()));
-        f.write_str(&words.collect::<Vec<_>>().join(" "))
+        let mut words: Vec<_> = self.asns.iter().map(|asn| asn.0.to_string()).collect();
+        if self.is_cut {
+            words.push("{...}".into());
+        }
+        f.write_str(&words.join(" "))
     }
 }
 
 impl From<&AsPath> for Path {
     fn from(as_path: &AsPath) -> Self {
         let mut path = Self::default();
-        as_path.0.iter().for_each(|segment| path.push(segment.kind, segment.asns.iter().copied()));
+        for segment in &as_path.0 {
+            path.push(segment.kind, segment.asns.iter().copied());
+        }
         path
     }
 }
@@ -108,7 +113,7 @@ impl Paths {
     pub(crate) fn intern(&self, path: &Path) -> Arc<Path> {
         let mut pool = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if pool.len() == pool.capacity() {
-            // Paths that no route has any more go when the pool would otherwise grow.
+            // Before the pool grows, the paths that no route uses any more are dropped.
             pool.retain(|path| Arc::strong_count(path) > 1);
             let room = pool.len() / 2;
             pool.reserve(room);

@@ -21,7 +21,7 @@ pub(crate) type RouteMap = PrefixMap<u32, Arc<Path>>;
 pub(crate) struct Rib {
     pub(crate) peer: Asn,
     pub(crate) routes: RouteMap,
-    /// Those that wait to be announced again.
+    /// The routes that [`Routes::sweep`] removes, unless they are announced again first.
     marked: RouteMap,
     paths: Paths,
 }
@@ -57,8 +57,9 @@ pub struct Routes {
 impl Routes {
     pub fn add_rib(&mut self, peer: Asn) -> RibId {
         self.next_id += 1;
-        self.ribs.insert(RibId(self.next_id), Rib::new(peer, RouteMap::default()).into());
-        RibId(self.next_id)
+        let id = RibId(self.next_id);
+        self.ribs.insert(id, Arc::new(Rib::new(peer, RouteMap::default())));
+        id
     }
 
     pub fn remove_rib(&mut self, id: RibId) {
@@ -101,7 +102,8 @@ impl Routes {
         let Some(rib) = self.rib(id) else { return };
         let marked = rib.marked.only(afi);
         if marked.len() == rib.routes.family_len(afi) {
-            return rib.clear(afi);
+            rib.clear(afi);
+            return;
         }
         rib.marked.copy_family(&RouteMap::default(), afi);
         for (prefix, path_id, _) in marked.iter() {
@@ -122,7 +124,7 @@ impl Routes {
         Self { ribs, next_id: self.next_id }
     }
 
-    /// Its IPv4 routes, and its IPv6 routes.
+    /// Splits the tables into their IPv4 routes and their IPv6 routes.
     pub fn into_families(self) -> [Self; 2] {
         Afi::ALL.map(|afi| {
             let family = |rib: &Rib| Arc::new(Rib::new(rib.peer, rib.routes.only(afi)));

@@ -1,5 +1,6 @@
 //! Validated RPKI data: who may originate or send from a prefix, and who is whose provider.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
@@ -44,7 +45,7 @@ impl Authorization {
         self.kind != AuthorizationKind::Toa
     }
 
-    /// Whether it speaks for a prefix of this length inside its own.
+    /// Whether the authorization applies to a prefix of this length inside its own.
     pub(crate) fn reaches(&self, length: u8) -> bool {
         match self.kind {
             AuthorizationKind::Roa { max_length } => length <= max_length,
@@ -74,9 +75,10 @@ fn authorization((prefix, (asn, kind), ()): (IpNet, Holder, &())) -> Authorizati
 #[derive(Debug, Clone, Default)]
 pub struct Rpki {
     authorizations: PrefixMap<Holder, ()>,
-    /// By AFI: how many of them are TOAs.
+    /// By AFI: how many of the authorizations are TOAs.
     toas: [usize; 2],
-    /// Each customer's providers, in order and without AS 0. None at all is an attestation too.
+    /// Each customer's providers, in order and without AS 0. An empty list attests that
+    /// the customer has no provider.
     aspas: SharedMap<Asn, Arc<[Asn]>>,
     /// Made only if [`authorizations`](Self::authorizations) is called.
     flat: OnceLock<Arc<[Authorization]>>,
@@ -98,12 +100,12 @@ impl Rpki {
         aspas: impl IntoIterator<Item = (Asn, Vec<Asn>)>,
     ) -> Self {
         let mut rpki = Self::default();
-        // In order they fill the map's nodes. A stable sort merges runs that are in order already.
+        // Sorted insertion fills the map's nodes. The stable sort is quick on partly sorted input.
         authorizations.sort();
         for authorization in authorizations {
             rpki.set_authorization(authorization, true);
         }
-        let mut merged = std::collections::BTreeMap::<Asn, Vec<Asn>>::new();
+        let mut merged = BTreeMap::<Asn, Vec<Asn>>::new();
         for (customer, providers) in aspas {
             merged.entry(customer).or_default().extend(providers);
         }
@@ -113,7 +115,8 @@ impl Rpki {
         rpki
     }
 
-    /// Adds or removes one. Returns whether that changed anything.
+    /// Adds an authorization if `present` is true, and removes it otherwise. Returns whether that
+    /// changed anything.
     pub fn set_authorization(&mut self, authorization: Authorization, present: bool) -> bool {
         let Authorization { prefix, asn, kind } = authorization;
         let changed =
@@ -128,7 +131,10 @@ impl Rpki {
 
     /// Replaces a customer's ASPA. `None` removes it.
     pub fn set_aspa(&mut self, customer: Asn, providers: Option<Vec<Asn>>) {
-        let providers = providers.filter(|_| customer != Asn(0)).map(|mut providers| {
+        if customer == Asn(0) {
+            return;
+        }
+        let providers = providers.map(|mut providers| {
             providers.retain(|&asn| asn != Asn(0));
             providers.sort_unstable();
             providers.dedup();
@@ -137,7 +143,8 @@ impl Rpki {
         self.aspas.update(customer, |_| providers);
     }
 
-    /// In order. The first call copies them all, which [`iter`](Self::iter) does not.
+    /// The authorizations, in order. The first call copies them all, which
+    /// [`iter`](Self::iter) does not.
     pub fn authorizations(&self) -> &[Authorization] {
         self.flat.get_or_init(|| self.iter().collect())
     }
@@ -160,7 +167,7 @@ impl Rpki {
         })
     }
 
-    /// How many authorizations and ASPAs it has.
+    /// How many authorizations and ASPAs there are.
     pub fn entries(&self) -> usize {
         self.authorizations.len() + self.aspas.len()
     }
@@ -173,8 +180,8 @@ impl Rpki {
         self.toas.iter().sum()
     }
 
-    /// Those that only one of the two has, in order. If one was made from a clone of the other, this
-    /// takes time in proportion to the result.
+    /// The authorizations that only one of the two has, in order. If one was made from a clone of the
+    /// other, this takes time in proportion to the result.
     pub fn changed_authorizations<'a>(
         &'a self,
         other: &'a Self,
@@ -182,7 +189,7 @@ impl Rpki {
         self.changed_from(other, None)
     }
 
-    /// The same, from a prefix on.
+    /// As [`changed_authorizations`](Self::changed_authorizations), from the prefix `first` on.
     pub(crate) fn changed_from<'a>(
         &'a self,
         other: &'a Self,
@@ -216,38 +223,53 @@ impl Rpki {
         self.providers(customer).map(|providers| providers.binary_search(&provider).is_ok())
     }
 
-    /// Those whose prefix equals or covers `prefix`, the most specific first.
+    /// The authorizations whose prefix equals or covers `prefix`, the most specific first.
     pub(crate) fn covering(&self, prefix: IpNet) -> impl Iterator<Item = Authorization> {
         self.authorizations.covering(prefix).map(authorization)
     }
 
-    /// Those whose prefix equals `window` or lies inside it, in order.
+    /// The authorizations whose prefix equals `window` or lies inside it, in order.
     pub(crate) fn inside(&self, window: IpNet) -> impl Iterator<Item = Authorization> {
         self.authorizations.inside(window).map(authorization)
     }
 
-    /// Whether an AS has any for exactly this prefix.
+    /// Whether an AS has a ROA or TOA for exactly this prefix.
     pub(crate) fn authorizes(&self, asn: Asn, prefix: IpNet) -> bool {
         self.authorizations.at(prefix).any(|(_, (holder, _), ())| holder == asn)
     }
 
     /// RFC 6811 §2: some ROA covers the route, and none matches it.
     pub(crate) fn origin_is_invalid(&self, prefix: IpNet, origin: Asn) -> bool {
-        let mut roas = self.covering(prefix).filter(|it| it.is_roa()).peekable();
+        let mut roas = self.covering(prefix).filter(Authorization::is_roa).peekable();
         let matches = |roa: Authorization| {
             roa.asn != Asn(0) && roa.asn == origin && roa.reaches(prefix.prefix_len())
         };
         roas.peek().is_some() && !roas.any(matches)
     }
 
-    /// ASPA verification (draft-ietf-sidrops-aspa-verification). A path from a provider may go up
-    /// and then down; any other must go only up.
-    pub(crate) fn path_is_invalid(&self, path: &Path, from_provider: bool) -> bool {
-        let asns = path.asns();
-        let may_climb = |from: Asn, to: Asn| self.names_provider(from, to) != Some(false);
-        let up_ramp =
-            1 + asns.windows(2).rev().take_while(|pair| may_climb(pair[1], pair[0])).count();
-        let down_ramp = 1 + asns.windows(2).take_while(|pair| may_climb(pair[0], pair[1])).count();
-        up_ramp + if from_provider { down_ramp } else { 0 } < asns.len()
+    /// ASPA verification (draft-ietf-sidrops-aspa-verification) of a path from a customer or peer.
+    pub(crate) fn may_only_climb(&self, path: &Path) -> bool {
+        self.up_ramp(path) >= path.asns().len()
+    }
+
+    /// ASPA verification of a path from a provider.
+    pub(crate) fn may_climb_then_descend(&self, path: &Path) -> bool {
+        self.up_ramp(path) + self.down_ramp(path) >= path.asns().len()
+    }
+
+    /// How many ASes, counted from the origin, may each be a customer of the next.
+    fn up_ramp(&self, path: &Path) -> usize {
+        let hops = path.asns().windows(2).rev();
+        1 + hops.take_while(|hop| self.may_be_customer(hop[1], hop[0])).count()
+    }
+
+    /// How many ASes, counted from our end, may each be a customer of the next.
+    fn down_ramp(&self, path: &Path) -> usize {
+        let hops = path.asns().windows(2);
+        1 + hops.take_while(|hop| self.may_be_customer(hop[0], hop[1])).count()
+    }
+
+    fn may_be_customer(&self, customer: Asn, provider: Asn) -> bool {
+        self.names_provider(customer, provider) != Some(false)
     }
 }

@@ -1,36 +1,37 @@
 //! The addresses of some neighbours' routes and of some ASes. Each allowlist is such a selection,
-//! and so is what Bicone's guards spare.
+//! and so is what Bicone's guards exempt.
 
 use hashbrown::HashMap;
 use ipnet::IpNet;
 use savnet_codec::Asn;
 use smallvec::SmallVec;
 
-use super::count::Step;
+use super::Authorization;
 use super::graph::{Graph, Reach};
 use super::index::{Index, Origination};
 use super::marks::Marks;
 use super::neighbors::Route;
 use crate::AddrSet;
+use crate::count::Step;
 
 /// Which addresses a selection takes, given its senders.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Recipe {
     /// The method's name. Two methods never share a selection, since each uses up its marks.
     pub(crate) owner: &'static str,
-    /// Whether it takes the routes that the senders announce to us.
+    /// Whether the selection takes the routes that the senders announce to us.
     pub(crate) takes_received: bool,
-    /// Its ASes are these roots, and all to which these edges lead from them.
+    /// The selection's ASes are these roots, and all to which these edges lead from them.
     pub(crate) roots: Roots,
     pub(crate) edges: Edges,
-    /// Whether it takes the ROAs and TOAs of its ASes.
+    /// Whether the selection takes the ROAs and TOAs of its ASes.
     pub(crate) takes_authorizations: bool,
     pub(crate) originations: Originations,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Roots {
-    /// Those that the method sets, if any.
+    /// The ASes that the method sets, if any.
     Chosen,
     Senders,
     /// The origins of the senders' routes.
@@ -76,14 +77,24 @@ impl Recipe {
     }
 }
 
-/// The place of a selection in [`Selections`].
+/// A route that has come from a sender, or has gone.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Arrival<'a> {
+    pub(crate) sender: Asn,
+    pub(crate) route: &'a Route<'a>,
+    pub(crate) step: Step,
+    /// Whether this is the sender's first or last route with the prefix.
+    pub(crate) is_first_or_last: bool,
+}
+
+/// The index of a selection in [`Selections`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct SelectionId(usize);
 
 #[derive(Debug)]
 pub(crate) struct Selection {
     pub(crate) recipe: Recipe,
-    /// In order.
+    /// Sorted, for a binary search.
     pub(crate) senders: Vec<Asn>,
     pub(crate) ases: Reach,
     marks: Marks,
@@ -99,20 +110,21 @@ impl Selection {
         asn != Asn(0) && self.ases.contains(asn)
     }
 
+    /// The prefixes that the selection takes from its senders' routes.
     pub(crate) fn received(&self, index: &Index) -> impl Iterator<Item = IpNet> {
         let all = self.recipe.takes_received.then(|| index.received.iter()).into_iter().flatten();
-        all.filter(|entry| self.has_sender(entry.1)).map(|entry| entry.0)
+        all.filter(|&(_, sender, _)| self.has_sender(sender)).map(|(prefix, ..)| prefix)
     }
 
-    /// What it takes of all its ASes.
+    /// The prefixes that the selection takes from the records and routes of its ASes.
     pub(crate) fn held(&self, index: &Index) -> impl Iterator<Item = IpNet> {
         let ases = self.ases.members().filter(|&asn| asn != Asn(0));
         ases.flat_map(move |asn| held_by(self.recipe, asn, index))
     }
 
-    /// Its addresses within the marked ones.
+    /// The selection's addresses, as far as they are marked.
     pub(crate) fn addresses(&self, marks: &Marks, index: &Index) -> AddrSet {
-        if marks.is_everything() {
+        if matches!(marks, Marks::Everything) {
             return self.received(index).chain(self.held(index)).collect();
         }
         let mut prefixes = Vec::new();
@@ -122,29 +134,37 @@ impl Selection {
         prefixes.into_iter().collect()
     }
 
+    /// Adds the selection's prefixes inside `window`, or `window` itself if one of them covers it.
     fn add_within(&self, window: IpNet, index: &Index, prefixes: &mut Vec<IpNet>) {
         let recipe = self.recipe;
-        let is_received = |entry: &(IpNet, Asn, &u32)| self.has_sender(entry.1);
-        let is_originated = |entry: &(IpNet, Asn, _)| self.has_as(entry.1) && recipe.takes(entry.2);
-        let received = recipe.takes_received.then_some(&index.received);
-        let announced = recipe.takes_originations().then_some(&index.announced);
-        let rpki = recipe.takes_authorizations.then_some(&index.rpki);
+        let Index { received, announced, rpki, .. } = index;
+        let if_received =
+            |(prefix, sender, _): (IpNet, Asn, &u32)| self.has_sender(sender).then_some(prefix);
+        let if_originated = |(prefix, origin, routes): (IpNet, Asn, &Origination)| {
+            (self.has_as(origin) && recipe.takes(routes)).then_some(prefix)
+        };
+        let if_authorized =
+            |record: Authorization| self.has_as(record.asn).then_some(record.prefix);
 
-        if received.is_some_and(|all| all.covering(window).any(|it| is_received(&it)))
-            || announced.is_some_and(|all| all.covering(window).any(|it| is_originated(&it)))
-            || rpki.is_some_and(|all| all.covering(window).any(|it| self.has_as(it.asn)))
-        {
-            return prefixes.push(window);
+        let is_covered = (recipe.takes_received
+            && received.covering(window).find_map(if_received).is_some())
+            || (recipe.takes_originations()
+                && announced.covering(window).find_map(if_originated).is_some())
+            || (recipe.takes_authorizations
+                && rpki.covering(window).find_map(if_authorized).is_some());
+        if is_covered {
+            prefixes.push(window);
+            return;
         }
-        if let Some(all) = received {
-            prefixes.extend(all.inside(window).filter(is_received).map(|entry| entry.0));
+
+        if recipe.takes_received {
+            prefixes.extend(received.inside(window).filter_map(if_received));
         }
-        if let Some(all) = announced {
-            prefixes.extend(all.inside(window).filter(is_originated).map(|entry| entry.0));
+        if recipe.takes_originations() {
+            prefixes.extend(announced.inside(window).filter_map(if_originated));
         }
-        if let Some(all) = rpki {
-            prefixes
-                .extend(all.inside(window).filter(|it| self.has_as(it.asn)).map(|it| it.prefix));
+        if recipe.takes_authorizations {
+            prefixes.extend(rpki.inside(window).filter_map(if_authorized));
         }
     }
 
@@ -156,13 +176,14 @@ impl Selection {
         std::mem::take(&mut self.marks)
     }
 
-    /// How many windows take about as long to work out as the whole selection.
+    /// How many windows take about as long to evaluate as the entire selection.
     pub(crate) fn break_even(&self, index: &Index) -> usize {
         let received = if self.recipe.takes_received { index.received.len() } else { 0 };
         1000 + 4 * self.ases.members().len() + received / 16
     }
 }
 
+/// The prefixes that a recipe takes from the records and routes of one AS.
 fn held_by(recipe: Recipe, asn: Asn, index: &Index) -> impl Iterator<Item = IpNet> {
     let authorized = recipe.takes_authorizations.then(|| index.authorized.get(asn));
     let originated = recipe.takes_originations().then(|| index.originated.get(asn));
@@ -180,8 +201,9 @@ type Ids = SmallVec<[SelectionId; 2]>;
 pub(crate) struct Selections {
     all: Vec<Selection>,
     by_definition: HashMap<(Recipe, Vec<Asn>), SelectionId>,
-    /// Those that take a sender's routes.
+    /// The selections that take each sender's routes.
     by_sender: HashMap<Asn, Ids>,
+    /// The selections that have each AS among their ASes.
     by_member: HashMap<Asn, Ids>,
 }
 
@@ -217,7 +239,7 @@ impl Selections {
             Roots::Senders | Roots::SendersAndPaths => Reach::from_roots(senders.iter().copied()),
             Roots::Chosen | Roots::Origins => Reach::default(),
         };
-        self.all.push(Selection { recipe, senders, ases, marks: Marks::everything() });
+        self.all.push(Selection { recipe, senders, ases, marks: Marks::Everything });
         id
     }
 
@@ -229,17 +251,13 @@ impl Selections {
         self.by_member.contains_key(&asn)
     }
 
-    /// `is_news` is whether this is the sender's first or last route with the prefix.
-    pub(crate) fn count_route(
-        &mut self,
-        sender: Asn,
-        route: &Route<'_>,
-        step: Step,
-        is_news: bool,
-    ) {
+    pub(crate) fn handle_arrival(&mut self, arrival: Arrival<'_>) {
+        let Arrival { sender, route, step, is_first_or_last } = arrival;
         for id in self.by_sender.get(&sender).into_iter().flatten() {
             let selection = &mut self.all[id.0];
-            selection.mark(is_news.then_some(route.prefix));
+            if is_first_or_last {
+                selection.mark([route.prefix]);
+            }
             let origin = route.path.origin();
             let roots = match selection.recipe.roots {
                 Roots::Origins => origin.as_slice(),
@@ -252,8 +270,8 @@ impl Selections {
         }
     }
 
-    /// An AS's authorizations for a prefix have changed, or its routes with the prefix have.
-    pub(crate) fn handle_holding(&mut self, asn: Asn, prefix: IpNet) {
+    /// Call this when an AS's authorizations or routes for a prefix have changed.
+    pub(crate) fn mark_prefix_of(&mut self, asn: Asn, prefix: IpNet) {
         for id in self.by_member.get(&asn).into_iter().flatten() {
             self.all[id.0].mark([prefix]);
         }
@@ -265,15 +283,17 @@ impl Selections {
             let Some(graph) = edges.graph(index) else { continue };
             for &(from, to) in &graph.changed {
                 for id in self.by_member.get(&from).into_iter().flatten() {
-                    if self.all[id.0].recipe.edges == edges {
-                        self.all[id.0].ases.handle_edge(from, to);
+                    let selection = &mut self.all[id.0];
+                    if selection.recipe.edges == edges {
+                        selection.ases.handle_edge(from, to);
                     }
                 }
             }
         }
+
         let no_edges = Graph::default();
         for (number, selection) in self.all.iter_mut().enumerate() {
-            if !selection.ases.has_doubts() {
+            if !selection.ases.needs_settling() {
                 continue;
             }
             let graph = selection.recipe.edges.graph(index).unwrap_or(&no_edges);

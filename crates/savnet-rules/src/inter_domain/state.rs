@@ -1,6 +1,7 @@
 //! What the methods of a policy keep, and how a route or an RPKI record reaches each part of it.
 //!
-//! Everything here is a count, or follows from counts. So a route leaves by the same way as it came.
+//! Everything here is a count, or follows from counts. So removing a route undoes exactly what
+//! adding it did.
 
 use std::any::Any;
 use std::collections::BTreeMap;
@@ -9,17 +10,17 @@ use hashbrown::HashSet;
 use ipnet::IpNet;
 use savnet_codec::Asn;
 
-use super::count::Step;
 use super::definition::{Algorithm, RouteChange};
-use super::graph::Graph;
 use super::index::Index;
 use super::lists::Patch;
 use super::marks::Marks;
 use super::neighbors::{Neighbors, Route};
-use super::selection::{Edges, Originations, Recipe, Roots, SelectionId, Selections};
+use super::progress::Progress;
+use super::selection::{Arrival, Edges, Originations, Recipe, Roots, SelectionId, Selections};
 use super::validity::{KnownPath, KnownPaths, path_fault};
 use super::{Authorization, Method, Rpki};
-use crate::{AddrSet, InterfaceName, InterfacePolicy, Policy, Relation};
+use crate::count::Step;
+use crate::{AddrSet, InterfaceName, Policy, Relation};
 
 /// What our BGP customers announce. Set C leaves it out, whatever an interface's method is.
 const CUSTOMER_ROUTES: Recipe = Recipe {
@@ -36,7 +37,7 @@ const CUSTOMER_ROUTES: Recipe = Recipe {
 pub(crate) struct ListId {
     pub(crate) method: Method,
     pub(crate) selection: SelectionId,
-    /// Its place in [`State::algorithms`].
+    /// The index in [`State::algorithms`].
     algorithm: usize,
 }
 
@@ -48,12 +49,13 @@ pub(crate) struct State {
     /// By the name or pattern of each external interface: its list, if its method computes one.
     pub(crate) entries: BTreeMap<InterfaceName, Option<ListId>>,
     pub(crate) customers: SelectionId,
-    /// They are kept if some list uses RPKI data, to find the routes that a new ASPA concerns.
+    /// The paths are kept only if some list uses RPKI data, to find the routes that a new ASPA concerns.
     pub(crate) paths: Option<KnownPaths>,
     /// One for each method in use.
     algorithms: Vec<(Method, Box<dyn Algorithm>)>,
     /// Whether any list looks beyond the routes of our customers.
     uses_routes: bool,
+    /// Whether any list leaves out invalid routes.
     validates: bool,
 }
 
@@ -61,8 +63,7 @@ fn neighbors_of(policy: &Policy) -> Neighbors {
     let elsewhere = policy.bicone.providers.iter().copied();
     let providers = policy.neighbors(Relation::Provider).chain(elsewhere).collect();
     let customers = policy.neighbors(Relation::Customer).collect();
-    let externals = policy.interfaces.iter().filter_map(InterfacePolicy::external);
-    let all = externals.flat_map(|external| &external.neighbors).copied();
+    let all = policy.externals().flat_map(|external| &external.neighbors).copied();
     Neighbors::new(policy.asn, providers, customers, all)
 }
 
@@ -114,7 +115,9 @@ impl State {
     fn add_list(&mut self, policy: &Policy, method: Method, on_link: &[Asn]) -> Option<ListId> {
         let place = self.start(policy, method)?;
         self.uses_routes = true;
-        self.validates |= method.validates_routes();
+        if method.validates_routes() {
+            self.validates = true;
+        }
         if method.uses_rpki() {
             self.paths.get_or_insert_default();
         }
@@ -141,18 +144,9 @@ impl State {
         self.algorithms().any(|(method, _)| method.uses_rpki())
     }
 
-    /// The neighbours of which a route shows that the feeds have them.
-    pub(crate) fn sighted_senders(&self, route: &Route<'_>) -> impl Iterator<Item = Asn> {
-        let (is_default, neighbors) = (route.prefix.prefix_len() == 0, &self.neighbors);
-        let loops = route.path.loops_through(neighbors.local);
-        route.senders().filter(move |asn| {
-            !loops && neighbors.contains(*asn) && (!is_default || neighbors.providers.contains(asn))
-        })
-    }
-
     pub(crate) fn replace_routes(&mut self, change: RouteChange<'_>) {
-        // With the new routes first, what both have never seems to go.
-        for (routes, step) in [(change.after, Step::Up), (change.before, Step::Down)] {
+        // The new routes are counted first, so that no count which both have falls to zero.
+        for (routes, step) in [(change.after, Step::Add), (change.before, Step::Remove)] {
             for route in routes {
                 self.count_origination(route, step);
                 self.count_arrival(route, step);
@@ -167,29 +161,22 @@ impl State {
         if !self.uses_routes {
             return;
         }
-        let (prefix, origin) = (route.prefix, route.path.origin_or_zero());
-        let neighbors = &self.neighbors;
         let changed = match &mut self.paths {
             Some(paths) if self.validates => {
-                let is_valid = |has_invalid_origin, rpki: &Rpki, hops: &mut Graph| {
-                    paths.count(route, has_invalid_origin, step, (neighbors, rpki), hops)
-                };
-                self.index.count_origination((prefix, origin), step, Some(is_valid))
+                self.index.count_validated_route(route, step, paths, &self.neighbors)
             }
-            paths => {
-                // Without validation, the paths serve only to find those that an ASPA concerns.
-                let Index { rpki, customers, .. } = &mut self.index;
-                if let Some(paths) = paths {
-                    paths.count(route, true, step, (neighbors, rpki), customers);
-                }
-                let unvalidated = None::<fn(bool, &Rpki, &mut Graph) -> bool>;
-                self.index.count_origination((prefix, origin), step, unvalidated)
+            // Without validation, the paths serve only to find the routes that an ASPA concerns.
+            Some(paths) => {
+                paths.count(route, step, &self.neighbors, &self.index.rpki);
+                self.index.count_route(route, step)
             }
+            None => self.index.count_route(route, step),
         };
         if changed {
-            self.selections.handle_holding(origin, prefix);
+            let origin = route.path.origin_or_zero();
+            self.selections.mark_prefix_of(origin, route.prefix);
             for (_, algorithm) in &mut self.algorithms {
-                algorithm.handle_origination(origin, prefix);
+                algorithm.handle_origination(origin, route.prefix);
             }
         }
     }
@@ -199,18 +186,19 @@ impl State {
             if !self.selections.has_sender(sender) {
                 continue;
             }
-            let is_news = self.index.received.update(route.prefix, sender, |it| step.next(it));
-            self.selections.count_route(sender, route, step, is_news);
+            let is_first_or_last =
+                self.index.received.update(route.prefix, sender, |count| step.next(count));
+            self.selections.handle_arrival(Arrival { sender, route, step, is_first_or_last });
             for (_, algorithm) in &mut self.algorithms {
                 algorithm.handle_arrival(sender, route, step);
-                if is_news {
+                if is_first_or_last {
                     algorithm.handle_received(route.prefix, &self.index);
                 }
             }
         }
     }
 
-    /// The prefixes with a route that `new` judges otherwise than the present data does.
+    /// The prefixes with a route that `new` judges differently than the present data does.
     /// `authorizations` and `aspas` are where the two differ.
     pub(crate) fn affected_prefixes(
         &self,
@@ -218,39 +206,56 @@ impl State {
         authorizations: &[Authorization],
         aspas: &[Asn],
     ) -> Vec<IpNet> {
-        let (mut roas, mut affected) = (Marks::default(), Vec::new());
-        if self.validates && self.index.announced.len() > 0 {
-            roas.add(authorizations.iter().filter(|it| it.is_roa()).map(|roa| roa.prefix));
+        let mut affected = self.prefixes_affected_by_roas(new, authorizations);
+        for origin in self.origins_affected_by_aspas(new, aspas) {
+            affected.extend(self.index.originated.get(origin));
         }
-        for window in roas.windows() {
+        affected.sort_unstable();
+        affected.dedup();
+        affected
+    }
+
+    fn prefixes_affected_by_roas(&self, new: &Rpki, changed: &[Authorization]) -> Vec<IpNet> {
+        if !self.validates || self.index.announced.len() == 0 {
+            return Vec::new();
+        }
+        let roas = changed.iter().filter(|authorization| authorization.is_roa());
+        let marks = Marks::Prefixes(roas.map(|roa| roa.prefix).collect());
+        let mut affected = Vec::new();
+        for window in marks.windows() {
             for (prefix, origin, old) in self.index.announced.inside(window) {
                 if new.origin_is_invalid(prefix, origin) != old.has_invalid_origin {
                     affected.push(prefix);
                 }
             }
         }
-
-        let is_judged_otherwise = |known: &&KnownPath| {
-            let (old, path) = (&self.index.rpki, &*known.path);
-            let is_valid = || path_fault(known.peer, path, &self.neighbors, new).is_none();
-            (self.validates && is_valid() != known.is_valid)
-                || self.algorithms().any(|(_, algorithm)| algorithm.rereads_path(path, old, new))
-        };
-        let paths =
-            self.paths.iter().flat_map(|all| aspas.iter().flat_map(|&asn| all.through(asn)));
-        let origins: HashSet<_> =
-            paths.filter(is_judged_otherwise).map(|known| known.path.origin_or_zero()).collect();
-        affected.extend(origins.into_iter().flat_map(|origin| self.index.originated.get(origin)));
-        affected.sort_unstable();
-        affected.dedup();
         affected
     }
 
-    /// No route that is [affected](Self::affected_prefixes) may be counted at this time.
+    fn origins_affected_by_aspas(&self, new: &Rpki, customers: &[Asn]) -> HashSet<Asn> {
+        let Some(paths) = &self.paths else { return HashSet::new() };
+        let candidates = customers.iter().flat_map(|&customer| paths.through(customer));
+        let affected = candidates.filter(|known| self.is_judged_differently(known, new));
+        affected.map(|known| known.path.origin_or_zero()).collect()
+    }
+
+    fn is_judged_differently(&self, known: &KnownPath, new: &Rpki) -> bool {
+        if self.validates {
+            let is_valid = path_fault(known.peer, &known.path, &self.neighbors, new).is_none();
+            if is_valid != known.is_valid {
+                return true;
+            }
+        }
+        let old = &self.index.rpki;
+        self.algorithms().any(|(_, algorithm)| algorithm.rereads_path(&known.path, old, new))
+    }
+
+    /// Remove the routes of the [affected](Self::affected_prefixes) prefixes before this call, and add
+    /// them again after it.
     pub(crate) fn set_rpki(&mut self, new: Rpki, authorizations: &[Authorization], aspas: &[Asn]) {
         self.index.set_rpki(new, authorizations, aspas, self.neighbors.local);
         for authorization in authorizations {
-            self.selections.handle_holding(authorization.asn, authorization.prefix);
+            self.selections.mark_prefix_of(authorization.asn, authorization.prefix);
             for (_, algorithm) in &mut self.algorithms {
                 algorithm.handle_authorization(authorization.prefix);
             }
@@ -266,24 +271,24 @@ impl State {
         self.index.forget_changed_edges();
     }
 
-    /// What must be worked out of a selection now, if anything. While `is_partial`, that stays in
-    /// `deferred` for another look.
+    /// The part of a selection that must be evaluated now, if any. Until the tracker has caught up
+    /// a list only loosens, so the marks are also kept in `deferred`, to be evaluated once more.
     pub(crate) fn take_marks(
         &mut self,
         id: SelectionId,
         deferred: &mut Marks,
-        is_partial: bool,
+        progress: Progress,
     ) -> Option<Marks> {
         let selection = &mut self.selections[id];
         let mut marks = selection.take_marks();
-        if is_partial {
-            deferred.merge(marks.clone());
-        } else {
+        if progress == Progress::CaughtUp {
             marks.merge(std::mem::take(deferred));
+        } else {
+            deferred.merge(marks.clone());
         }
-        for marks in [&mut marks, deferred] {
-            marks.limit_to(selection.break_even(&self.index));
-        }
+        let most = selection.break_even(&self.index);
+        marks.limit_to(most);
+        deferred.limit_to(most);
         (!marks.is_empty()).then_some(marks)
     }
 
@@ -291,6 +296,6 @@ impl State {
     pub(crate) fn selected(&self, id: SelectionId, marks: &Marks) -> Patch {
         let addresses = self.selections[id].addresses(marks, &self.index);
         let windows = marks.windows().into_iter().collect();
-        Patch { windows, addresses, spared: AddrSet::default() }
+        Patch { windows, addresses, exempt: AddrSet::default() }
     }
 }

@@ -14,7 +14,7 @@ use crate::AddrSet;
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Extent {
-    /// After aggregation.
+    /// The number of prefixes, after aggregation.
     pub prefixes: usize,
     pub ipv4_addresses: u64,
     pub ipv6_slash_48s: u64,
@@ -35,7 +35,7 @@ impl From<&AddrSet> for Extent {
 pub struct Summary {
     /// The distinct prefixes from which the method made its list.
     pub prefixes_before_aggregation: usize,
-    /// What each of Bicone's four guards takes out of what those before it left.
+    /// What each of Bicone's four guards exempts, beyond what the guards before it exempt.
     pub spared: Option<[Extent; 4]>,
     /// The ASes seen behind the neighbours, and how many of them have a ROA or TOA, or an ASPA.
     pub cone_ases: usize,
@@ -49,7 +49,7 @@ pub struct Summary {
 /// The part of a [`Summary`] that depends on the method.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct ListFigures {
-    /// Before aggregation.
+    /// The number of prefixes, before aggregation.
     pub(crate) prefixes: usize,
     pub(crate) exempt_by_guard: Option<[Extent; 4]>,
 }
@@ -75,7 +75,8 @@ impl Summary {
             announced.push(route.prefix);
             on_paths.extend(route.path.asns());
         }
-        // In order, each lookup below finds its part of the RPKI data in the processor's cache.
+        // With sorted prefixes, each lookup below finds its part of the RPKI data in the
+        // processor's cache.
         announced.sort();
         announced.dedup();
         let is_covered = |&&prefix: &&IpNet| index.rpki.covering(prefix).next().is_some();

@@ -6,10 +6,10 @@ use hashbrown::{HashMap, HashSet};
 use ipnet::IpNet;
 use savnet_codec::{Afi, Asn};
 
-use super::count::Step;
 use super::neighbors::{Neighbors, Route};
 use super::routes::RouteMap;
 use super::{RibId, Routes};
+use crate::count::Step;
 
 /// Pairs a table with its next version. Any pairing of one peer's tables would give the right
 /// result, and this one gives the least difference.
@@ -28,16 +28,17 @@ pub(crate) struct Table {
     peer: Asn,
     routes: RouteMap,
     goal: Option<Goal>,
-    /// Whether the latest evidence has it.
+    /// Whether the latest evidence has this table.
     is_wanted: bool,
-    /// How many routes it has from each of our neighbours.
+    /// How many routes the table has from each of our neighbours.
     senders: HashMap<Asn, u32>,
 }
 
+/// The routes that a table is to have.
 #[derive(Debug)]
 struct Goal {
     routes: RouteMap,
-    /// The table equals these before this prefix. `None` until the first slice.
+    /// Before this prefix, the table already equals `routes`. `None` until the first slice.
     resume_at: Option<IpNet>,
 }
 
@@ -46,7 +47,7 @@ struct Goal {
 pub(crate) struct Slice {
     /// The prefixes whose routes differ, in order.
     pub(crate) prefixes: Vec<IpNet>,
-    /// The first that was left for the next slice.
+    /// The first prefix that was left for the next slice.
     next: Option<IpNet>,
 }
 
@@ -56,17 +57,28 @@ fn routes_at(peer: Asn, routes: &RouteMap, prefix: IpNet) -> impl Iterator<Item 
 
 impl Table {
     fn new(peer: Asn) -> Self {
-        let (routes, senders) = Default::default();
-        Self { peer, routes, goal: None, is_wanted: false, senders }
+        Self {
+            peer,
+            routes: RouteMap::default(),
+            goal: None,
+            is_wanted: false,
+            senders: HashMap::new(),
+        }
     }
 
-    /// Makes one family of `routes` the goal. Returns whether that has to wait.
+    /// Makes one family of `routes` the goal, unless the table is midway to an earlier goal. Returns
+    /// whether that leaves the table behind `routes`.
     fn aim_at(&mut self, routes: &RouteMap, afi: Afi) -> bool {
-        match &self.goal {
-            Some(goal) if goal.resume_at.is_some() => return !goal.routes.has_copy_of(routes, afi),
-            _ if self.routes.has_copy_of(routes, afi) => self.goal = None,
-            _ => self.goal = Some(Goal { routes: routes.only(afi), resume_at: None }),
+        if let Some(goal) = &self.goal
+            && goal.resume_at.is_some()
+        {
+            return !goal.routes.has_copy_of(routes, afi);
         }
+        self.goal = if self.routes.has_copy_of(routes, afi) {
+            None
+        } else {
+            Some(Goal { routes: routes.only(afi), resume_at: None })
+        };
         false
     }
 
@@ -74,9 +86,10 @@ impl Table {
         routes_at(self.peer, &self.routes, prefix)
     }
 
-    /// The routes that it is to have.
+    /// The routes that the table is to have for a prefix.
     pub(crate) fn goal_at(&self, prefix: IpNet) -> impl Iterator<Item = Route<'_>> {
-        routes_at(self.peer, self.goal.as_ref().map_or(&self.routes, |it| &it.routes), prefix)
+        let routes = self.goal.as_ref().map_or(&self.routes, |goal| &goal.routes);
+        routes_at(self.peer, routes, prefix)
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -124,9 +137,14 @@ impl Table {
 
     /// `changes` are the routes of a slice that came and went. Returns whether any sender came or went.
     pub(crate) fn count_senders(&mut self, changes: Vec<(Asn, Step)>) -> bool {
-        let count =
-            |any, (sender, step): (Asn, Step)| step.apply_in(&mut self.senders, sender) | any;
-        changes.into_iter().fold(false, count)
+        let mut any_came_or_went = false;
+        for (sender, step) in changes {
+            let came_or_went = step.apply_in(&mut self.senders, sender);
+            if came_or_went {
+                any_came_or_went = true;
+            }
+        }
+        any_came_or_went
     }
 }
 
@@ -134,34 +152,52 @@ impl Table {
 pub(crate) struct Tables(BTreeMap<TableKey, Table>);
 
 impl Tables {
-    /// Makes `feeds` the goal. A table that is midway first goes on to its earlier goal, and the
-    /// result says whether that leaves any behind.
+    /// Makes `feeds` the goal. A table that is midway first goes on to its earlier goal. Returns
+    /// whether that leaves any table behind `feeds`.
     pub(crate) fn aim_at(&mut self, feeds: &[Routes]) -> bool {
-        self.0.values_mut().for_each(|table| table.is_wanted = false);
+        for table in self.0.values_mut() {
+            table.is_wanted = false;
+        }
+
         let mut any_behind = false;
         for (&id, rib) in feeds.iter().flat_map(|feed| &feed.ribs) {
             for afi in Afi::ALL.into_iter().filter(|&afi| rib.routes.family_len(afi) > 0) {
-                for number in 0.. {
-                    let key = TableKey { peer: rib.peer, rib: id, afi, number };
-                    let table = self.0.entry(key).or_insert_with(|| Table::new(rib.peer));
-                    if !std::mem::replace(&mut table.is_wanted, true) {
-                        any_behind |= table.aim_at(&rib.routes, afi);
-                        break;
-                    }
+                let key = TableKey { peer: rib.peer, rib: id, afi, number: 0 };
+                let is_behind = self.assign(key, &rib.routes);
+                if is_behind {
+                    any_behind = true;
                 }
             }
         }
+
+        // A table that the feeds no longer have is emptied first, and removed once it is empty.
         self.0.retain(|key, table| {
             if !table.is_wanted {
-                any_behind |= table.aim_at(&RouteMap::default(), key.afi);
+                let is_behind = table.aim_at(&RouteMap::default(), key.afi);
+                if is_behind {
+                    any_behind = true;
+                }
             }
-            table.goal.is_some() || table.routes.len() > 0
+            table.goal.is_some() || !table.is_empty()
         });
         any_behind
     }
 
-    /// The tables that differ from their goals, the smallest first. A customer's then never waits
-    /// for a provider's.
+    /// Makes `routes` the goal of the first table from `key` on that is not yet wanted. Returns
+    /// whether that table is left behind.
+    fn assign(&mut self, mut key: TableKey, routes: &RouteMap) -> bool {
+        loop {
+            let table = self.0.entry(key).or_insert_with(|| Table::new(key.peer));
+            if !table.is_wanted {
+                table.is_wanted = true;
+                return table.aim_at(routes, key.afi);
+            }
+            key.number += 1;
+        }
+    }
+
+    /// The tables that differ from their goals, the smallest first. A customer's table then never
+    /// waits for a provider's.
     pub(crate) fn outdated(&self) -> Vec<TableKey> {
         let size = |table: &Table| Some(table.goal.as_ref()?.routes.len().max(table.routes.len()));
         let mut keys: Vec<_> =
@@ -184,8 +220,8 @@ impl Tables {
         self.0.iter().filter(|(_, table)| has_any(table)).map(|(&key, _)| key).collect()
     }
 
-    /// Those of `keys` that are other tables of the same family.
-    pub(crate) fn beside(&self, key: TableKey, keys: &[TableKey]) -> Vec<&Table> {
+    /// The tables among `keys` that have the same family as `key`, except that table itself.
+    pub(crate) fn others_of_family(&self, key: TableKey, keys: &[TableKey]) -> Vec<&Table> {
         let others = keys.iter().filter(|other| **other != key && other.afi == key.afi);
         others.filter_map(|other| self.0.get(other)).collect()
     }
@@ -195,7 +231,7 @@ impl Tables {
     }
 
     pub(crate) fn has_family(&self, afi: Afi) -> bool {
-        self.of_family(afi).any(|table| table.routes.len() > 0)
+        self.of_family(afi).any(|table| !table.is_empty())
     }
 
     /// Each neighbour and family that has a route which does not loop, perhaps more than once.
@@ -214,7 +250,7 @@ impl Tables {
         })
     }
 
-    /// The routes that the methods heed from some of our neighbours. This reads each table that has any.
+    /// The usable routes from some of our neighbours. This reads every table that has any of them.
     pub(crate) fn routes_from<'a>(
         &'a self,
         senders: &'a [Asn],
@@ -224,6 +260,8 @@ impl Tables {
         let routes = self.0.values().filter(has_any).flat_map(|table| {
             table.routes.iter().map(|(prefix, _, path)| Route { peer: table.peer, prefix, path })
         });
-        routes.filter(|it| neighbors.heed(it) && it.senders().any(|asn| senders.contains(&asn)))
+        routes.filter(|route| {
+            neighbors.is_usable(route) && route.senders().any(|asn| senders.contains(&asn))
+        })
     }
 }

@@ -1,4 +1,5 @@
-//! Keeps the methods' lists equal to routes and RPKI data that change, at a cost that follows the change.
+//! Keeps the methods' lists up to date as routes and RPKI data change. The work is in proportion to
+//! the change.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -8,31 +9,28 @@ use ipnet::IpNet;
 use savnet_codec::{Afi, Asn};
 
 use super::case::Case;
-use super::count::Step;
 use super::definition::RouteChange;
 use super::lists::{Lists, Patch};
 use super::marks::Marks;
 use super::neighbors::Route;
+use super::progress::Progress;
 use super::selection::SelectionId;
 use super::state::{ListId, State};
 use super::tables::{TableKey, Tables};
 use super::validity::route_fault;
 use super::{Authorization, Evidence, Path, Rpki};
+use crate::count::Step;
 use crate::{AddrSet, InterfaceName, ListKind, Policy};
 
 /// However much else waits, this many changes of each table are taken in at each step.
 const LEAST_SLICE: usize = 64;
 
-/// How far a [`Tracker`] has come.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
-pub enum Progress {
-    /// The lists follow from the latest evidence.
-    CaughtUp,
-    /// A large change has been worked off, and newer evidence came meanwhile.
-    Behind,
-    /// A large change is being worked off.
-    Midway,
+/// The RPKI data that the methods are to have.
+#[derive(Debug)]
+struct RpkiGoal {
+    rpki: Rpki,
+    /// Before this prefix, the methods' data already equals `rpki`. `None` until the first slice.
+    resume_at: Option<IpNet>,
 }
 
 /// One list, which several interfaces may have.
@@ -40,7 +38,7 @@ pub enum Progress {
 struct Output {
     list: ListId,
     entries: Vec<InterfaceName>,
-    /// Where it may have to tighten once the tracker has caught up.
+    /// Where the list may have to tighten once the tracker has caught up.
     deferred: Marks,
 }
 
@@ -53,9 +51,8 @@ struct Output {
 pub struct Tracker {
     pub(crate) state: State,
     pub(crate) tables: Tables,
-    /// The data that the methods' is to become, and the prefix before which it has.
-    rpki_goal: Option<(Rpki, Option<IpNet>)>,
-    /// Whether something that is midway has a newer goal waiting.
+    rpki_goal: Option<RpkiGoal>,
+    /// Whether newer evidence waits for a table or the RPKI data to reach an earlier goal.
     is_behind: bool,
     progress: Progress,
     outputs: BTreeMap<SelectionId, Output>,
@@ -63,6 +60,7 @@ pub struct Tracker {
     deferred_customers: Marks,
     routed_to_customers: AddrSet,
     changed_prefixes: Vec<IpNet>,
+    /// See [`take_sightings_changed`](Self::take_sightings_changed).
     sightings_changed: bool,
     /// The tables with a provider's routes, for [`RouteChange::other_tables`].
     provider_tables: Vec<TableKey>,
@@ -95,15 +93,28 @@ impl Tracker {
         }
     }
 
-    /// Drop the evidence soon after. While a clone of a table lives, each change to it copies a node.
+    /// Makes `evidence` the goal of the following steps. Drop it soon afterwards: while a clone of a
+    /// table lives, each change to the table copies a node.
     pub fn aim_at(&mut self, evidence: &Evidence) {
-        self.is_behind = self.tables.aim_at(&evidence.routes);
-        match &self.rpki_goal {
-            Some((goal, Some(_))) => self.is_behind |= !goal.is_copy_of(&evidence.rpki),
-            _ if self.state.index.rpki.is_copy_of(&evidence.rpki) => self.rpki_goal = None,
-            _ if !self.state.uses_rpki() => {}
-            _ => self.rpki_goal = Some((Rpki::clone(&evidence.rpki), None)),
+        let tables_are_behind = self.tables.aim_at(&evidence.routes);
+        let rpki_is_behind = self.aim_at_rpki(&evidence.rpki);
+        self.is_behind = tables_are_behind || rpki_is_behind;
+    }
+
+    /// Makes `rpki` the goal, unless the data is midway to an earlier goal. Returns whether that
+    /// leaves the data behind `rpki`.
+    fn aim_at_rpki(&mut self, rpki: &Rpki) -> bool {
+        if let Some(goal) = &self.rpki_goal
+            && goal.resume_at.is_some()
+        {
+            return !goal.rpki.is_copy_of(rpki);
         }
+        if self.state.index.rpki.is_copy_of(rpki) {
+            self.rpki_goal = None;
+        } else if self.state.uses_rpki() {
+            self.rpki_goal = Some(RpkiGoal { rpki: rpki.clone(), resume_at: None });
+        }
+        false
     }
 
     /// Takes in about `budget` changed routes, and as many changed ROAs.
@@ -112,9 +123,11 @@ impl Tracker {
         let least = budget.clamp(1, LEAST_SLICE);
         self.follow_rpki(budget.max(least));
         for key in self.tables.outdated() {
-            budget = budget.saturating_sub(self.follow_table(key, budget.max(least)));
+            let taken = self.follow_table(key, budget.max(least));
+            budget = budget.saturating_sub(taken);
         }
         self.state.settle();
+
         self.progress = if self.rpki_goal.is_some() || !self.tables.outdated().is_empty() {
             Progress::Midway
         } else if self.is_behind {
@@ -125,29 +138,37 @@ impl Tracker {
         self.progress
     }
 
-    /// Returns how many prefixes changed.
+    /// Takes in the changes to up to `limit` prefixes of one table. Returns how many prefixes changed.
     fn follow_table(&mut self, key: TableKey, limit: usize) -> usize {
         let table = self.tables.get(key);
-        let (slice, mut senders) = (table.slice(limit), Vec::new());
-        let others = self.tables.beside(key, &self.provider_tables);
-        let (mut before, mut after) = (Vec::new(), Vec::new());
+        let slice = table.slice(limit);
+        let other_tables = &self.tables.others_of_family(key, &self.provider_tables);
+
+        let mut sender_changes = Vec::new();
+        let mut before = Vec::new();
+        let mut after = Vec::new();
         for &prefix in &slice.prefixes {
             before.clear();
             before.extend(table.at(prefix));
             after.clear();
             after.extend(table.goal_at(prefix));
-            for (routes, step) in [(&mut after, Step::Up), (&mut before, Step::Down)] {
-                let sighted = routes.iter().flat_map(|route| self.state.sighted_senders(route));
-                senders.extend(sighted.map(|sender| (sender, step)));
-                routes.retain(|route| self.state.neighbors.heed(route));
+            let neighbors = &self.state.neighbors;
+            for (routes, step) in [(&mut after, Step::Add), (&mut before, Step::Remove)] {
+                for sender in routes.iter().flat_map(|route| neighbors.confirmed_by(route)) {
+                    sender_changes.push((sender, step));
+                }
+                routes.retain(|route| neighbors.is_usable(route));
             }
-            let change = RouteChange { before: &before, after: &after, other_tables: &others };
-            self.state.replace_routes(change);
+            self.state.replace_routes(RouteChange { before: &before, after: &after, other_tables });
         }
+
         if let Some(table) = self.tables.get_mut(key) {
-            let (senders_changed, was_empty) = (table.count_senders(senders), table.is_empty());
+            let was_empty = table.is_empty();
+            let senders_changed = table.count_senders(sender_changes);
             table.take_in(&slice);
-            self.sightings_changed |= senders_changed || was_empty != table.is_empty();
+            if senders_changed || was_empty != table.is_empty() {
+                self.sightings_changed = true;
+            }
             if senders_changed {
                 self.provider_tables = self.tables.with_any_of(&self.state.neighbors.providers);
             }
@@ -156,40 +177,44 @@ impl Tracker {
         slice.prefixes.len()
     }
 
+    /// Takes in up to `limit` changed authorizations, and all changed ASPAs.
     fn follow_rpki(&mut self, limit: usize) {
-        let Some((goal, resume_at)) = self.rpki_goal.take() else { return };
+        let Some(RpkiGoal { rpki: goal, resume_at }) = self.rpki_goal.take() else { return };
         let old = &self.state.index.rpki;
         let mut differences = old.changed_from(&goal, resume_at);
         let changed: Vec<Authorization> = differences.by_ref().take(limit).collect();
-        let next_prefix = differences.next().map(|it| it.prefix);
+        let resume_at = differences.next().map(|next| next.prefix);
         drop(differences);
         let aspas: Vec<_> = old.changed_aspas(&goal).collect();
-        let mut new = goal.clone();
-        if next_prefix.is_some() {
-            new = old.clone();
-            new.copy_aspas(&goal);
+
+        let new = if resume_at.is_none() {
+            goal
+        } else {
+            let mut midway = old.clone();
+            midway.copy_aspas(&goal);
             for &authorization in &changed {
-                new.set_authorization(authorization, goal.contains(authorization));
+                midway.set_authorization(authorization, goal.contains(authorization));
             }
-            self.rpki_goal = Some((goal, next_prefix));
-        }
+            self.rpki_goal = Some(RpkiGoal { rpki: goal, resume_at });
+            midway
+        };
 
         // The routes whose verdict changes leave under the old data, and return under the new.
         let affected = self.state.affected_prefixes(&new, &changed, &aspas);
-        self.count_prefixes(&affected, Step::Down);
+        self.count_prefixes(&affected, Step::Remove);
         self.state.set_rpki(new, &changed, &aspas);
-        self.count_prefixes(&affected, Step::Up);
+        self.count_prefixes(&affected, Step::Add);
     }
 
     fn count_prefixes(&mut self, prefixes: &[IpNet], step: Step) {
         for &prefix in prefixes {
-            let routes = self.tables.at(prefix).filter(|it| self.state.neighbors.heed(it));
+            let routes =
+                self.tables.at(prefix).filter(|route| self.state.neighbors.is_usable(route));
             let routes: Vec<Route<'_>> = routes.collect();
-            let (before, after) = match step {
-                Step::Up => (&[][..], &routes[..]),
-                Step::Down => (&routes[..], &[][..]),
-            };
-            self.state.replace_routes(RouteChange { before, after, other_tables: &[] });
+            self.state.replace_routes(match step {
+                Step::Add => RouteChange { before: &[], after: &routes, other_tables: &[] },
+                Step::Remove => RouteChange { before: &routes, after: &[], other_tables: &[] },
+            });
         }
     }
 
@@ -206,22 +231,26 @@ impl Tracker {
     pub fn take_lists(&mut self) -> Lists {
         let is_partial = self.progress != Progress::CaughtUp;
         let mut lists = Lists { is_partial, ..Lists::default() };
-        let (id, state) = (self.state.customers, &mut self.state);
-        if let Some(marks) = state.take_marks(id, &mut self.deferred_customers, is_partial) {
+        let state = &mut self.state;
+
+        let id = state.customers;
+        if let Some(marks) = state.take_marks(id, &mut self.deferred_customers, self.progress) {
             let mut patch = state.selected(id, &marks);
             patch.addresses.extend(self.routed_to_customers.intersection(&patch.windows).spans());
             lists.customers = if is_partial { only_additions(patch) } else { patch };
         }
+
         for (&id, output) in &mut self.outputs {
-            let Some(marks) = state.take_marks(id, &mut output.deferred, is_partial) else {
+            let Some(marks) = state.take_marks(id, &mut output.deferred, self.progress) else {
                 continue;
             };
-            let patch = state.algorithm_of(output.list).list(state.selected(id, &marks));
-            let patch = match output.list.method.list() {
-                _ if !is_partial => patch,
-                ListKind::Allow => only_additions(patch),
-                ListKind::Block => only_removals(patch),
-            };
+            let mut patch = state.algorithm_of(output.list).list(state.selected(id, &marks));
+            if is_partial {
+                patch = match output.list.method.list() {
+                    ListKind::Allow => only_additions(patch),
+                    ListKind::Block => only_removals(patch),
+                };
+            }
             lists.patches.push((output.entries.clone(), patch));
         }
         lists
@@ -251,7 +280,7 @@ impl Tracker {
 
     /// The neighbours that have sent a route with exactly this prefix, and a path that does not loop.
     pub fn senders(&self, prefix: IpNet) -> impl Iterator<Item = Asn> {
-        let routes = self.tables.at(prefix).filter(|route| self.state.neighbors.heed(route));
+        let routes = self.tables.at(prefix).filter(|route| self.state.neighbors.is_usable(route));
         routes.flat_map(|route| route.senders())
     }
 
@@ -288,7 +317,7 @@ impl Tracker {
     fn case(&self, address: IpAddr) -> Case<'_> {
         let State { neighbors, index, paths, .. } = &self.state;
         let routes = self.tables.covering(address.into());
-        let mut routes: Vec<_> = routes.filter(|route| neighbors.heed(route)).collect();
+        let mut routes: Vec<_> = routes.filter(|route| neighbors.is_usable(route)).collect();
         routes.sort_by_key(|route| (Reverse(route.prefix), route.path.asns()));
         routes.dedup_by_key(|route| (route.prefix, route.path, route.peer));
         let records = index.rpki.covering(address.into());
@@ -308,6 +337,6 @@ fn only_additions(patch: Patch) -> Patch {
     Patch { windows: patch.addresses.clone(), ..patch }
 }
 
-fn only_removals(Patch { windows, addresses, spared }: Patch) -> Patch {
-    Patch { windows: windows.difference(&addresses), addresses: AddrSet::default(), spared }
+fn only_removals(Patch { windows, addresses, exempt }: Patch) -> Patch {
+    Patch { windows: windows.difference(&addresses), addresses: AddrSet::default(), exempt }
 }

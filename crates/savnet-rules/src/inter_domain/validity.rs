@@ -1,4 +1,4 @@
-//! Which routes BAR-SAV (draft-ietf-sidrops-bar-sav) takes for valid, and the hops that they show.
+//! Which routes BAR-SAV (draft-ietf-sidrops-bar-sav) considers valid, and the hops that they show.
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
@@ -7,10 +7,10 @@ use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 use ipnet::IpNet;
 use savnet_codec::Asn;
 
-use super::count::Step;
 use super::graph::Graph;
 use super::neighbors::{Neighbors, Route};
 use super::{Path, Rpki};
+use crate::count::Step;
 
 /// Whether an AS behind the neighbour has sent the route down or sideways (RFC 9234 §5). An OTC that
 /// names the neighbour, or a route server that is not on the path, may come from a peering of ours.
@@ -27,10 +27,14 @@ pub(crate) fn path_fault(
     rpki: &Rpki,
 ) -> Option<&'static str> {
     let must_climb = neighbors.must_climb(peer, path);
-    if rpki.path_is_invalid(path, !must_climb) {
+    let passes_aspa =
+        if must_climb { rpki.may_only_climb(path) } else { rpki.may_climb_then_descend(path) };
+    if !passes_aspa {
         Some("ASPA-invalid")
+    } else if must_climb && has_gone_down(path) {
+        Some("a leak, by its OTC attribute")
     } else {
-        (must_climb && has_gone_down(path)).then_some("a leak, by its OTC attribute")
+        None
     }
 }
 
@@ -53,17 +57,17 @@ pub(crate) fn route_fault(
 pub(crate) struct KnownPath {
     pub(crate) peer: Asn,
     pub(crate) path: Arc<Path>,
-    /// As the ASPAs were when its first route came.
+    /// Whether the path is valid, by the ASPAs at the time when its first route came.
     pub(crate) is_valid: bool,
     routes: u32,
-    /// Those that also have a valid origin.
+    /// How many of the routes have a valid path and a valid origin.
     valid_routes: u32,
 }
 
 /// Where an AS occurs.
 #[derive(Debug, Default)]
 struct Occurrences {
-    /// Some of these are of paths that have gone since.
+    /// The slots of the paths that have the AS. Some may be of paths that have gone since.
     slots: Vec<u32>,
     paths: u32,
 }
@@ -80,49 +84,76 @@ pub(crate) struct KnownPaths {
 }
 
 impl KnownPaths {
-    /// Counts a route, and its hops in `hops` if it is valid. Returns whether it is.
+    /// Counts a route whose origin is invalid or has not been validated, so that its hops say nothing.
     pub(crate) fn count(
         &mut self,
         route: &Route<'_>,
-        has_invalid_origin: bool,
         step: Step,
-        (neighbors, rpki): (&Neighbors, &Rpki),
+        neighbors: &Neighbors,
+        rpki: &Rpki,
+    ) {
+        let hash = self.hasher.hash_one((route.peer, route.path));
+        let slot = self.find_or_insert(hash, route, neighbors, rpki);
+        self.count_in_slot(hash, slot, step);
+    }
+
+    /// Counts a route whose origin is valid. If its path is valid too, this also counts the path's
+    /// hops in `hops`, and returns true.
+    pub(crate) fn count_with_hops(
+        &mut self,
+        route: &Route<'_>,
+        step: Step,
+        neighbors: &Neighbors,
+        rpki: &Rpki,
         hops: &mut Graph,
     ) -> bool {
         let hash = self.hasher.hash_one((route.peer, route.path));
-        let is_same = |slot: &u32| {
-            let known = self.slots[*slot as usize].as_ref();
-            known.is_some_and(|it| it.peer == route.peer && it.path == *route.path)
-        };
-        let slot = self.by_value.find(hash, is_same).copied().unwrap_or_else(|| {
-            let is_valid = path_fault(route.peer, route.path, neighbors, rpki).is_none();
-            let (peer, path) = (route.peer, route.path.clone());
-            self.insert(hash, KnownPath { peer, path, is_valid, routes: 0, valid_routes: 0 })
-        });
+        let slot = self.find_or_insert(hash, route, neighbors, rpki);
         let Some(known) = &mut self.slots[slot as usize] else { return false };
-        let is_valid = known.is_valid && !has_invalid_origin;
-        if is_valid && step.apply(&mut known.valid_routes) {
-            let asns = route.path.asns();
-            for pair in asns.windows(2) {
-                hops.count(pair[0], pair[1], step);
-            }
-            // A route server is not on the path, yet the first AS follows it.
-            if let Some(&first) = asns.first()
-                && ![neighbors.local, first].contains(&route.peer)
-            {
-                hops.count(route.peer, first, step);
+        let is_valid = known.is_valid;
+        if is_valid {
+            let is_first_or_last = step.apply(&mut known.valid_routes);
+            if is_first_or_last {
+                count_hops(route, step, neighbors.local, hops);
             }
         }
+        self.count_in_slot(hash, slot, step);
+        is_valid
+    }
+
+    /// Returns the slot of a route's path.
+    fn find_or_insert(
+        &mut self,
+        hash: u64,
+        route: &Route<'_>,
+        neighbors: &Neighbors,
+        rpki: &Rpki,
+    ) -> u32 {
+        let Route { peer, path, .. } = *route;
+        let is_same = |slot: &u32| {
+            let known = self.slots[*slot as usize].as_ref();
+            known.is_some_and(|known| known.peer == peer && known.path == *path)
+        };
+        if let Some(&slot) = self.by_value.find(hash, is_same) {
+            return slot;
+        }
+        let is_valid = path_fault(peer, path, neighbors, rpki).is_none();
+        let known = KnownPath { peer, path: path.clone(), is_valid, routes: 0, valid_routes: 0 };
+        self.insert(hash, known)
+    }
+
+    /// Counts one route more or less for a path, and removes the path with its last route.
+    fn count_in_slot(&mut self, hash: u64, slot: u32, step: Step) {
+        let Some(known) = &mut self.slots[slot as usize] else { return };
         step.apply(&mut known.routes);
         if known.routes == 0 {
             self.remove(hash, slot);
         }
-        is_valid
     }
 
     /// The paths that have an AS, some perhaps twice.
     pub(crate) fn through(&self, asn: Asn) -> impl Iterator<Item = &KnownPath> {
-        let slots = self.by_asn.get(&asn).into_iter().flat_map(|it| &it.slots);
+        let slots = self.by_asn.get(&asn).into_iter().flat_map(|occurrences| &occurrences.slots);
         slots.filter_map(move |&slot| path_with(&self.slots, slot, asn))
     }
 
@@ -139,7 +170,7 @@ impl KnownPaths {
         self.slots[slot as usize] = Some(known);
         let rehash = |slot: &u32| {
             let known = self.slots[*slot as usize].as_ref();
-            known.map_or(0, |it| self.hasher.hash_one((it.peer, &it.path)))
+            known.map_or(0, |known| self.hasher.hash_one((known.peer, &known.path)))
         };
         self.by_value.insert_unique(hash, slot, rehash);
         slot
@@ -157,7 +188,8 @@ impl KnownPaths {
             if *paths == 0 {
                 self.by_asn.remove(&asn);
             } else if slots.len() > 2 * *paths as usize {
-                // To search a Tier-1's paths at each removal would take too long.
+                // Old slots are dropped in bulk, since searching a Tier-1's paths at each removal
+                // would take too long.
                 slots.retain(|&slot| path_with(&self.slots, slot, asn).is_some());
                 slots.sort_unstable();
                 slots.dedup();
@@ -166,6 +198,21 @@ impl KnownPaths {
     }
 }
 
+fn count_hops(route: &Route<'_>, step: Step, local: Asn, hops: &mut Graph) {
+    let asns = route.path.asns();
+    for pair in asns.windows(2) {
+        hops.count(pair[0], pair[1], step);
+    }
+    // A route server is not on the path, yet the first AS follows it.
+    if let Some(&first) = asns.first()
+        && route.peer != first
+        && route.peer != local
+    {
+        hops.count(route.peer, first, step);
+    }
+}
+
+/// The path in a slot, if that path has the AS.
 fn path_with(slots: &[Option<KnownPath>], slot: u32, asn: Asn) -> Option<&KnownPath> {
     slots[slot as usize].as_ref().filter(|known| known.path.asns().contains(&asn))
 }

@@ -29,8 +29,8 @@ impl<S: Copy> Ipv4Key<S> {
         Self { address: prefix.addr().to_bits(), length: prefix.prefix_len(), second }
     }
 
-    /// It orders as the prefix does.
-    pub(super) fn place(&self) -> u64 {
+    /// A value that orders as the prefix does.
+    pub(super) fn position(&self) -> u64 {
         u64::from(self.address) << 8 | u64::from(self.length)
     }
 }
@@ -40,8 +40,8 @@ impl<S: Copy> Ipv6Key<S> {
         Self { prefix, second }
     }
 
-    /// It orders as the prefix does.
-    pub(super) fn place(&self) -> (u128, u8) {
+    /// A value that orders as the prefix does.
+    pub(super) fn position(&self) -> (u128, u8) {
         (self.prefix.addr().to_bits(), self.prefix.prefix_len())
     }
 }
@@ -70,11 +70,11 @@ impl<S: Copy> Key for Ipv6Key<S> {
     }
 }
 
-macro_rules! order_by_place {
+macro_rules! order_by_position {
     ($key:ident) => {
         impl<S: Ord + Copy> Ord for $key<S> {
             fn cmp(&self, other: &Self) -> Ordering {
-                self.place().cmp(&other.place()).then(self.second.cmp(&other.second))
+                self.position().cmp(&other.position()).then(self.second.cmp(&other.second))
             }
         }
 
@@ -85,5 +85,5 @@ macro_rules! order_by_place {
         }
     };
 }
-order_by_place!(Ipv4Key);
-order_by_place!(Ipv6Key);
+order_by_position!(Ipv4Key);
+order_by_position!(Ipv6Key);

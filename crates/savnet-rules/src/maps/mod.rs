@@ -1,5 +1,5 @@
-//! Ordered maps whose copies share what they have in common, and can be compared in time that
-//! follows their difference. The route tables and the RPKI data are kept in these.
+//! Ordered maps whose copies share what they have in common. Comparing two copies takes time in
+//! proportion to their difference. The route tables and the RPKI data are kept in these.
 
 mod keys;
 mod prefix_map;

@@ -38,7 +38,7 @@ impl<A: Iterator, B: Iterator<Item = A::Item>> Iterator for OfFamily<A, B> {
     }
 }
 
-fn widen<K: Key, V>((key, value): &(K, V)) -> (IpNet, K::Second, &V) {
+fn unpack<K: Key, V>((key, value): &(K, V)) -> (IpNet, K::Second, &V) {
     (key.prefix(), key.second(), value)
 }
 
@@ -66,7 +66,7 @@ impl<S: Ord + Copy, V: Clone> PrefixMap<S, V> {
         self.ipv4.is_copy_of(&other.ipv4) && self.ipv6.is_copy_of(&other.ipv6)
     }
 
-    /// The same, for one family.
+    /// As [`is_copy_of`](Self::is_copy_of), for one family.
     pub(crate) fn has_copy_of(&self, other: &Self, afi: Afi) -> bool {
         match afi {
             Afi::Ipv4 => self.ipv4.is_copy_of(&other.ipv4),
@@ -74,7 +74,7 @@ impl<S: Ord + Copy, V: Clone> PrefixMap<S, V> {
         }
     }
 
-    /// Takes the place of one family's entries from another map.
+    /// Replaces one family's entries with those of another map.
     pub(crate) fn copy_family(&mut self, from: &Self, afi: Afi) {
         match afi {
             Afi::Ipv4 => self.ipv4 = from.ipv4.clone(),
@@ -82,6 +82,7 @@ impl<S: Ord + Copy, V: Clone> PrefixMap<S, V> {
         }
     }
 
+    /// A cheap copy of one family.
     pub(crate) fn only(&self, afi: Afi) -> Self {
         let mut family = Self::default();
         family.copy_family(self, afi);
@@ -109,30 +110,30 @@ impl<S: Ord + Copy, V: Clone> PrefixMap<S, V> {
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (IpNet, S, &V)> {
-        self.ipv4.iter().map(widen).chain(self.ipv6.iter().map(widen))
+        self.ipv4.iter().map(unpack).chain(self.ipv6.iter().map(unpack))
     }
 
     /// The entries of one family, from `first` on.
     fn starting_at(&self, first: IpNet) -> impl Iterator<Item = (IpNet, S, &V)> {
         match first {
             IpNet::V4(first) => {
-                let first = Ipv4Key::new(first, ()).place();
-                OfFamily::Ipv4(self.ipv4.after(|key| key.place() < first).map(widen))
+                let first = Ipv4Key::new(first, ()).position();
+                OfFamily::Ipv4(self.ipv4.after(|key| key.position() < first).map(unpack))
             }
             IpNet::V6(first) => {
-                let first = Ipv6Key::new(first, ()).place();
-                OfFamily::Ipv6(self.ipv6.after(|key| key.place() < first).map(widen))
+                let first = Ipv6Key::new(first, ()).position();
+                OfFamily::Ipv6(self.ipv6.after(|key| key.position() < first).map(unpack))
             }
         }
     }
 
     pub(crate) fn at(&self, prefix: IpNet) -> impl Iterator<Item = (IpNet, S, &V)> {
-        self.starting_at(prefix).take_while(move |entry| entry.0 == prefix)
+        self.starting_at(prefix).take_while(move |&(found, ..)| found == prefix)
     }
 
     /// The entries whose prefix equals `window` or lies inside it, in order.
     pub(crate) fn inside(&self, window: IpNet) -> impl Iterator<Item = (IpNet, S, &V)> {
-        self.starting_at(window).take_while(move |entry| window.contains(&entry.0))
+        self.starting_at(window).take_while(move |(found, ..)| window.contains(found))
     }
 
     /// The entries whose prefix equals or covers `prefix`, the most specific first.
@@ -147,18 +148,20 @@ impl<S: Ord + Copy, V: Clone> PrefixMap<S, V> {
         prefixes.flat_map(|outer| self.at(outer))
     }
 
-    /// A prefix that covers another comes before it. If the last one before it does not cover it, then
-    /// any that does must cover both.
+    /// The most specific prefix in the map that equals or covers `prefix`.
+    ///
+    /// A covering prefix sorts before the prefixes inside it. If the entry just before `prefix` does
+    /// not cover it, then any entry that does must cover both, so the search goes on from there.
     fn longest_match(&self, mut prefix: IpNet) -> Option<IpNet> {
         loop {
             let before: IpNet = match prefix {
                 IpNet::V4(prefix) => {
-                    let last = Ipv4Key::new(prefix, ()).place();
-                    self.ipv4.last(|key| key.place() <= last)?.0.prefix()
+                    let last = Ipv4Key::new(prefix, ()).position();
+                    self.ipv4.last(|key| key.position() <= last)?.0.prefix()
                 }
                 IpNet::V6(prefix) => {
-                    let last = Ipv6Key::new(prefix, ()).place();
-                    self.ipv6.last(|key| key.place() <= last)?.0.prefix()
+                    let last = Ipv6Key::new(prefix, ()).position();
+                    self.ipv6.last(|key| key.position() <= last)?.0.prefix()
                 }
             };
             if before.contains(&prefix) {
@@ -178,7 +181,7 @@ impl<S: Ord + Copy, V: Clone> PrefixMap<S, V> {
     where
         V: PartialEq,
     {
-        let is_before = move |prefix: IpNet| Some(prefix) < first;
+        let is_before = move |prefix: IpNet| first.is_some_and(|first| prefix < first);
         let ipv4 = self.ipv4.differences(&other.ipv4, move |key| is_before(key.prefix()));
         let ipv6 = self.ipv6.differences(&other.ipv6, move |key| is_before(key.prefix()));
         let ipv4 = ipv4.map(|key| (key.prefix(), key.second()));

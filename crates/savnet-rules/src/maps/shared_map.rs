@@ -14,13 +14,21 @@ const WIDTH: usize = 64;
 /// A node's memory grows by this many at a time, so that little of it is idle.
 const GROWTH: usize = 8;
 
-/// Each child of a branch has a key that is above all in the child before it, and above none in itself.
+/// Each child of a branch has a bound. The child's own keys are at least that bound, and the keys of
+/// the child before it are less.
 type Children<K, V> = [(K, Node<K, V>)];
 
 #[derive(Clone)]
 enum Node<K, V> {
     Leaf(Arc<Vec<(K, V)>>),
     Branch(Arc<Vec<(K, Node<K, V>)>>),
+}
+
+/// Whether a node is the last on its level of the tree.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Place {
+    Last,
+    Inner,
 }
 
 /// A clone takes constant time.
@@ -68,7 +76,8 @@ impl<K: Ord + Copy, V: Clone> SharedMap<K, V> {
             self.len = before + usize::from(new.is_some()) - usize::from(old.is_some());
             new
         };
-        if let Some(right) = self.root.update(key, counted, true) {
+        // The tree gains a level when its root splits, and loses one when its root has one child.
+        if let Some(right) = self.root.update(key, counted, Place::Last) {
             let children = [self.root.clone(), right].map(|node| (node.first_key(), node));
             self.root = Node::Branch(Arc::new(children.into()));
         }
@@ -87,7 +96,8 @@ impl<K: Ord + Copy, V: Clone> SharedMap<K, V> {
 
     /// In order, from the first key that fails the test.
     pub(crate) fn after(&self, is_before: impl Fn(&K) -> bool) -> Iter<'_, K, V> {
-        let (mut node, mut unvisited) = (&self.root, SmallVec::new());
+        let mut node = &self.root;
+        let mut unvisited = SmallVec::new();
         loop {
             match node {
                 Node::Branch(children) => {
@@ -116,20 +126,21 @@ impl<K: Ord + Copy, V: Clone> SharedMap<K, V> {
     where
         V: PartialEq,
     {
-        let (mut ours, mut theirs) = (self.after(&is_before), other.after(&is_before));
+        let mut ours = self.after(&is_before);
+        let mut theirs = other.after(&is_before);
         std::iter::from_fn(move || {
             loop {
                 ours.skip_shared(&mut theirs);
                 let order = match (ours.peek(), theirs.peek()) {
-                    (Some(a), Some(b)) => a.0.cmp(&b.0),
+                    (Some((our_key, _)), Some((their_key, _))) => our_key.cmp(their_key),
                     (Some(_), None) => Ordering::Less,
                     (None, Some(_)) => Ordering::Greater,
                     (None, None) => return None,
                 };
-                let a = order.is_le().then(|| ours.next()).flatten();
-                let b = order.is_ge().then(|| theirs.next()).flatten();
-                if a != b {
-                    return a.or(b).map(|(key, _)| *key);
+                let our_entry = if order.is_le() { ours.next() } else { None };
+                let their_entry = if order.is_ge() { theirs.next() } else { None };
+                if our_entry != their_entry {
+                    return our_entry.or(their_entry).map(|(key, _)| *key);
                 }
             }
         })
@@ -141,13 +152,13 @@ impl<K: Ord + Copy, V: Clone> SharedMap<K, V> {
 fn count_before<K, T>(items: &[(K, T)], is_before: impl Fn(&K) -> bool) -> usize {
     const STRIDE: usize = 8;
     let (strides, _) = items.as_chunks::<STRIDE>();
-    let passed = STRIDE * strides.iter().filter(|it| is_before(&it[STRIDE - 1].0)).count();
-    passed + items[passed..].iter().take(STRIDE - 1).filter(|it| is_before(&it.0)).count()
+    let passed = STRIDE * strides.iter().filter(|stride| is_before(&stride[STRIDE - 1].0)).count();
+    passed + items[passed..].iter().take(STRIDE - 1).filter(|(key, _)| is_before(key)).count()
 }
 
 /// Returns the upper part of a node that had to be split. The last node of a tree stays full, so
 /// that keys which come in order fill their nodes.
-fn insert<T>(items: &mut Vec<T>, at: usize, item: T, is_last: bool) -> Option<Vec<T>> {
+fn insert<T>(items: &mut Vec<T>, at: usize, item: T, place: Place) -> Option<Vec<T>> {
     if items.len() < WIDTH {
         if items.len() == items.capacity() {
             items.reserve_exact(GROWTH);
@@ -155,14 +166,14 @@ fn insert<T>(items: &mut Vec<T>, at: usize, item: T, is_last: bool) -> Option<Ve
         items.insert(at, item);
         return None;
     }
-    if is_last && at == WIDTH {
+    if place == Place::Last && at == WIDTH {
         return Some(vec![item]);
     }
     let mut upper = items.split_off(WIDTH / 2);
     items.shrink_to(WIDTH / 2 + GROWTH);
     match at.checked_sub(WIDTH / 2) {
-        Some(at) => insert(&mut upper, at, item, false),
-        None => insert(items, at, item, false),
+        Some(at) => insert(&mut upper, at, item, Place::Inner),
+        None => insert(items, at, item, Place::Inner),
     };
     Some(upper)
 }
@@ -213,35 +224,38 @@ impl<K: Ord + Copy, V: Clone> Node<K, V> {
         &mut self,
         key: K,
         change: impl FnOnce(Option<&V>) -> Option<V>,
-        is_last: bool,
+        place: Place,
     ) -> Option<Self> {
         match self {
             Self::Leaf(entries) => {
                 let at = count_before(entries, |other| *other < key);
-                let found = entries.get(at).filter(|it| it.0 == key).map(|_| at).ok_or(at);
-                match (found, change(found.ok().map(|at| &entries[at].1))) {
-                    (Ok(at), Some(value)) => Arc::make_mut(entries)[at].1 = value,
-                    (Ok(at), None) => _ = Arc::make_mut(entries).remove(at),
-                    (Err(at), Some(value)) => {
-                        let upper = insert(Arc::make_mut(entries), at, (key, value), is_last)?;
+                let old = entries.get(at).filter(|(found, _)| *found == key);
+                let exists = old.is_some();
+                match change(old.map(|(_, value)| value)) {
+                    Some(value) if exists => Arc::make_mut(entries)[at].1 = value,
+                    Some(value) => {
+                        let upper = insert(Arc::make_mut(entries), at, (key, value), place)?;
                         return Some(Self::Leaf(upper.into()));
                     }
-                    (Err(_), None) => {}
+                    None if exists => {
+                        Arc::make_mut(entries).remove(at);
+                    }
+                    None => {}
                 }
                 None
             }
             Self::Branch(children) => {
                 let children = Arc::make_mut(children);
                 let at = count_before(children, |bound| *bound <= key).saturating_sub(1);
-                let is_last_child = is_last && at + 1 == children.len();
+                let child_place = if at + 1 == children.len() { place } else { Place::Inner };
                 let (bound, child) = &mut children[at];
                 *bound = key.min(*bound);
-                let len = child.len();
-                if let Some(sibling) = child.update(key, change, is_last_child) {
-                    let upper = insert(children, at + 1, (sibling.first_key(), sibling), is_last)?;
+                let old_len = child.len();
+                if let Some(sibling) = child.update(key, change, child_place) {
+                    let upper = insert(children, at + 1, (sibling.first_key(), sibling), place)?;
                     return Some(Self::Branch(upper.into()));
                 }
-                if child.len() < len.min(WIDTH / 4) {
+                if child.len() < old_len && child.len() < WIDTH / 4 {
                     Self::join_to_neighbor(children, at);
                 }
                 None
@@ -249,7 +263,7 @@ impl<K: Ord + Copy, V: Clone> Node<K, V> {
         }
     }
 
-    /// Does away with a child that has become small, if a neighbour has room for its content.
+    /// Removes a child that has become small, if a neighbour has room for its content.
     fn join_to_neighbor(children: &mut Vec<(K, Self)>, at: usize) {
         if children[at].1.len() == 0 {
             children.remove(at);
@@ -257,9 +271,12 @@ impl<K: Ord + Copy, V: Clone> Node<K, V> {
         }
         let left = at.saturating_sub(1);
         let [(_, lower), (_, upper), ..] = &mut children[left..] else { return };
-        match (lower.len() + upper.len() <= WIDTH, lower, upper) {
-            (true, Self::Leaf(a), Self::Leaf(b)) => *a = [&a[..], b].concat().into(),
-            (true, Self::Branch(a), Self::Branch(b)) => *a = [&a[..], b].concat().into(),
+        if lower.len() + upper.len() > WIDTH {
+            return;
+        }
+        match (lower, upper) {
+            (Self::Leaf(a), Self::Leaf(b)) => *a = [&a[..], b].concat().into(),
+            (Self::Branch(a), Self::Branch(b)) => *a = [&a[..], b].concat().into(),
             _ => return,
         }
         children.remove(left + 1);
@@ -346,17 +363,23 @@ mod tests {
     #[test]
     fn a_map_and_its_earlier_copies_equal_their_models() {
         let mut rng = fastrand::Rng::with_seed(1);
-        let (mut map, mut model) = (SharedMap::default(), BTreeMap::new());
+        let mut map = SharedMap::default();
+        let mut model = BTreeMap::new();
         for round in 0..120 {
-            let (old_map, old_model) = (map.clone(), model.clone());
+            let old_map = map.clone();
+            let old_model = model.clone();
             // Runs of keys in either order fill whole branches, and empty them again.
-            let (first, step) = (rng.u16(..), rng.choice([1, 3, u16::MAX, 257]).unwrap());
-            let (count, removes) = (rng.choice([3, 100, 30_000]).unwrap(), rng.bool());
+            let first = rng.u16(..);
+            let step = rng.choice([1, 3, u16::MAX, 257]).unwrap();
+            let count = rng.choice([3, 100, 30_000]).unwrap();
+            let removes = rng.bool();
             let count = if round % 40 == 39 { u16::MAX } else { count };
             for key in (0..=count).map(|n| first.wrapping_add(n.wrapping_mul(step))) {
                 let value = (!removes).then(|| rng.u8(..2));
-                let old = value.map_or(model.get(&key).copied(), |it| model.insert(key, it));
-                value.is_none().then(|| model.remove(&key));
+                let old = match value {
+                    Some(value) => model.insert(key, value),
+                    None => model.remove(&key),
+                };
                 assert_eq!(map.update(key, |_| value), old.is_some() != value.is_some());
             }
             for (map, model) in [(&map, &model), (&old_map, &old_model)] {
@@ -365,10 +388,10 @@ mod tests {
             }
             let from = rng.u16(..) >> rng.u8(..16);
             let keys: BTreeSet<_> = model.keys().chain(old_model.keys()).copied().collect();
-            let differing = keys.range(from..).filter(|it| model.get(it) != old_model.get(it));
+            let differing = keys.range(from..).filter(|key| model.get(key) != old_model.get(key));
             assert!(map.differences(&old_map, |key| *key < from).eq(differing.copied()));
             for key in (0..50).map(|_| rng.u16(..)) {
-                let last = map.last(|it| *it <= key).map(|(key, value)| (key, value));
+                let last = map.last(|other| *other <= key).map(|(key, value)| (key, value));
                 assert_eq!(last, model.range(..=key).next_back());
                 assert_eq!(map.get(key), model.get(&key));
             }
@@ -385,7 +408,8 @@ mod tests {
                 true
             }
         }
-        let (looks, mut map) = (Cell::new(0), SharedMap::default());
+        let looks = Cell::new(0);
+        let mut map = SharedMap::default();
         for key in 0..100_000 {
             map.update(2 * key, |_| Some(Counted(&looks)));
         }

@@ -4,28 +4,49 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::port::{self, Grounds, Port};
+use super::interface::{Interface, Reasons};
 use super::set_c::Effect;
 use crate::link_scope::is_link_scope_source;
 use crate::special_purpose::SPECIAL_PURPOSE;
 use crate::{AddrSet, Explanation, InterfaceName, LearnedSpa, ListKind, Rules, Urpf};
 
-const GROUNDS: [(Grounds, &str); 5] = [
-    (Grounds::CONNECTED, "a connected subnet or peer of"),
-    (Grounds::ROUTE, "a kernel route out of"),
-    (Grounds::POLICY_ROUTE, "a kernel route in another table, out of"),
-    (Grounds::CONFIGURED, "in the `prefixes` setting of"),
-    (Grounds::SHARED, "in the `shared_prefixes` setting of"),
+/// The words stand between "PREFIX is" and the interface's name.
+const WORDS_FOR_REASONS: [(Reasons, &str); 5] = [
+    (Reasons::CONNECTED, "a connected subnet or peer of"),
+    (Reasons::ROUTE, "a kernel route out of"),
+    (Reasons::POLICY_ROUTE, "a kernel route in another table, out of"),
+    (Reasons::CONFIGURED, "in the `prefixes` setting of"),
+    (Reasons::SHARED, "in the `shared_prefixes` setting of"),
 ];
 
-fn grounds(name: InterfaceName, port: &Port, address: IpAddr) -> Vec<(Grounds, String)> {
-    let mut reasons = Vec::new();
-    for (prefix, held) in port.prefixes.cover(&address.into()) {
-        for (ground, words) in GROUNDS.into_iter().filter(|(ground, _)| held.has(*ground)) {
-            reasons.push((ground, format!("{prefix} is {words} {name}")));
+/// Each reason for which an address is in an interface's Set A, with a sentence that says so.
+fn set_a_reasons(
+    name: InterfaceName,
+    interface: &Interface,
+    address: IpAddr,
+) -> Vec<(Reasons, String)> {
+    let mut found = Vec::new();
+    for (prefix, reasons) in interface.set_a.cover(&address.into()) {
+        for (reason, words) in WORDS_FOR_REASONS {
+            if reasons.has(reason) {
+                found.push((reason, format!("{prefix} is {words} {name}")));
+            }
         }
     }
-    reasons
+    found
+}
+
+/// Says where an allowlist that needs no routes has looked in vain for an address.
+fn why_not_listed(name: InterfaceName, interface: &Interface, address: IpAddr) -> String {
+    match interface.policy.group() {
+        Some(miig) => {
+            format!("no route out of {name}, no setting and no SPA with {miig} covers {address}")
+        }
+        None if interface.is_edge() => {
+            format!("no route out of {name} and no setting covers {address}")
+        }
+        None => format!("the `prefixes` setting of {name} does not cover {address}"),
+    }
 }
 
 fn describe(LearnedSpa { spa, .. }: &LearnedSpa) -> String {
@@ -46,7 +67,7 @@ impl Rules {
     }
 
     /// As [`explain`](Self::explain). `contradicted` holds those of `learned` that are not blockable
-    /// because newer knowledge contradicts them, and not for want of a community.
+    /// because newer knowledge contradicts them, rather than because a community is missing.
     pub fn explain_with_contradicted(
         &self,
         name: InterfaceName,
@@ -54,89 +75,92 @@ impl Rules {
         learned: &[LearnedSpa],
         contradicted: &[LearnedSpa],
     ) -> Option<Explanation> {
-        let port = self.ports.get(&name)?;
+        let interface = self.interfaces.get(&name)?;
+        let policy = &interface.policy;
         if is_link_scope_source(address) {
             let reasons = vec!["link-scope sources are never checked".into()];
             return Some(Explanation { permitted: true, reasons });
         }
-        let mut reasons: Vec<_> =
-            grounds(name, port, address).into_iter().map(|(_, words)| words).collect();
-        self.explain_set_b(name, port, address, learned, &mut reasons);
-        let by_routes =
-            port.policy.external().is_some_and(|external| external.method.uses_routes());
-        if reasons.is_empty() && port.policy.list() == ListKind::Allow && !by_routes {
-            reasons.push(match port::group(&port.policy) {
-                Some(miig) => format!(
-                    "no route out of {name}, no setting and no SPA with {miig} covers {address}"
-                ),
-                None if port.claimant.is_some() => {
-                    format!("no route out of {name} and no setting covers {address}")
-                }
-                None => format!("the `prefixes` setting of {name} does not cover {address}"),
-            });
+
+        let from_set_a = set_a_reasons(name, interface, address);
+        let mut reasons: Vec<_> = from_set_a.into_iter().map(|(_, sentence)| sentence).collect();
+        self.explain_set_b(name, interface, address, learned, &mut reasons);
+        if reasons.is_empty() && policy.list() == ListKind::Allow && !policy.uses_routes() {
+            reasons.push(why_not_listed(name, interface, address));
         }
-        if port.policy.external().is_some() {
+        if policy.external().is_some() {
             self.explain_set_c(address, learned, contradicted, &mut reasons);
         }
-        if port.policy.external().is_some_and(|it| it.block_special_purpose)
-            && SPECIAL_PURPOSE.contains(address)
+        self.explain_settings(name, interface, address, &mut reasons);
+
+        let mut permitted = self.permits(name, address);
+        if permitted {
+            let settings = interface.settings();
+            if settings.urpf != Urpf::None && !settings.urpf_exempt.contains(address) {
+                reasons.push(format!(
+                    "the kernel also makes a {} reverse-path check on each packet",
+                    settings.urpf
+                ));
+            }
+        } else if let Some(parent) = self.parent(name)
+            && self.permits(parent, address)
         {
+            permitted = true;
+            reasons.push(format!("but the list of {parent}, the parent of {name}, permits it"));
+        }
+        Some(Explanation { permitted, reasons })
+    }
+
+    fn permits(&self, name: InterfaceName, address: IpAddr) -> bool {
+        self.permitted(name, &AddrSet::from_iter([address])).contains(address)
+    }
+
+    /// Names the interface's settings that overrule its list for this address.
+    fn explain_settings(
+        &self,
+        name: InterfaceName,
+        interface: &Interface,
+        address: IpAddr,
+        reasons: &mut Vec<String>,
+    ) {
+        let policy = &interface.policy;
+        if policy.blocks_special_purpose() && SPECIAL_PURPOSE.contains(address) {
             reasons.push(format!(
                 "{address} is a special-purpose address, and {name} has `block_special_purpose`"
             ));
         }
-        if port.policy.ignores_default_routes()
+        if policy.ignores_default_routes()
             && self.routed.within(&AddrSet::from_iter([address])).is_empty()
         {
             reasons.push(format!(
                 "no route but a default route leads to {address}, and {name} has `urpf_ignore_default`"
             ));
         }
-        for (setting, prefixes) in [("block", &port.policy.block), ("permit", &port.policy.permit)]
-        {
-            let covering = prefixes.iter().filter(|prefix| prefix.contains(&address));
-            reasons.extend(
-                covering.map(|prefix| format!("{prefix} is in the `{setting}` setting of {name}")),
-            );
+        for (key, prefixes) in [("block", &policy.block), ("permit", &policy.permit)] {
+            for prefix in prefixes.iter().filter(|prefix| prefix.contains(&address)) {
+                reasons.push(format!("{prefix} is in the `{key}` setting of {name}"));
+            }
         }
-        let permitted = self.permitted(name, &AddrSet::from_iter([address])).contains(address);
-        let settings = port.settings();
-        if permitted && settings.urpf != Urpf::None && !settings.urpf_exempt.contains(address) {
-            reasons.push(format!(
-                "the kernel also makes a {} reverse-path check on each packet",
-                settings.urpf
-            ));
-        }
-        let mut explanation = Explanation { permitted, reasons };
-        if let Some(parent) = self.parent(name).filter(|_| !permitted)
-            && self.permitted(parent, &AddrSet::from_iter([address])).contains(address)
-        {
-            explanation.permitted = true;
-            explanation
-                .reasons
-                .push(format!("but the list of {parent}, the parent of {name}, permits it"));
-        }
-        Some(explanation)
     }
 
     fn explain_set_b(
         &self,
         name: InterfaceName,
-        port: &Port,
+        interface: &Interface,
         address: IpAddr,
         learned: &[LearnedSpa],
         reasons: &mut Vec<String>,
     ) {
-        let Some(miig) = port::group(&port.policy) else { return };
-        let in_group = learned.iter().filter(|learned| learned.spa.miig == miig);
-        reasons.extend(
-            in_group.map(|learned| format!("{} is in the group of {name}", describe(learned))),
-        );
+        let Some(miig) = interface.policy.group() else { return };
+        for learned in learned.iter().filter(|learned| learned.spa.miig == miig) {
+            reasons.push(format!("{} is in the group of {name}", describe(learned)));
+        }
         for &other in self.groups[&miig].members.iter().filter(|&&other| other != name) {
-            let announced = grounds(other, &self.ports[&other], address)
-                .into_iter()
-                .filter(|(g, _)| g.is_announced());
-            reasons.extend(announced.map(|(_, words)| format!("{words}, which also has {miig}")));
+            for (reason, sentence) in set_a_reasons(other, &self.interfaces[&other], address) {
+                if reason.is_advertised() {
+                    reasons.push(format!("{sentence}, which also has {miig}"));
+                }
+            }
         }
     }
 
@@ -148,18 +172,20 @@ impl Rules {
         reasons: &mut Vec<String>,
     ) {
         let covering = std::iter::successors(Some(IpNet::from(address)), IpNet::supernet);
-        let own =
-            covering.filter_map(|prefix| self.origination.advertisement(prefix, &self.policy));
-        let spas: Vec<_> =
-            own.map(|own| self.as_learned(&own)).chain(learned.iter().copied()).collect();
+        let own = covering
+            .filter_map(|prefix| self.origination.advertisement(prefix, &self.policy))
+            .map(|own| own.as_learned(&self.policy.block_communities));
+        let spas: Vec<_> = own.chain(learned.iter().copied()).collect();
+
         for learned in &spas {
             let effect = match Effect::of(*learned) {
                 Effect::Adds => "has the source flag set: only our AS sends from it",
                 Effect::Subtracts => "has the source flag clear: other ASes send from it too",
-                Effect::Unmarked if contradicted.contains(learned) => {
-                    "blocks nothing, since a peer that hears that router has no current copy of it"
+                Effect::NotBlockable if contradicted.contains(learned) => {
+                    "blocks nothing, since a peer that receives that router's SPAs has no \
+                     current copy of it"
                 }
-                Effect::Unmarked => "carries none of `block_communities`, so it blocks nothing",
+                Effect::NotBlockable => "carries none of `block_communities`, so it blocks nothing",
                 Effect::TooShort => "is too short to be blocked at the border",
             };
             reasons.push(format!("{} {effect}", describe(learned)));

@@ -1,13 +1,15 @@
 //! What each interface should permit, given the inputs as they are now.
 //!
-//! A change to an input marks the addresses that it covers, on the interfaces that it concerns.
-//! Only those are then evaluated again.
+//! This file takes in the changes. Each change marks the addresses that it covers, on the interfaces
+//! that it concerns. Only those addresses are then evaluated again, by [`verdicts`].
 
 mod explain;
+mod interface;
 mod origination;
-mod port;
 mod routed;
 mod set_c;
+mod spa;
+mod verdicts;
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -15,79 +17,69 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 use ipnet::IpNet;
-use savnet_codec::{Afi, Community, Miig, Spa, Tag};
+use savnet_codec::{Afi, Miig, Tag};
 
-pub use self::origination::{Advertisement, Clash};
-use self::origination::{Claimant, Origination};
-use self::port::{Grounds, Port};
+use self::interface::{Interface, Reasons};
+pub use self::origination::Clash;
+use self::origination::{Origination, Owner, is_ipv6_link_scope};
 use self::routed::Routed;
 use self::set_c::SetC;
-use crate::addresses::whole_space;
-use crate::addresses::{PrefixCounts, covered};
-use crate::inter_domain::{MethodList, MethodLists};
+pub use self::spa::{Advertisement, LearnedSpa};
+use crate::addresses::{PrefixCounts, default_routes};
+use crate::count::Step;
+use crate::inter_domain::MethodLists;
 use crate::{
-    AddrSet, Fact, FactKind, FeedState, Filter, Filters, InterfaceName, InterfacePolicy, Link,
-    ListKind, Lists, Policy, Settings, Touched,
+    AddrSet, Fact, FactKind, InterfaceName, InterfacePolicy, Link, Lists, Policy, Settings, Touched,
 };
 
-/// A selected SPA of another router.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct LearnedSpa {
-    pub spa: Spa,
-    /// Whether it passes the community filter.
-    pub blockable: bool,
-}
-
-/// A MIIG that one of our interfaces is in. Its prefixes are Set B.
+/// A MIIG that one of our interfaces is in.
 #[derive(Debug, Default)]
 struct Group {
-    prefixes: PrefixCounts,
+    set_b: PrefixCounts,
     members: Vec<InterfaceName>,
 }
 
 /// The rules of one router under one policy. A new policy takes a new value.
+///
+/// Report each change with the `handle_` methods. Then pass the rules to
+/// [`Safety::step`](crate::Safety::step), and send what
+/// [`drain_advertisements`](Self::drain_advertisements) yields.
 #[derive(Debug)]
 pub struct Rules {
     policy: Policy,
+    /// `policy.interfaces`, in a form that all interfaces of one pattern can share.
     entries: Vec<Arc<InterfacePolicy>>,
-    ports: BTreeMap<InterfaceName, Port>,
-    /// SPAs of other groups are not kept, nor is Set C without an external interface.
-    groups: HashMap<Miig, Group>,
-    set_c: Option<SetC>,
+    interfaces: BTreeMap<InterfaceName, Interface>,
+    /// The names of the external ones among `interfaces`.
     external: Vec<InterfaceName>,
-    /// The kernel's routes other than default routes, if some interface ignores those.
+    /// The prefixes of any other group are not kept.
+    groups: HashMap<Miig, Group>,
+    /// `None` if the policy has no external interface.
+    set_c: Option<SetC>,
+    /// The kernel's routes other than default routes, if some interface ignores default routes.
     routed: Routed,
     method_lists: MethodLists,
-    /// Whether the policy needs an analysis, and none has been whole yet.
+    /// Whether the policy needs an analysis, and none has been complete yet.
     awaits_analysis: bool,
     origination: Origination,
+    /// The prefixes whose SPA has changed since the advertisements were last drained.
     readvertise: Vec<IpNet>,
+    /// For each interface that has changed, the prefixes whose verdict may have changed.
     marked: BTreeMap<InterfaceName, Vec<IpNet>>,
-    /// These count as marked on every external interface.
+    /// The prefixes that count as marked on every external interface.
     marked_in_set_c: Vec<IpNet>,
-}
-
-/// The data plane lets link-local sources pass, and multicast is no source.
-fn is_ipv6_link_scope(prefix: IpNet) -> bool {
-    let IpNet::V6(net) = prefix else { return false };
-    let ends = [net.network(), net.broadcast()];
-    ends.iter().all(|end| end.is_unicast_link_local()) || ends.iter().all(|end| end.is_multicast())
 }
 
 impl Rules {
     pub fn new(policy: Policy) -> Self {
-        let has_border = policy.interfaces.iter().any(|interface| interface.external().is_some());
+        let miigs = policy.interfaces.iter().filter_map(InterfacePolicy::group);
+        let has_border = policy.externals().next().is_some();
         let mut rules = Self {
             entries: policy.interfaces.iter().cloned().map(Arc::new).collect(),
-            ports: BTreeMap::new(),
-            groups: policy
-                .interfaces
-                .iter()
-                .filter_map(port::group)
-                .map(|miig| (miig, Group::default()))
-                .collect(),
-            set_c: has_border.then(|| SetC::new(&policy.own_prefixes)),
+            interfaces: BTreeMap::new(),
             external: Vec::new(),
+            groups: miigs.map(|miig| (miig, Group::default())).collect(),
+            set_c: has_border.then(|| SetC::new(&policy.own_prefixes)),
             routed: Routed::default(),
             method_lists: MethodLists::default(),
             awaits_analysis: policy.needs_analysis(),
@@ -97,18 +89,19 @@ impl Rules {
             marked_in_set_c: Vec::new(),
             policy,
         };
+
+        // The configured prefixes of a named interface apply even while its link is absent.
         for entry in rules.entries.clone() {
-            // Configured prefixes apply even while the interface is absent.
-            entry.name.exact().into_iter().for_each(|name| rules.add_port(name, entry.clone()));
+            if let Some(name) = entry.name.exact() {
+                rules.add_interface(name, entry);
+            }
         }
+
         let local = rules.policy.local.clone();
-        let claimant = Arc::new(Claimant {
-            interface: None,
-            miig: Miig::Unknown,
-            communities: local.communities,
-        });
+        let owner = Owner { interface: None, miig: Miig::Unknown, communities: local.communities };
+        let owner = Arc::new(owner);
         for prefix in local.prefixes.into_iter().chain(local.shared_prefixes) {
-            rules.claim(prefix, &claimant, true);
+            rules.adjust_own_spa(prefix, &owner, Step::Add);
         }
         rules
     }
@@ -117,73 +110,67 @@ impl Rules {
         &self.policy
     }
 
-    /// An interface came, changed or went. Its facts follow its coming, and precede its going.
+    /// A link has appeared or changed, or with `None` has gone. Report its facts after it has
+    /// appeared, and withdraw them before it goes.
     pub fn handle_link(&mut self, name: InterfaceName, link: Option<Link>) {
-        if !self.ports.contains_key(&name) {
-            let Some(index) = self.policy.position(name).filter(|_| link.is_some()) else { return };
-            self.add_port(name, self.entries[index].clone());
-        }
-        let Some(port) = self.ports.get_mut(&name) else { return };
-        port.link = link;
-        self.marked.entry(name).or_default();
-        if port.link.is_none() && port.policy.name.exact().is_none() {
-            self.set_configured(name, false);
-            self.ports.remove(&name);
-            self.external.retain(|&other| other != name);
-            self.groups.values_mut().for_each(|group| group.members.retain(|&other| other != name));
-        }
-    }
-
-    pub fn handle_fact(&mut self, fact: Fact, present: bool) {
-        if fact.kind == FactKind::Routed
-            && let Some(changed) = self.routed.adjust(fact.prefix, present)
+        if link.is_some()
+            && !self.interfaces.contains_key(&name)
+            && let Some(position) = self.policy.position(name)
         {
-            for &name in &self.external {
-                if self.ports[&name].policy.ignores_default_routes() {
-                    self.marked.entry(name).or_default().push(changed);
-                }
-            }
+            self.add_interface(name, self.entries[position].clone());
         }
-        let Some(ground) = Grounds::of(fact.kind) else { return };
-        let counts = |port: &Port| port.claimant.is_some() || ground == Grounds::CONNECTED;
-        if self.ports.get(&fact.interface).is_some_and(counts) {
-            self.set_prefix(fact.interface, fact.prefix, ground, present);
+        let Some(interface) = self.interfaces.get_mut(&name) else { return };
+        interface.link = link;
+        // The settings may have changed, even if no verdict has.
+        self.marked.entry(name).or_default();
+
+        let is_from_pattern = interface.policy.name.exact().is_none();
+        if is_from_pattern && interface.link.is_none() {
+            self.remove_interface(name);
         }
     }
 
-    /// A peer's SPA was selected, or is selected no more.
+    /// The kernel has gained a route or subnet if `present` is true, and has lost it otherwise.
+    pub fn handle_fact(&mut self, fact: Fact, present: bool) {
+        let step = Step::of(present);
+        if fact.kind == FactKind::Routed {
+            self.adjust_routed(fact.prefix, step);
+        }
+        let Some(reason) = Reasons::of(fact.kind) else { return };
+        let Some(interface) = self.interfaces.get(&fact.interface) else { return };
+        // An external interface takes only its own subnets from the kernel.
+        if interface.is_edge() || reason == Reasons::CONNECTED {
+            self.adjust_set_a(fact.interface, fact.prefix, reason, step);
+        }
+    }
+
+    /// A peer's SPA has been selected if `held` is true, and is no longer selected otherwise.
     pub fn handle_spa(&mut self, learned: LearnedSpa, held: bool) {
-        self.adjust_group(learned.spa.miig, learned.spa.key.prefix, held);
-        self.adjust_set_c(learned, held);
+        let step = Step::of(held);
+        self.adjust_set_b(learned.spa.miig, learned.spa.key.prefix, step);
+        self.adjust_set_c(learned, step);
     }
 
     /// Takes the outcome of an analysis under the same policy.
-    pub fn handle_lists(&mut self, Lists { patches, states, customers, is_partial }: Lists) {
+    pub fn handle_lists(&mut self, lists: Lists) {
+        let Lists { patches, states, customers, is_partial } = lists;
         let Some(set_c) = &mut self.set_c else { return };
-        let mut moved = set_c.customers.replace_within(&customers.windows, &customers.addresses);
-        if !is_partial && std::mem::take(&mut self.awaits_analysis) {
-            moved = AddrSet::everything();
+
+        let mut changed = set_c.customers.replace_within(&customers.windows, &customers.addresses);
+        if self.awaits_analysis && !is_partial {
+            self.awaits_analysis = false;
+            changed = AddrSet::everything();
         }
-        self.mark_external(&moved, |_| true);
+        self.mark_external(&changed, |_| true);
+
         for (entries, patch) in patches {
             let changed = self.method_lists.apply(&entries, &patch);
             self.mark_external(&changed, |entry| entries.binary_search(&entry).is_ok());
         }
         for (entry, state) in states {
-            if self.method_lists.states.insert(entry, state).unwrap_or_default() != state {
+            let earlier = self.method_lists.states.insert(entry, state).unwrap_or_default();
+            if state != earlier {
                 self.mark_external(&AddrSet::everything(), |other| other == entry);
-            }
-        }
-    }
-
-    /// `is_concerned` is given the name or pattern of an entry.
-    fn mark_external(&mut self, addresses: &AddrSet, is_concerned: impl Fn(InterfaceName) -> bool) {
-        if addresses.is_empty() {
-            return;
-        }
-        for &name in &self.external {
-            if is_concerned(self.ports[&name].policy.name.text()) {
-                self.marked.entry(name).or_default().extend(addresses.prefixes());
             }
         }
     }
@@ -225,14 +212,14 @@ impl Rules {
         &self,
         last: Option<InterfaceName>,
     ) -> impl Iterator<Item = (InterfaceName, &InterfacePolicy, Option<&Link>)> {
-        let ports =
-            self.ports.range((last.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded));
-        ports.map(|(&name, port)| (name, &*port.policy, port.link.as_ref()))
+        let start = last.map_or(Bound::Unbounded, Bound::Excluded);
+        let rest = self.interfaces.range((start, Bound::Unbounded));
+        rest.map(|(&name, interface)| (name, &*interface.policy, interface.link.as_ref()))
     }
 
     /// The filtered interfaces towards other ASes, in no order.
     pub fn external_interfaces(&self) -> impl Iterator<Item = (InterfaceName, &InterfacePolicy)> {
-        self.external.iter().map(|name| (*name, &*self.ports[name].policy))
+        self.external.iter().map(|name| (*name, &*self.interfaces[name].policy))
     }
 
     /// The interface whose filter checks the packets that arrive on `name`.
@@ -242,11 +229,11 @@ impl Rules {
         parent.map_or(name, |(parent, ..)| parent)
     }
 
-    /// An edge interface that is a macvlan faces the same hosts as its parent, and so also permits
-    /// what this interface does.
+    /// The parent of an edge interface that is a macvlan. The macvlan faces the same hosts, so it
+    /// also permits what the parent does.
     pub(crate) fn parent(&self, name: InterfaceName) -> Option<InterfaceName> {
-        let port = self.ports.get(&name).filter(|port| port.policy.external().is_none())?;
-        port.link.as_ref()?.parent
+        let edge = self.interfaces.get(&name).filter(|interface| interface.is_edge())?;
+        edge.link.as_ref()?.parent
     }
 
     /// Whether the kernel has enough routes for `urpf_ignore_default` to apply. This is known only
@@ -257,222 +244,136 @@ impl Rules {
 
     /// The policy of a filtered interface.
     pub fn policy_of(&self, name: InterfaceName) -> Option<&InterfacePolicy> {
-        self.ports.get(&name).map(|port| &*port.policy)
+        self.interfaces.get(&name).map(|interface| &*interface.policy)
     }
 
     /// The subnets and point-to-point peers of a filtered interface.
     pub fn subnets(&self, name: InterfaceName) -> impl Iterator<Item = IpNet> {
-        self.ports.get(&name).into_iter().flat_map(Port::subnets)
-    }
-
-    /// Every filter, computed from nothing and with no delay.
-    pub fn filters(&self) -> Filters {
-        self.filters_without_set_c(&AddrSet::default())
-    }
-
-    /// As [`filters`](Self::filters), but Set C denies none of `exempt`.
-    pub fn filters_without_set_c(&self, exempt: &AddrSet) -> Filters {
-        let everything = AddrSet::everything();
-        let filter = |(&name, port): (_, &Port)| {
-            let settings = Settings {
-                enforced: self.feed_state(name).is_some_and(|state| state != FeedState::Absent),
-                ..port.settings()
-            };
-            let mut permitted = self.permitted(name, &everything);
-            permitted.extend(self.denied_by_set_c_alone(name, exempt).spans());
-            (name, Filter { settings, permitted })
-        };
-        let mut filters: Filters = self.ports.iter().map(filter).collect();
-        for &name in self.ports.keys() {
-            let parent = self.parent(name).and_then(|parent| filters.get(&parent)).cloned();
-            if let (Some(parent), Some(child)) = (parent, filters.get_mut(&name)) {
-                child.permitted.extend(parent.permitted.spans());
-                child.settings.enforced &= parent.settings.enforced;
-            }
-        }
-        filters
+        self.interfaces.get(&name).into_iter().flat_map(Interface::subnets)
     }
 
     pub(crate) fn interface(&self, name: InterfaceName) -> Option<(&InterfacePolicy, Settings)> {
-        self.ports.get(&name).map(|port| (&*port.policy, port.settings()))
+        self.interfaces.get(&name).map(|interface| (&*interface.policy, interface.settings()))
     }
 
-    /// The state of the feeds that an interface's list needs; `None` while it awaits its first analysis.
-    pub(crate) fn feed_state(&self, name: InterfaceName) -> Option<FeedState> {
-        let port = self.ports.get(&name)?;
-        let Some(external) = port.policy.external() else { return Some(FeedState::Whole) };
-        let list = self.method_list(port);
-        let is_allowlist = external.method.uses_routes() && port.policy.list() == ListKind::Allow;
-        if self.awaits_analysis {
-            None
-        } else if is_allowlist && list.is_none_or(|list| list.addresses.is_empty()) {
-            Some(FeedState::Absent)
-        } else {
-            Some(
-                self.method_lists.states.get(&port.policy.name.text()).copied().unwrap_or_default(),
-            )
-        }
-    }
-
-    fn method_list(&self, port: &Port) -> Option<&MethodList> {
-        self.method_lists.get(port.policy.name.text())
-    }
-
-    /// What has been marked since the last call.
+    /// The interfaces that have changed since the last call, each with its marked addresses.
     pub(crate) fn take_marked(&mut self) -> Touched {
-        let marked = std::mem::take(&mut self.marked).into_iter();
+        let by_interface = std::mem::take(&mut self.marked).into_iter();
         let mut marked: Touched =
-            marked.map(|(name, prefixes)| (name, prefixes.into_iter().collect())).collect();
+            by_interface.map(|(name, prefixes)| (name, AddrSet::from_iter(prefixes))).collect();
+
         if !self.marked_in_set_c.is_empty() {
-            let in_set_c: AddrSet = std::mem::take(&mut self.marked_in_set_c).into_iter().collect();
+            let in_set_c = AddrSet::from_iter(std::mem::take(&mut self.marked_in_set_c));
             for &name in &self.external {
-                let own = marked.insert(name, in_set_c.clone()).unwrap_or_default();
-                marked.entry(name).or_default().extend(own.spans());
+                let mut addresses = in_set_c.clone();
+                if let Some(own) = marked.get(&name) {
+                    addresses.extend(own.spans());
+                }
+                marked.insert(name, addresses);
             }
         }
         marked
     }
 
-    /// The part of `windows` that an interface permits.
-    pub(crate) fn permitted(&self, name: InterfaceName, windows: &AddrSet) -> AddrSet {
-        self.permitted_with(self.set_c.as_ref(), name, windows)
-    }
-
-    /// The part of `windows` that an interface would permit if a customer announced it.
-    pub(crate) fn denied_by_set_c_alone(&self, name: InterfaceName, windows: &AddrSet) -> AddrSet {
-        self.permitted_with(None, name, windows).difference(&self.permitted(name, windows))
-    }
-
-    fn permitted_with(
-        &self,
-        set_c: Option<&SetC>,
-        name: InterfaceName,
-        windows: &AddrSet,
-    ) -> AddrSet {
-        let Some(port) = self.ports.get(&name) else { return windows.clone() };
-        let mut permitted = match port.policy.list() {
-            ListKind::Allow => covered(&port.prefixes, windows),
-            ListKind::Block => windows.clone(),
-        };
-        if let Some(list) = self.method_list(port) {
-            let listed = list.addresses.intersection(windows);
-            match port.policy.list() {
-                ListKind::Allow => permitted.extend(listed.spans()),
-                ListKind::Block => permitted = permitted.difference(&listed),
+    /// Marks addresses on external interfaces. `is_concerned` is given the name or pattern of each.
+    fn mark_external(&mut self, addresses: &AddrSet, is_concerned: impl Fn(InterfaceName) -> bool) {
+        if addresses.is_empty() {
+            return;
+        }
+        for &name in &self.external {
+            if is_concerned(self.interfaces[&name].policy.name.text()) {
+                self.marked.entry(name).or_default().extend(addresses.prefixes());
             }
         }
-        if let Some(group) = port::group(&port.policy).and_then(|miig| self.groups.get(&miig)) {
-            permitted.extend(group.prefixes.within(windows).spans());
-        }
-        if let Some(set_c) = set_c.filter(|_| port.policy.external().is_some()) {
-            permitted = permitted.difference(&set_c.within(windows));
-        }
-        if port.policy.ignores_default_routes() {
-            permitted = permitted.intersection(&self.routed.within(windows));
-        }
-        permitted.remove_all(port.blocked(windows).spans());
-        permitted.extend(port.trusted(windows).spans());
-        permitted
     }
 
-    /// The part of `windows` that a blocklist permits for something that was learned or configured,
-    /// and not merely for want of a reason to block it.
-    pub(crate) fn vouched(&self, name: InterfaceName, windows: &AddrSet) -> AddrSet {
-        let (Some(port), Some(set_c)) = (self.ports.get(&name), &self.set_c) else {
-            return AddrSet::default();
-        };
-        let mut reasons = port.trusted(windows);
-        if port.policy.external().is_some_and(|external| external.method.uses_routes()) {
-            // A blocklist that is computed from routes holds other networks' addresses, so being
-            // outside `own_prefixes` does not justify a permit.
-            if let Some(list) = self.method_list(port) {
-                reasons.extend(list.spared.intersection(windows).spans());
-            }
-            reasons.extend(set_c.shared_sources(windows).spans());
-        } else {
-            reasons.extend(set_c.exempt(windows).spans());
-        }
-        if port.policy.ignores_default_routes() {
-            // A route says nothing about our own addresses, which SPAs yet to come may block.
-            let mut routed = self.routed.within(windows);
-            routed.remove_all(self.policy.own_prefixes.iter().copied());
-            reasons.extend(routed.spans());
-        }
-        self.permitted(name, &reasons)
-    }
-
-    fn add_port(&mut self, name: InterfaceName, policy: Arc<InterfacePolicy>) {
-        if let Some(group) = port::group(&policy).and_then(|miig| self.groups.get_mut(&miig)) {
+    fn add_interface(&mut self, name: InterfaceName, policy: Arc<InterfacePolicy>) {
+        if let Some(group) = policy.group().and_then(|miig| self.groups.get_mut(&miig)) {
             group.members.push(name);
         }
         if policy.external().is_some() {
             self.external.push(name);
         }
-        self.ports.insert(name, Port::new(name, policy, self.policy.router_id));
-        self.marked.entry(name).or_default().extend(whole_space());
-        self.set_configured(name, true);
+        self.interfaces.insert(name, Interface::new(name, policy, self.policy.router_id));
+        self.marked.entry(name).or_default().extend(default_routes());
+        self.adjust_configured_prefixes(name, Step::Add);
     }
 
-    fn set_configured(&mut self, name: InterfaceName, present: bool) {
-        let policy = self.ports[&name].policy.clone();
-        let sources = &policy.sources;
-        for (prefixes, ground) in
-            [(&sources.prefixes, Grounds::CONFIGURED), (&sources.shared_prefixes, Grounds::SHARED)]
-        {
-            prefixes.iter().for_each(|&prefix| self.set_prefix(name, prefix, ground, present));
+    fn remove_interface(&mut self, name: InterfaceName) {
+        self.adjust_configured_prefixes(name, Step::Remove);
+        self.interfaces.remove(&name);
+        self.external.retain(|&other| other != name);
+        for group in self.groups.values_mut() {
+            group.members.retain(|&other| other != name);
         }
     }
 
-    /// Edits Set A.
-    fn set_prefix(&mut self, name: InterfaceName, prefix: IpNet, ground: Grounds, present: bool) {
+    fn adjust_configured_prefixes(&mut self, name: InterfaceName, step: Step) {
+        let policy = self.interfaces[&name].policy.clone();
+        for &prefix in &policy.sources.prefixes {
+            self.adjust_set_a(name, prefix, Reasons::CONFIGURED, step);
+        }
+        for &prefix in &policy.sources.shared_prefixes {
+            self.adjust_set_a(name, prefix, Reasons::SHARED, step);
+        }
+    }
+
+    fn adjust_set_a(&mut self, name: InterfaceName, prefix: IpNet, reason: Reasons, step: Step) {
         // A default route says nothing about who is behind an interface.
         if prefix.prefix_len() == 0 || is_ipv6_link_scope(prefix) {
             return;
         }
-        let Some(port) = self.ports.get_mut(&name) else { return };
-        let (old, new) = port.set(prefix, ground, present);
+        let Some(interface) = self.interfaces.get_mut(&name) else { return };
+        let advertising_changed = interface.adjust_set_a(prefix, reason, step);
         self.marked.entry(name).or_default().push(prefix);
-        if let Some(claimant) =
-            port.claimant.clone().filter(|_| old.is_announced() != new.is_announced())
-        {
-            self.adjust_group(claimant.miig, prefix, present);
-            self.claim(prefix, &claimant, present);
+        if advertising_changed && let Some(owner) = interface.owner.clone() {
+            self.adjust_set_b(owner.miig, prefix, step);
+            self.adjust_own_spa(prefix, &owner, step);
         }
     }
 
-    fn claim(&mut self, prefix: IpNet, claimant: &Arc<Claimant>, held: bool) {
-        let old = self.origination.advertisement(prefix, &self.policy);
-        self.origination.claim(prefix, claimant, held);
-        let new = self.origination.advertisement(prefix, &self.policy);
-        if old != new {
-            self.readvertise.push(prefix);
-            for (advertisement, held) in [(new, true), (old, false)] {
-                if let Some(own) = advertisement {
-                    self.adjust_set_c(self.as_learned(&own), held);
-                }
+    fn adjust_set_b(&mut self, miig: Miig, prefix: IpNet, step: Step) {
+        let Some(group) = self.groups.get_mut(&miig) else { return };
+        let came_or_went = group.set_b.adjust(prefix, step);
+        if came_or_went {
+            for &name in &group.members {
+                self.marked.entry(name).or_default().push(prefix);
             }
         }
     }
 
-    fn as_learned(&self, own: &Advertisement) -> LearnedSpa {
-        let blockable = Community::passes(&own.communities, &self.policy.block_communities);
-        LearnedSpa { spa: own.spa, blockable }
-    }
-
-    fn adjust_group(&mut self, miig: Miig, prefix: IpNet, held: bool) {
-        if let Some(group) = self.groups.get_mut(&miig)
-            && group.prefixes.adjust(prefix, held)
-        {
-            group
-                .members
-                .iter()
-                .for_each(|&name| self.marked.entry(name).or_default().push(prefix));
+    fn adjust_set_c(&mut self, learned: LearnedSpa, step: Step) {
+        let Some(set_c) = &mut self.set_c else { return };
+        let may_have_changed = set_c.adjust(learned, step);
+        if may_have_changed {
+            self.marked_in_set_c.push(learned.spa.key.prefix);
         }
     }
 
-    fn adjust_set_c(&mut self, learned: LearnedSpa, held: bool) {
-        if self.set_c.as_mut().is_some_and(|set_c| set_c.adjust(learned, held)) {
-            self.marked_in_set_c.push(learned.spa.key.prefix);
+    /// Adds or removes one owner of a prefix, and passes any change of the prefix's SPA to Set C.
+    fn adjust_own_spa(&mut self, prefix: IpNet, owner: &Arc<Owner>, step: Step) {
+        let old = self.origination.advertisement(prefix, &self.policy);
+        self.origination.adjust(prefix, owner, step);
+        let new = self.origination.advertisement(prefix, &self.policy);
+        if old == new {
+            return;
+        }
+        self.readvertise.push(prefix);
+        // The new SPA comes first, so that a prefix which stays in Set C never seems to leave it.
+        if let Some(new) = new {
+            self.adjust_set_c(new.as_learned(&self.policy.block_communities), Step::Add);
+        }
+        if let Some(old) = old {
+            self.adjust_set_c(old.as_learned(&self.policy.block_communities), Step::Remove);
+        }
+    }
+
+    fn adjust_routed(&mut self, prefix: IpNet, step: Step) {
+        let Some(changed) = self.routed.adjust(prefix, step) else { return };
+        for &name in &self.external {
+            if self.interfaces[&name].policy.ignores_default_routes() {
+                self.marked.entry(name).or_default().push(changed);
+            }
         }
     }
 }

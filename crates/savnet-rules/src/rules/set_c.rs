@@ -3,17 +3,19 @@
 use ipnet::IpNet;
 use savnet_codec::Afi;
 
+use super::spa::LearnedSpa;
+use crate::AddrSet;
 use crate::addresses::PrefixCounts;
-use crate::{AddrSet, LearnedSpa};
+use crate::count::Step;
 
 /// What an SPA does to Set C.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Effect {
     Adds,
     Subtracts,
-    /// It lacks the communities of the filter.
-    Unmarked,
-    /// One mislabelled uplink must not make every border drop the Internet.
+    /// The SPA does not pass the community filter, or is contradicted.
+    NotBlockable,
+    /// The prefix is too short. One mislabelled uplink must not make every border drop the Internet.
     TooShort,
 }
 
@@ -23,18 +25,23 @@ impl Effect {
             Afi::Ipv4 => 8,
             Afi::Ipv6 => 16,
         };
-        match (spa.source_only, blockable) {
-            (false, _) => Self::Subtracts,
-            (true, false) => Self::Unmarked,
-            (true, true) if spa.key.prefix.prefix_len() < shortest => Self::TooShort,
-            (true, true) => Self::Adds,
+        if !spa.source_only {
+            Self::Subtracts
+        } else if !blockable {
+            Self::NotBlockable
+        } else if spa.key.prefix.prefix_len() < shortest {
+            Self::TooShort
+        } else {
+            Self::Adds
         }
     }
 }
 
 #[derive(Debug)]
 pub(super) struct SetC {
+    /// The prefixes of the SPAs that add to the set.
     source_only: PrefixCounts,
+    /// The prefixes of the SPAs that subtract from it.
     shared: PrefixCounts,
     /// What lies outside `own_prefixes`, if that is set.
     pub(super) foreign: AddrSet,
@@ -57,11 +64,11 @@ impl SetC {
     }
 
     /// Returns whether the set may have changed.
-    pub(super) fn adjust(&mut self, learned: LearnedSpa, held: bool) -> bool {
+    pub(super) fn adjust(&mut self, learned: LearnedSpa, step: Step) -> bool {
         match Effect::of(learned) {
-            Effect::Adds => self.source_only.adjust(learned.spa.key.prefix, held),
-            Effect::Subtracts => self.shared.adjust(learned.spa.key.prefix, held),
-            Effect::Unmarked | Effect::TooShort => false,
+            Effect::Adds => self.source_only.adjust(learned.spa.key.prefix, step),
+            Effect::Subtracts => self.shared.adjust(learned.spa.key.prefix, step),
+            Effect::NotBlockable | Effect::TooShort => false,
         }
     }
 

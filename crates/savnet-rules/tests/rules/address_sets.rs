@@ -1,3 +1,5 @@
+//! Address sets against a simple model.
+
 use crate::*;
 
 /// Sets within 64 addresses at either end of either family, against a bit mask.
@@ -12,7 +14,8 @@ fn edits_and_queries_equal_a_bit_mask() {
                 .flat_map(|span| span.first()..=span.last())
                 .fold(0u64, |mask, at| mask | 1 << (at - base))
         };
-        let (mut set, mut model) = (AddrSet::default(), 0u64);
+        let mut set = AddrSet::default();
+        let mut model = 0u64;
         for _ in 0..2000 {
             let first = rng.u128(..64);
             let span =

@@ -1,6 +1,7 @@
 //! Each method against its model, and by example.
 
 use std::net::Ipv4Addr;
+use std::time::{Duration, Instant};
 
 use crate::inter_domain_model::*;
 use crate::*;
@@ -8,12 +9,14 @@ use crate::*;
 #[test]
 fn each_method_equals_its_model_as_the_evidence_changes() {
     for method in [Method::Bicone, Method::BarSav, Method::EfpUrpfA, Method::EfpUrpfB] {
-        let (mut rng, mut denied) = (fastrand::Rng::with_seed(1), 0);
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut denied = 0;
         for round in 0..60 {
             let settings = World::random(&mut rng).settings;
             let policy = World { settings: settings.clone(), ..World::default() }.policy(method);
-            let (mut rules, mut installed, now) =
-                (Rules::new(policy.clone()), Filters::new(), std::time::Instant::now());
+            let mut rules = Rules::new(policy.clone());
+            let mut installed = Filters::new();
+            let now = Instant::now();
             let mut stage = Safety::new(SafetyConfig::default(), Filters::new(), now);
             // Set C, which every method also denies, less what the customers announce.
             rules.handle_spa(learned("10.0.0.56/29", 1, true), true);
@@ -26,16 +29,14 @@ fn each_method_equals_its_model_as_the_evidence_changes() {
                     "{world:?}"
                 );
                 rules.handle_lists(analysis.lists());
-                stage.accept(&mut rules, safety::whole(), now);
-                stage
-                    .take_edits()
-                    .into_iter()
-                    .for_each(|edit| edit.apply(&mut installed, &mut Touched::new()));
+                stage.accept(&mut rules, safety::complete_inputs(), now);
+                install(&mut stage, &mut installed);
                 for (neighbor, n) in [3, 4, PEER]
                     .into_iter()
                     .flat_map(|neighbor| (0..64).map(move |n| (neighbor, n)))
                 {
-                    let (source, interface) = (address(n), name(&neighbor.to_string()));
+                    let source = address(n);
+                    let interface = name(&neighbor.to_string());
                     let by_method = world.permits(method, neighbor, source);
                     let ours = n >= 56
                         && !world.routes().any(|route| {
@@ -99,11 +100,12 @@ fn guard_1_admits_an_as_on_a_thousandth_of_a_providers_prefixes_and_a_tier_1_on_
 }
 
 #[test]
-fn the_explanation_and_the_summary_give_the_whole_chain() {
+fn the_explanation_and_the_summary_give_the_complete_chain() {
     let routes: [(&str, &[u32]); 3] =
         [("10.9.0.0/24", &[1, 11, 6, 15]), ("10.1.1.0/24", &[5, 14]), ("10.1.2.0/24", &[1, 16])];
     let world = world(&routes, &[("10.1.0.0/16", 12), ("10.2.0.0/24", 11)], &[(11, 12), (14, 5)]);
-    let (policy, evidence) = (world.policy(Method::Bicone), world.evidence());
+    let policy = world.policy(Method::Bicone);
+    let evidence = world.evidence();
     let analysis = Analysis::new(&policy, &evidence);
     let chain = [
         "the ROA of AS12 for 10.1.0.0/16 up to /24 covers it, and AS12 is in the provider cone",
@@ -113,7 +115,7 @@ fn the_explanation_and_the_summary_give_the_whole_chain() {
     assert_eq!(analysis.explain(name("5"), ip("10.1.0.1")), chain);
     assert_eq!(
         analysis.explain(name("5"), ip("10.1.1.1"))[3],
-        "the route to 10.1.1.0/24 with the path [5 14] is from AS5, so guard 2 spares it"
+        "the route to 10.1.1.0/24 with the path [5 14] is from AS5, so guard 2 exempts it"
     );
 
     let summary = &analysis.summaries(policy.interfaces[2].external())[0];
@@ -131,8 +133,9 @@ fn the_explanation_and_the_summary_give_the_whole_chain() {
 fn a_doubtful_feed_tightens_nothing_and_an_absent_one_only_counts() {
     let mut policy = world(&[], &[], &[]).policy(Method::EfpUrpfA);
     policy.interfaces[0].action = Action::Drop;
-    let (mut rules, mut installed, mut now) =
-        (Rules::new(policy.clone()), Filters::new(), std::time::Instant::now());
+    let mut rules = Rules::new(policy.clone());
+    let mut installed = Filters::new();
+    let mut now = Instant::now();
     let mut stage = Safety::new(SafetyConfig::default(), Filters::new(), now);
     for (prefix, neighbor, state, expected, enforced) in [
         ("10.0.0.0/24", 3, FeedState::Whole, "10.0.0.0/24", true),
@@ -145,13 +148,10 @@ fn a_doubtful_feed_tightens_nothing_and_an_absent_one_only_counts() {
         evidence.routes_state = Some(state);
         rules.handle_lists(Analysis::new(&policy, &evidence).lists());
         for _ in 0..2 {
-            now += std::time::Duration::from_secs(30);
-            stage.step(&mut rules, safety::whole(), now);
+            now += Duration::from_secs(30);
+            stage.step(&mut rules, safety::complete_inputs(), now);
         }
-        stage
-            .take_edits()
-            .into_iter()
-            .for_each(|edit| edit.apply(&mut installed, &mut Touched::new()));
+        install(&mut stage, &mut installed);
         assert_eq!(
             (list(&installed, "3"), installed[&name("3")].settings.enforced),
             (nets(expected), enforced),

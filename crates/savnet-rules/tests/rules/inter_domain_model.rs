@@ -37,7 +37,7 @@ impl Route {
     }
 
     fn origin(&self) -> Option<u32> {
-        self.path.last().copied().filter(|_| !self.cut)
+        if self.cut { None } else { self.path.last().copied() }
     }
 }
 
@@ -95,7 +95,8 @@ impl World {
                 .map(|_| (rng.u32(1..14), (0..rng.usize(1..3)).map(|_| rng.u32(..14)).collect())),
         );
         world.settings.tier1 = TIER1.map(Asn).into_iter().filter(|_| rng.bool()).collect();
-        (world.settings.roas, world.settings.guards) = (rng.u8(..4) > 0, rng.bool());
+        world.settings.roas = rng.u8(..4) > 0;
+        world.settings.guards = rng.bool();
         world
     }
 
@@ -111,7 +112,8 @@ impl World {
             ("5", external(Relation::Peer, method, PEER)),
             ("1", external(Relation::Provider, Method::Savnet, 1)),
         ]);
-        (policy.asn, policy.bicone) = (Asn(LOCAL), self.settings.clone());
+        policy.asn = Asn(LOCAL);
+        policy.bicone = self.settings.clone();
         policy.bicone.providers = vec![Asn(2)];
         policy
     }
@@ -144,7 +146,7 @@ impl World {
         match method {
             Method::Bicone => self.bicone_permits(neighbor, source),
             Method::BarSav => self.bar_sav_permits(neighbor, source),
-            _ => self.efp_urpf_permits(method == Method::EfpUrpfB, neighbor, source),
+            _ => self.efp_urpf_permits(method, neighbor, source),
         }
     }
 
@@ -159,7 +161,7 @@ impl World {
             && self
                 .aspas
                 .iter()
-                .any(|(it, providers)| *it == customer && providers.contains(&provider))
+                .any(|(asn, providers)| *asn == customer && providers.contains(&provider))
     }
 
     fn aspa_customers(&self, of: &BTreeSet<u32>) -> Vec<u32> {
@@ -213,13 +215,13 @@ impl World {
         let mut foreign = self
             .routes()
             .filter(|route| route.origin().is_none_or(|origin| !cone.contains(&origin)));
-        let spared = theirs.clone().any(|route| route.prefix.contains(&address))
+        let exempt = theirs.clone().any(|route| route.prefix.contains(&address))
             || self.authorizes(&behind, address)
             || foreign.any(|route| {
                 route.prefix.contains(&address)
                     && inside.iter().any(|(p, ..)| p.contains(&route.prefix))
             });
-        !blocked || (self.settings.guards && spared)
+        !blocked || (self.settings.guards && exempt)
     }
 
     fn is_valid(&self, route: &Route) -> bool {
@@ -242,7 +244,7 @@ impl World {
         };
         let only_climbs = CUSTOMERS.contains(&route.from) || route.from == PEER;
         let is_leak =
-            only_climbs && route.only_to_customer.is_some_and(|it| path[1..].contains(&it));
+            only_climbs && route.only_to_customer.is_some_and(|asn| path[1..].contains(&asn));
         (roas.is_empty() || matched)
             && !is_leak
             && (0..if only_climbs { 1 } else { path.len() }).any(peaks_at)
@@ -263,18 +265,19 @@ impl World {
             || valid.clone().any(|route| originated(route) && route.prefix.contains(&address))
     }
 
-    fn efp_urpf_permits(&self, algorithm_b: bool, neighbor: u32, address: IpAddr) -> bool {
+    fn efp_urpf_permits(&self, method: Method, neighbor: u32, address: IpAddr) -> bool {
+        let algorithm_b = method == Method::EfpUrpfB;
         let customers =
             self.routes().filter(|route| route.from == neighbor || CUSTOMERS.contains(&route.from));
         let received = customers.clone().filter(|route| algorithm_b || route.from == neighbor);
         received.clone().any(|route| route.prefix.contains(&address))
             || customers.filter_map(Route::origin).any(|origin| {
-                let mut x = self
+                let mut prefixes = self
                     .routes()
                     .filter(|route| route.origin() == Some(origin))
                     .map(|route| route.prefix);
-                x.clone().any(|prefix| received.clone().any(|route| route.prefix == prefix))
-                    && x.any(|prefix| prefix.contains(&address))
+                prefixes.clone().any(|prefix| received.clone().any(|route| route.prefix == prefix))
+                    && prefixes.any(|prefix| prefix.contains(&address))
             })
     }
 }

@@ -1,3 +1,5 @@
+//! Sets A, B and C, and our own SPAs, by example.
+
 use std::collections::BTreeMap;
 
 use crate::*;
@@ -60,8 +62,10 @@ fn configured_prefixes_are_advertised_and_a_shared_one_clears_the_flag_inside_it
     policy.local.prefixes = nets("10.3.0.0/24");
     let mut rules = Rules::new(policy);
     rules.handle_fact(route("b", "10.2.5.0/24"), true);
-    let fields: Vec<_> =
-        advertised(&mut rules).values().map(|s| (s.miig.miig_type(), s.source_only)).collect();
+    let fields: Vec<_> = advertised(&mut rules)
+        .values()
+        .map(|spa| (spa.miig.miig_type(), spa.source_only))
+        .collect();
     assert_eq!(fields, [(2, true), (2, false), (1, false), (0, true)]);
 }
 
@@ -79,15 +83,15 @@ fn a_prefix_on_two_interfaces_takes_the_multi_homing_group_then_the_lowest_tag()
         rules.clashes().collect::<Vec<_>>(),
         [Clash { prefix: net("10.0.0.0/24"), interfaces }]
     );
-    ["b", "c"]
-        .into_iter()
-        .for_each(|interface| rules.handle_fact(route(interface, "10.0.0.0/24"), false));
+    for interface in ["b", "c"] {
+        rules.handle_fact(route(interface, "10.0.0.0/24"), false);
+    }
     assert_eq!(rules.clashes().len(), 0);
     assert_eq!(advertised(&mut rules)[&net("10.0.0.0/24")].miig.tag(), 1);
 }
 
 #[test]
-fn set_c_is_bounded_and_spares_what_other_ases_use() {
+fn set_c_is_bounded_and_exempts_what_other_ases_use() {
     let mut policy = policy([("up", border())]);
     policy.own_prefixes = nets("10.0.0.0/22 16.0.0.0/4 2000::/3");
     let mut rules = Rules::new(policy);

@@ -67,3 +67,10 @@ fn learned(prefix: &str, tag: u32, source_only: bool) -> LearnedSpa {
 fn list(filters: &Filters, interface: &str) -> Vec<IpNet> {
     filters[&name(interface)].list().prefixes().collect()
 }
+
+/// Applies the pending edits, as a data plane would.
+fn install(safety: &mut Safety, installed: &mut Filters) {
+    for edit in safety.take_edits() {
+        edit.apply(installed, &mut Touched::new());
+    }
+}

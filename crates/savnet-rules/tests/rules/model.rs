@@ -27,11 +27,17 @@ impl Model {
     fn permits(&self, index: usize, address: IpAddr) -> bool {
         let any = |prefixes: &[IpNet]| prefixes.iter().any(|prefix| prefix.contains(&address));
         let facts = || self.facts.iter().filter(|fact| fact.prefix.contains(&address));
-        let spas =
-            || self.spas.iter().map(|s| s.spa).filter(|spa| spa.key.prefix.contains(&address));
+        let spas = || {
+            self.spas
+                .iter()
+                .map(|learned| learned.spa)
+                .filter(|spa| spa.key.prefix.contains(&address))
+        };
         let own = || facts().filter(|fact| fact.interface == name(INTERFACES[index]));
         let announced = |on: &[&str]| {
-            facts().any(|f| f.kind != FactKind::PolicyRoute && on.contains(&f.interface.as_str()))
+            facts().any(|fact| {
+                fact.kind != FactKind::PolicyRoute && on.contains(&fact.interface.as_str())
+            })
         };
         let shared = any(&self.policy.interfaces[2].sources.shared_prefixes);
         let listed = match INTERFACES[index] {
@@ -53,7 +59,8 @@ impl Model {
     }
 }
 
-/// Adds `item` if it is absent; otherwise, and at random, removes one.
+/// Adds `item`, or removes some item if `item` is there already or at random. Returns the item that
+/// came or went, and whether it came.
 fn toggle<T: Copy + PartialEq>(items: &mut Vec<T>, item: T, rng: &mut fastrand::Rng) -> (T, bool) {
     if items.contains(&item) || rng.usize(..12) < items.len() {
         return (items.swap_remove(rng.usize(..items.len())), false);
@@ -69,7 +76,8 @@ fn the_data_plane_permits_what_the_model_permitted_at_any_time_in_the_delay() {
         let mut policy =
             policy(INTERFACES.into_iter().zip([multi(7), multi(7), single(), border()]));
         for entry in &mut policy.interfaces {
-            (entry.permit, entry.block) = (vec![prefix(&mut rng)], vec![prefix(&mut rng)]);
+            entry.permit = vec![prefix(&mut rng)];
+            entry.block = vec![prefix(&mut rng)];
         }
         policy.interfaces[2].sources.shared_prefixes = vec![prefix(&mut rng)];
         let mut rules = Rules::new(policy.clone());
@@ -79,7 +87,8 @@ fn the_data_plane_permits_what_the_model_permitted_at_any_time_in_the_delay() {
         let mut config = SafetyConfig::default();
         config.tighten_delay = Duration::from_secs(DELAY as u64);
         let mut safety = Safety::new(config, Filters::new(), start);
-        let (mut installed, mut recent) = (Filters::new(), VecDeque::new());
+        let mut installed = Filters::new();
+        let mut recent = VecDeque::new();
         for second in 0..150 {
             for _ in 0..rng.usize(..4) {
                 let kind = rng
@@ -96,11 +105,8 @@ fn the_data_plane_permits_what_the_model_permitted_at_any_time_in_the_delay() {
                 let (spa, held) = toggle(&mut model.spas, spa, &mut rng);
                 rules.handle_spa(spa, held);
             }
-            safety.step(&mut rules, safety::whole(), start + Duration::from_secs(second));
-            safety
-                .take_edits()
-                .into_iter()
-                .for_each(|edit| edit.apply(&mut installed, &mut Touched::new()));
+            safety.step(&mut rules, safety::complete_inputs(), start + Duration::from_secs(second));
+            install(&mut safety, &mut installed);
 
             let cases = || (0..4).flat_map(|index| (0..64).map(move |n| (index, address(n))));
             let verdicts = |filters: &Filters| -> Vec<bool> {
@@ -116,8 +122,9 @@ fn the_data_plane_permits_what_the_model_permitted_at_any_time_in_the_delay() {
             recent.push_front(now);
             recent.truncate(DELAY + 1);
             if recent.len() > DELAY {
-                let lately: Vec<_> =
-                    (0..cases().count()).map(|case| recent.iter().any(|v| v[case])).collect();
+                let lately: Vec<_> = (0..cases().count())
+                    .map(|case| recent.iter().any(|verdicts| verdicts[case]))
+                    .collect();
                 assert_eq!(verdicts(&installed), lately, "seed {seed}, second {second}");
             }
         }

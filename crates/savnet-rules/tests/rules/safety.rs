@@ -1,16 +1,20 @@
+//! Holds and delays, by example.
+
 use std::time::{Duration, Instant};
 
 use crate::*;
 
-pub(crate) fn whole() -> Inputs {
+pub(crate) fn complete_inputs() -> Inputs {
     let mut inputs = Inputs::default();
-    (inputs.loaded, inputs.kernel_read) = (true, true);
+    inputs.loaded = true;
+    inputs.kernel_read = true;
     inputs
 }
 
-fn lacking(tables: usize) -> Inputs {
-    let mut inputs = whole();
-    (inputs.loaded, inputs.spa_tables_lacking) = (false, tables);
+fn missing_tables(tables: usize) -> Inputs {
+    let mut inputs = complete_inputs();
+    inputs.loaded = false;
+    inputs.spa_tables_lacking = tables;
     inputs
 }
 
@@ -27,28 +31,30 @@ impl Router {
     fn start(history: Filters) -> Self {
         let mut policy =
             policy([("m", multi(7)), ("s", single()), ("ppp*", single()), ("up", border())]);
-        policy.interfaces.iter_mut().for_each(|entry| entry.action = Action::Drop);
+        for entry in &mut policy.interfaces {
+            entry.action = Action::Drop;
+        }
         let now = Instant::now();
         let safety = Safety::new(SafetyConfig::default(), history, now);
         Self {
             rules: Rules::new(policy),
             safety,
-            inputs: lacking(1),
+            inputs: missing_tables(1),
             installed: Filters::new(),
             now,
         }
     }
 
-    /// One that has run for a while with one SPA, for 10.0.0.0/23.
+    /// A router that has run for a while with one SPA, for 10.0.0.0/23.
     fn running() -> Self {
         let mut router = Self::start(Filters::new());
         router.rules.handle_spa(learned("10.0.0.0/23", 7, true), true);
-        router.inputs = whole();
+        router.inputs = complete_inputs();
         router.wait(30);
         router
     }
 
-    /// Steps now, and then only when asked to.
+    /// Lets time pass. It steps now, and then only at the timeouts that the safety stage asks for.
     fn wait(&mut self, seconds: u64) {
         let end = self.now + Duration::from_secs(seconds);
         let mut next = Some(self.now);
@@ -58,10 +64,7 @@ impl Router {
             assert!(next.is_none_or(|next| next > at));
         }
         self.now = end;
-        self.safety
-            .take_edits()
-            .into_iter()
-            .for_each(|edit| edit.apply(&mut self.installed, &mut Touched::new()));
+        install(&mut self.safety, &mut self.installed);
     }
 
     fn list(&self, interface: &str) -> Vec<IpNet> {
@@ -74,11 +77,11 @@ impl Router {
 }
 
 #[test]
-fn a_first_start_drops_nothing_until_the_tables_are_whole_and_the_delay_has_passed() {
+fn a_first_start_drops_nothing_until_the_tables_are_complete_and_the_delay_has_passed() {
     let mut router = Router::start(Filters::new());
     router.rules.handle_spa(learned("10.0.0.0/24", 7, true), true);
     router.wait(100);
-    router.inputs = whole();
+    router.inputs = complete_inputs();
     router.wait(29);
     assert_eq!((router.list("m"), router.list("up")), (nets("10.0.0.0/24"), vec![]));
     assert!(!router.enforced("m") && !router.enforced("s"));
@@ -100,7 +103,7 @@ fn a_restart_keeps_the_installed_rules_and_loosens_only_for_what_it_learns() {
         (router.list("m"), router.list("up")),
         (nets("10.0.0.0/23 10.5.0.0/24"), nets("10.0.0.0/24"))
     );
-    router.inputs = whole();
+    router.inputs = complete_inputs();
     router.wait(30);
     assert_eq!((router.list("m"), router.list("up")), (nets("10.5.0.0/24"), nets("10.5.0.0/24")));
 }
@@ -124,7 +127,7 @@ fn without_a_peers_table_a_multi_homed_list_only_grows_or_only_counts() {
         (nets("10.5.0.0/24"), None)
     );
     // The operator accepted that loss, and no further one.
-    restarted.inputs = lacking(2);
+    restarted.inputs = missing_tables(2);
     restarted.wait(0);
     assert_eq!(restarted.safety.hold(name("m")), Some(Hold::PeerTable));
 }
@@ -136,7 +139,8 @@ fn an_expired_table_closes_no_hole_in_a_blocklist() {
     router.rules.handle_spa(anycast, true);
     router.wait(0);
     router.rules.handle_spa(anycast, false);
-    (router.inputs.spa_tables_lacking, router.inputs.spas_expired) = (1, true);
+    router.inputs.spa_tables_lacking = 1;
+    router.inputs.spas_expired = true;
     router.wait(86400);
     assert_eq!(router.list("up"), nets("10.0.0.0/24"));
     // Nor does the peer's return excuse a sudden growth, even after a reload.
@@ -144,7 +148,7 @@ fn an_expired_table_closes_no_hole_in_a_blocklist() {
     router.wait(1);
     assert_eq!(router.safety.holds_back_growth(), [true, false]);
     router.safety.reconfigure(SafetyConfig::default(), &router.rules, router.now);
-    router.inputs = whole();
+    router.inputs = complete_inputs();
     router.wait(60);
     assert_eq!(router.safety.hold(name("up")), Some(Hold::SuddenGrowth));
 }
@@ -196,7 +200,9 @@ fn a_partial_first_dump_shrinks_no_list() {
 #[test]
 fn to_begin_dropping_or_checking_the_reverse_path_waits_for_the_inputs() {
     let mut counting = Router::running().installed;
-    counting.values_mut().for_each(|filter| filter.settings.action = Action::Count);
+    for filter in counting.values_mut() {
+        filter.settings.action = Action::Count;
+    }
     let mut restarted = Router::start(counting);
     restarted.wait(60);
     assert!(!restarted.enforced("m") && !restarted.enforced("up"));
@@ -212,7 +218,8 @@ fn to_begin_dropping_or_checking_the_reverse_path_waits_for_the_inputs() {
     router.wait(120);
     assert!(router.enforced("up") && router.enforced("s"));
     // One reload makes an interface multi-homed and has it drop, while a peer's table is missing.
-    (policy.interfaces[1].role, policy.interfaces[1].action) = (multi(9), Action::Drop);
+    policy.interfaces[1].role = multi(9);
+    policy.interfaces[1].action = Action::Drop;
     router.rules = Rules::new(policy);
     router.safety.reconfigure(SafetyConfig::default(), &router.rules, router.now);
     router.wait(3600);

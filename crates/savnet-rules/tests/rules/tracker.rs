@@ -21,8 +21,9 @@ struct Feeds {
 
 impl Feeds {
     fn announce(&mut self, route: Route, rng: &mut fastrand::Rng) {
+        let feed = rng.usize(..2);
         // From the neighbour itself, or by iBGP.
-        let (feed, peer) = (rng.usize(..2), rng.choice([route.from, LOCAL]).unwrap());
+        let peer = rng.choice([route.from, LOCAL]).unwrap();
         let routes = &mut self.routes[feed];
         let rib = *self.ribs.entry((feed, peer)).or_insert_with(|| routes.add_rib(Asn(peer)));
         let path_id = rng.u32(..);
@@ -38,7 +39,8 @@ impl Feeds {
     }
 
     fn change(&mut self, rng: &mut fastrand::Rng) {
-        let (mut donor, world) = (World::random(rng), &mut self.world);
+        let mut donor = World::random(rng);
+        let world = &mut self.world;
         match rng.u8(..8) {
             0 | 1 if world.routes.len() > 10 => {
                 let index = rng.usize(..world.routes.len());
@@ -48,25 +50,33 @@ impl Feeds {
             3 if world.aspas.len() > 4 => _ = world.aspas.swap_remove(rng.usize(..4)),
             2 => world.records.extend(donor.records.pop()),
             3 => world.aspas.extend(donor.aspas.pop()),
-            4 if rng.u8(..10) == 0 => (world.records, world.aspas) = (donor.records, donor.aspas),
+            4 if rng.u8(..10) == 0 => {
+                world.records = donor.records;
+                world.aspas = donor.aspas;
+            }
             5 if !world.routes.is_empty() => {
                 // Another path for the same prefix, from the same neighbour or not.
                 let index = rng.usize(..world.routes.len());
-                let (prefix, replaces) = (world.routes[index].prefix, world.routes.len() > 14);
-                replaces.then(|| self.withdraw(index));
+                let prefix = world.routes[index].prefix;
+                if world.routes.len() > 14 {
+                    self.withdraw(index);
+                }
                 if let Some(route) = donor.routes.pop() {
                     self.announce(Route { prefix, ..route }, rng);
                 }
             }
             _ if world.routes.len() < 14 => {
-                donor.routes.pop().into_iter().for_each(|route| self.announce(route, rng));
+                if let Some(route) = donor.routes.pop() {
+                    self.announce(route, rng);
+                }
             }
             _ => {}
         }
     }
 
     fn evidence(&mut self) -> Evidence {
-        let (old, new) = (self.rpki.clone(), self.world.rpki());
+        let old = self.rpki.clone();
+        let new = self.world.rpki();
         for record in old.changed_authorizations(&new) {
             self.rpki.set_authorization(record, new.contains(record));
         }
@@ -94,7 +104,8 @@ fn seeds() -> std::ops::Range<u64> {
 fn tracked_lists_equal_a_fresh_analysis_and_only_loosen_until_they_have_caught_up() {
     let mut partial_steps = 0;
     for seed in seeds() {
-        let (mut rng, mut feeds) = (fastrand::Rng::with_seed(seed), Feeds::default());
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut feeds = Feeds::default();
         feeds.world.settings = World::random(&mut rng).settings;
         let mut policy = feeds.world.policy(METHODS[seed as usize % 4]);
         let mut methods = [(3, METHODS[seed as usize % 4]); 3];
@@ -107,16 +118,19 @@ fn tracked_lists_equal_a_fresh_analysis_and_only_loosen_until_they_have_caught_u
             }
             *slot = (neighbor, external.method);
         }
-        let (mut tracker, mut rules) = (Tracker::new(&policy), rules_with_set_c(&policy));
+        let mut tracker = Tracker::new(&policy);
+        let mut rules = rules_with_set_c(&policy);
         for step in 0..150 {
             for _ in 0..rng.choice([0, 1, 1, 2, 12]).unwrap() {
                 feeds.change(&mut rng);
             }
-            let (evidence, before) = (feeds.evidence(), rules.filters());
+            let evidence = feeds.evidence();
+            let before = rules.filters();
             tracker.aim_at(&evidence);
             let progress = tracker.advance(rng.choice([1, 2, 100]).unwrap());
             rules.handle_lists(tracker.take_lists());
-            let (filters, world) = (rules.filters(), &feeds.world);
+            let filters = rules.filters();
+            let world = &feeds.world;
             if progress != Progress::CaughtUp {
                 partial_steps += 1;
                 for (old, new) in before.values().zip(filters.values()) {
@@ -128,7 +142,8 @@ fn tracked_lists_equal_a_fresh_analysis_and_only_loosen_until_they_have_caught_u
             fresh.handle_lists(Analysis::new(&policy, &evidence).lists());
             assert_eq!(filters, fresh.filters(), "seed {seed}, step {step}: {world:?}");
 
-            let ((neighbor, method), source) = (methods[step % 3], address(rng.u8(..56)));
+            let (neighbor, method) = methods[step % 3];
+            let source = address(rng.u8(..56));
             let interface = name(&neighbor.to_string());
             let verdict = filters[&interface].permitted.contains(source);
             assert_eq!(verdict, world.permits(method, neighbor, source), "seed {seed}: {world:?}");
@@ -149,10 +164,12 @@ fn path(asns: &[u32]) -> Path {
 #[test]
 fn a_customers_route_does_not_wait_for_a_providers_table() {
     let policy = World::default().policy(Method::BarSav);
-    let (mut tracker, mut rules) = (Tracker::new(&policy), Rules::new(policy.clone()));
+    let mut tracker = Tracker::new(&policy);
+    let mut rules = Rules::new(policy.clone());
     let mut evidence = Evidence::default();
     let mut routes = Routes::default();
-    let (provider, customer) = (routes.add_rib(Asn(1)), routes.add_rib(Asn(3)));
+    let provider = routes.add_rib(Asn(1));
+    let customer = routes.add_rib(Asn(3));
     routes.announce(provider, &path(&[1, 11]), (1..5000).map(host_route));
     for n in [10_000, 20_000, 30_000] {
         routes.announce(customer, &path(&[3, n]), [host_route(n)]);
@@ -170,7 +187,8 @@ fn guard_1_follows_the_size_of_a_providers_table() {
     world.settings.tier1 = TIER1.map(Asn).into();
     world.records.push((net("10.1.0.0/24"), 11, Some(24)));
     let policy = world.policy(Method::Bicone);
-    let (mut tracker, mut rules) = (Tracker::new(&policy), Rules::new(policy.clone()));
+    let mut tracker = Tracker::new(&policy);
+    let mut rules = Rules::new(policy.clone());
     let mut evidence = world.evidence();
     let sessions = [(); 2].map(|()| evidence.routes[0].add_rib(Asn(1)));
     evidence.routes[0].announce(sessions[0], &path(&[1, 11, 6]), [host_route(1)]);

@@ -5,8 +5,8 @@ use hashbrown::HashSet;
 use ipnet::IpNet;
 use savnet_codec::Asn;
 
+use crate::count::Step;
 use crate::inter_domain::case::Case;
-use crate::inter_domain::count::Step;
 use crate::inter_domain::definition::{Algorithm, Definition, FeedUse, RouteNeeds, RpkiUse};
 use crate::inter_domain::graph::paired_with;
 use crate::inter_domain::index::Index;
@@ -131,7 +131,7 @@ impl Algorithm for AlgorithmB {
     }
 }
 
-/// `senders` names those whose routes the algorithm starts from.
+/// `senders` names the neighbours whose routes the algorithm starts from.
 fn explain(selection: &Selection, senders: &str, case: &mut Case<'_>) {
     case.name_routes(|route| {
         if let Some(sender) = route.senders().find(|&asn| selection.has_sender(asn)) {

@@ -1,4 +1,5 @@
-//! What all of Bicone's lists share: steps 12 to 15 of draft-qin-savnet-bicone-sav-00, §6.2, and guard 4.
+//! What all of Bicone's lists share: steps 12 to 15 of draft-qin-savnet-bicone-sav-00, §6.2, and
+//! guard 4.
 
 use ipnet::IpNet;
 use savnet_codec::Asn;
@@ -18,14 +19,21 @@ pub(super) struct Blocklist {
     pub(super) cone: Cone,
     /// The list before guards 2 to 4.
     pub(super) blocked: AddrSet,
-    /// Guard 4.
+    /// What guard 4 exempts: the routes inside a prefix P whose origin is outside the cone.
     pub(super) foreign: AddrSet,
     /// The addresses of all prefixes P, counted or left out. No route outside these matters.
     claimed: AddrSet,
     marks: Marks,
 }
 
-/// What the cone's authorizations say of a window. It may reach beyond that.
+/// Where the AS of an authorization is, with respect to the provider cone.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Side {
+    Inside,
+    Outside,
+}
+
+/// What the cone's authorizations say of a window. The prefixes here may reach beyond the window.
 #[derive(Debug, Default)]
 pub(super) struct Claims {
     /// The widest of the prefixes P, counted or left out. They are in order and do not overlap.
@@ -44,9 +52,14 @@ impl Claims {
 
 impl Blocklist {
     pub(super) fn new(settings: &BiconeSettings, neighbors: &Neighbors) -> Self {
-        let (blocked, foreign, claimed) = Default::default();
-        let (cone, marks) = (Cone::new(settings, neighbors), Marks::everything());
-        Self { settings: settings.clone(), cone, blocked, foreign, claimed, marks }
+        Self {
+            settings: settings.clone(),
+            cone: Cone::new(settings, neighbors),
+            blocked: AddrSet::default(),
+            foreign: AddrSet::default(),
+            claimed: AddrSet::default(),
+            marks: Marks::Everything,
+        }
     }
 
     pub(super) fn handle_authorization(&mut self, prefix: IpNet) {
@@ -64,10 +77,16 @@ impl Blocklist {
         !self.cone.members.contains(origin)
     }
 
-    /// Whether an authorization is of an AS in the cone. `None` if it says nothing either way.
-    pub(super) fn side(&self, authorization: &Authorization, cone: &Reach) -> Option<bool> {
-        let used = if authorization.is_roa() { self.settings.roas } else { self.settings.toas };
-        (used && authorization.asn != Asn(0)).then(|| cone.contains(authorization.asn))
+    /// `None` if the settings leave the authorization out, or if it is for AS 0.
+    pub(super) fn side(&self, authorization: &Authorization, cone: &Reach) -> Option<Side> {
+        let is_used = if authorization.is_roa() { self.settings.roas } else { self.settings.toas };
+        if !is_used || authorization.asn == Asn(0) {
+            None
+        } else if cone.contains(authorization.asn) {
+            Some(Side::Inside)
+        } else {
+            Some(Side::Outside)
+        }
     }
 
     /// Brings the sets up to date, and returns the addresses that entered or left one.
@@ -75,48 +94,58 @@ impl Blocklist {
         for asn in self.cone.settle(index) {
             self.marks.add(index.authorized.get(asn).chain(index.originated.get(asn)));
         }
+
         let windows = std::mem::take(&mut self.marks).windows();
-        let (mut claimed, mut blocked, mut foreign) = (Vec::new(), Vec::new(), Vec::new());
+        let mut claimed = Vec::new();
+        let mut blocked = Vec::new();
+        let mut foreign = Vec::new();
         for &window in &windows {
             let claims = self.claims(window, &self.cone.members, &index.rpki);
             if self.settings.guards && !claims.outermost.is_empty() {
                 let routes = index.announced.covering(window).chain(index.announced.inside(window));
-                let is_spared = |&(prefix, origin, _): &(IpNet, Asn, _)| {
-                    claims.has_one_around(prefix) && self.is_foreign(origin)
-                };
-                foreign.extend(routes.filter(is_spared).map(|(prefix, ..)| clip(prefix, window)));
+                for (prefix, origin, _) in routes {
+                    if claims.has_one_around(prefix) && self.is_foreign(origin) {
+                        foreign.push(clip(prefix, window));
+                    }
+                }
             }
             blocked.extend(claims.blocked.within(window.into()));
             claimed.extend(claims.outermost.iter().map(|&prefix| clip(prefix, window)));
         }
-        let windows: AddrSet = windows.into_iter().collect();
-        self.claimed.replace_within(&windows, &claimed.into_iter().collect());
-        let mut changed = self.blocked.replace_within(&windows, &blocked.into_iter().collect());
-        changed
-            .extend(self.foreign.replace_within(&windows, &foreign.into_iter().collect()).spans());
+
+        let windows = AddrSet::from_iter(windows);
+        self.claimed.replace_within(&windows, &AddrSet::from_iter(claimed));
+        let mut changed = self.blocked.replace_within(&windows, &AddrSet::from_iter(blocked));
+        let foreign_changed = self.foreign.replace_within(&windows, &AddrSet::from_iter(foreign));
+        changed.extend(foreign_changed.spans());
         changed
     }
 
     pub(super) fn claims(&self, window: IpNet, cone: &Reach, rpki: &Rpki) -> Claims {
-        let mut around: Vec<_> = rpki.covering(window).filter(|it| it.prefix != window).collect();
+        let mut around: Vec<_> =
+            rpki.covering(window).filter(|record| record.prefix != window).collect();
         around.reverse();
         let mut records = around.into_iter().chain(rpki.inside(window)).peekable();
         let mut claims = Claims::default();
-        // Those of ASes outside the cone that cover the present prefix, the widest first.
+        // The records of ASes outside the cone that cover the present prefix, the widest first.
         let mut rivals = Vec::<Authorization>::new();
 
         // Wider prefixes come first, so each more-specific overrules those around it.
         while let Some(prefix) = records.peek().map(|record| record.prefix) {
             while rivals.pop_if(|rival| !rival.prefix.contains(&prefix)).is_some() {}
-            let (mut inside, mut outside) = (false, false);
+            let mut inside = false;
+            let mut outside = false;
             while let Some(record) = records.next_if(|record| record.prefix == prefix) {
-                let side = self.side(&record, cone);
-                inside |= side == Some(true);
-                if side == Some(false) {
-                    outside = true;
-                    rivals.push(record);
+                match self.side(&record, cone) {
+                    Some(Side::Inside) => inside = true,
+                    Some(Side::Outside) => {
+                        outside = true;
+                        rivals.push(record);
+                    }
+                    None => {}
                 }
             }
+
             let nested = claims.outermost.last().is_some_and(|outer| outer.contains(&prefix));
             if inside && !nested {
                 claims.outermost.push(prefix);

@@ -7,21 +7,30 @@ use savnet_codec::Asn;
 use smallvec::SmallVec;
 
 use super::BiconeSettings;
-use crate::inter_domain::count::Step;
+use crate::count::Step;
 use crate::inter_domain::graph::Reach;
 use crate::inter_domain::index::Index;
 use crate::inter_domain::neighbors::Neighbors;
 use crate::inter_domain::{Path, Rpki};
 
-/// With the guards, a path vouches for an AS only if such paths carry one in this many of a
-/// provider's prefixes. A leak shows on a handful.
+/// With the guards, a provider's paths admit an AS only if they do so for one in this many of
+/// that provider's prefixes. A leak affects only a few prefixes.
 const SHARE: u32 = 1000;
+
+/// Which of the ASes on the way up in a provider's paths join the cone.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Admission {
+    /// All of them do, as the draft says.
+    AsDrafted,
+    /// Only the Tier-1s do, and the ASes that are there for enough prefixes.
+    Guard1,
+}
 
 /// What one provider's routes show.
 #[derive(Debug, Default)]
 struct Support {
     prefixes: u32,
-    /// For each AS on the way up in some path: for how many of the prefixes it is.
+    /// For each AS on the way up in some path: the number of prefixes that have such a path.
     ases: HashMap<Asn, u32>,
 }
 
@@ -36,10 +45,10 @@ impl Support {
 pub(super) struct Cone {
     local: Asn,
     tier1: HashSet<Asn>,
-    guards: bool,
+    admission: Admission,
     providers: BTreeMap<Asn, Support>,
     roots_outdated: bool,
-    /// Its roots are our providers and the ASes that step 6 admits.
+    /// The roots are our providers and the ASes that step 6 admits.
     pub(super) members: Reach,
 }
 
@@ -48,7 +57,7 @@ impl Cone {
         Self {
             local: neighbors.local,
             tier1: settings.tier1.iter().copied().collect(),
-            guards: settings.guards,
+            admission: if settings.guards { Admission::Guard1 } else { Admission::AsDrafted },
             providers: neighbors.providers.iter().map(|&asn| (asn, Support::default())).collect(),
             roots_outdated: true,
             members: Reach::default(),
@@ -88,37 +97,50 @@ impl Cone {
         let least = support.least();
         for asn in ases {
             let came_or_went = step.apply_in(&mut support.ases, asn);
-            // Only a count that is next to the bar can have crossed it.
+            // Only a count that is next to the threshold can have crossed it.
             let count = support.ases.get(&asn).copied().unwrap_or(0);
-            self.roots_outdated |= came_or_went || count.abs_diff(least) <= 1;
+            if came_or_went || count.abs_diff(least) <= 1 {
+                self.roots_outdated = true;
+            }
         }
-        self.roots_outdated |= support.prefixes % SHARE <= 1;
+        // The threshold itself moves at each multiple of `SHARE`.
+        if support.prefixes % SHARE <= 1 {
+            self.roots_outdated = true;
+        }
     }
 
     /// The providers whose paths admit an AS.
     pub(super) fn admitting(&self, asn: Asn) -> impl Iterator<Item = Asn> {
-        let admits = move |it: &Support| self.admitted(it, self.guards).any(|other| other == asn);
-        self.providers.iter().filter(move |(_, it)| admits(it)).map(|(&provider, _)| provider)
+        self.providers.iter().filter_map(move |(&provider, support)| {
+            let admits = self.admitted(support, self.admission).any(|other| other == asn);
+            admits.then_some(provider)
+        })
     }
 
-    fn admitted(&self, support: &Support, guards: bool) -> impl Iterator<Item = Asn> {
-        let is_common = |count: u32| count >= support.least();
-        let ases = support.ases.iter().map(|(&asn, &count)| (asn, count));
-        ases.filter(move |&(asn, count)| !guards || is_common(count) || self.is_tier1(asn))
-            .map(|(asn, _)| asn)
+    fn admitted(&self, support: &Support, admission: Admission) -> impl Iterator<Item = Asn> {
+        support.ases.iter().filter_map(move |(&asn, &count)| {
+            let is_admitted = match admission {
+                Admission::AsDrafted => true,
+                Admission::Guard1 => count >= support.least() || self.is_tier1(asn),
+            };
+            is_admitted.then_some(asn)
+        })
     }
 
-    fn roots(&self, guards: bool) -> HashSet<Asn> {
-        let admitted = self.providers.values().flat_map(|support| self.admitted(support, guards));
+    fn roots(&self, admission: Admission) -> HashSet<Asn> {
+        let admitted =
+            self.providers.values().flat_map(|support| self.admitted(support, admission));
         let roots = self.providers.keys().copied().chain(admitted);
-        roots.filter(|asn| ![self.local, Asn(0)].contains(asn)).collect()
+        roots.filter(|&asn| asn != self.local && asn != Asn(0)).collect()
     }
 
     /// Brings the members up to date, and returns the ASes that came or went.
     pub(super) fn settle(&mut self, index: &Index) -> Vec<Asn> {
-        if std::mem::take(&mut self.roots_outdated) {
-            let roots = self.roots(self.guards);
-            for asn in Vec::from_iter(self.members.roots().chain(roots.iter().copied())) {
+        if self.roots_outdated {
+            self.roots_outdated = false;
+            let roots = self.roots(self.admission);
+            let old_and_new: Vec<_> = self.members.roots().chain(roots.iter().copied()).collect();
+            for asn in old_and_new {
                 self.members.set_root(asn, roots.contains(&asn));
             }
         }
@@ -128,9 +150,9 @@ impl Cone {
         self.members.settle(&index.aspa_providers)
     }
 
-    /// The members that it would have without guard 1.
+    /// The members that the cone would have without guard 1.
     pub(super) fn as_drafted(&self, index: &Index) -> Reach {
-        let mut members = Reach::from_roots(self.roots(false));
+        let mut members = Reach::from_roots(self.roots(Admission::AsDrafted));
         members.settle(&index.aspa_providers);
         members
     }

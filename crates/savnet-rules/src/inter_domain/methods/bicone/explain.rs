@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 use savnet_codec::Asn;
 
-use super::blocklist::Blocklist;
+use super::blocklist::{Blocklist, Side};
 use super::cone::Cone;
 use crate::inter_domain::Path;
 use crate::inter_domain::case::Case;
@@ -12,11 +12,12 @@ use crate::inter_domain::selection::Selection;
 /// `exempt` is what guards 2 and 3 exempt on the interface.
 pub(super) fn verdict(blocklist: &Blocklist, exempt: &Selection, case: &mut Case<'_>) {
     let cone = &blocklist.cone;
-    let (mut inside, mut outside) = (Vec::new(), Vec::new());
+    let mut inside = Vec::new();
+    let mut outside = Vec::new();
     for &record in &case.records {
         match blocklist.side(&record, &cone.members) {
-            Some(true) => inside.push(record),
-            Some(false) => outside.push(record),
+            Some(Side::Inside) => inside.push(record),
+            Some(Side::Outside) => outside.push(record),
             None => {}
         }
     }
@@ -49,21 +50,21 @@ pub(super) fn verdict(blocklist: &Blocklist, exempt: &Selection, case: &mut Case
 fn name_guards(blocklist: &Blocklist, exempt: &Selection, widest: IpNet, case: &mut Case<'_>) {
     case.name_routes(|route| {
         let sender = route.senders().find(|&asn| exempt.has_sender(asn))?;
-        Some(format!("is from {sender}, so guard 2 spares it"))
+        Some(format!("is from {sender}, so guard 2 exempts it"))
     });
     let behind = &exempt.ases;
     for record in case.records.iter().filter(|record| behind.contains(record.asn)) {
         let trail: Vec<_> = behind.trail(record.asn).map(|(asn, _)| asn.to_string()).collect();
         let trail = trail.join(", whose ASPA names ");
         case.reasons.push(format!(
-            "guard 3 spares {record}: {trail}, is a neighbour here, a customer, or on one of \
+            "guard 3 exempts {record}: {trail}, is a neighbour here, a customer, or on one of \
              their paths"
         ));
     }
     case.name_routes(|route| {
         let is_foreign = blocklist.is_foreign(route.path.origin_or_zero());
         let applies = is_foreign && widest.contains(&route.prefix);
-        applies.then(|| "has its origin outside the cone, so guard 4 spares it".into())
+        applies.then(|| "has its origin outside the cone, so guard 4 exempts it".into())
     });
 }
 

@@ -17,8 +17,8 @@ use smallvec::SmallVec;
 
 use self::blocklist::Blocklist;
 pub use self::settings::BiconeSettings;
+use crate::count::Step;
 use crate::inter_domain::case::Case;
-use crate::inter_domain::count::Step;
 use crate::inter_domain::definition::{
     Algorithm, Definition, FeedUse, MethodSettings, RouteChange, RouteNeeds, RpkiUse,
 };
@@ -50,7 +50,7 @@ const EXEMPT: Recipe = Recipe {
 };
 
 /// Guards 2 and 3 read the routes of the interface's neighbours and of all customers. Guard 4 exempts
-/// what foreign ASes announce, which we mostly hear of from providers. Without its guards Bicone reads
+/// what foreign ASes announce, which we mostly learn from providers. Without its guards Bicone reads
 /// only the providers' paths, and the loss of those makes the list shorter.
 fn route_needs(settings: MethodSettings<'_>) -> RouteNeeds {
     let guards = settings.bicone.guards;
@@ -69,7 +69,7 @@ pub(crate) struct Bicone {
 }
 
 impl Bicone {
-    /// In order.
+    /// The ASes of the cone, in order.
     pub(crate) fn provider_cone(&self) -> Vec<Asn> {
         let mut members: Vec<_> = self.blocklist.cone.members.members().collect();
         members.sort_unstable();
@@ -96,9 +96,9 @@ impl Algorithm for Bicone {
     fn list(&self, selected: Patch) -> Patch {
         let windows = selected.windows;
         let foreign = self.blocklist.foreign.intersection(&windows);
-        let spared = selected.addresses.spans().chain(foreign.spans()).collect();
-        let addresses = self.blocklist.blocked.intersection(&windows).difference(&spared);
-        Patch { windows, addresses, spared }
+        let exempt = selected.addresses.spans().chain(foreign.spans()).collect();
+        let addresses = self.blocklist.blocked.intersection(&windows).difference(&exempt);
+        Patch { windows, addresses, exempt }
     }
 
     fn explain(&self, selection: &Selection, case: &mut Case<'_>) {
@@ -124,8 +124,8 @@ impl Algorithm for Bicone {
             let tables = other_tables.iter().filter(|table| table.has_routes_from(provider));
             let elsewhere = tables.flat_map(|table| table.at(prefix));
             let staying: SmallVec<[Route<'_>; 2]> =
-                elsewhere.filter(|route| neighbors.heed(route)).collect();
-            for (routes, step) in [(after, Step::Up), (before, Step::Down)] {
+                elsewhere.filter(|route| neighbors.is_usable(route)).collect();
+            for (routes, step) in [(after, Step::Add), (before, Step::Remove)] {
                 let own = routes.iter().chain(&staying).filter(|route| route.is_from(provider));
                 let paths = own.map(|route| &**route.path);
                 self.blocklist.cone.count_prefix(provider, paths, rpki, step);

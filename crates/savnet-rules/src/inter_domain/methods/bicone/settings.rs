@@ -8,10 +8,11 @@ pub struct BiconeSettings {
     /// Direct providers that are attached to our other routers.
     pub providers: Vec<Asn>,
     pub tier1: Vec<Asn>,
-    /// Whether ROAs, and whether TOAs, say which addresses an AS has.
+    /// Whether ROAs are used to find the addresses of an AS.
     pub roas: bool,
+    /// Whether TOAs are used to find the addresses of an AS.
     pub toas: bool,
-    /// Without them, the draft is followed to the letter.
+    /// Without the guards, the draft is followed to the letter.
     pub guards: bool,
 }
 

@@ -2,7 +2,7 @@
 
 use super::blocklist::{Blocklist, Claims};
 use crate::AddrSet;
-use crate::addresses::whole_space;
+use crate::addresses::default_routes;
 use crate::inter_domain::graph::Reach;
 use crate::inter_domain::index::Index;
 use crate::inter_domain::selection::Selection;
@@ -15,7 +15,7 @@ pub(super) fn figures(
     index: &Index,
 ) -> Vec<ListFigures> {
     let claims_of = |cone: &Reach| -> Vec<Claims> {
-        whole_space().map(|window| blocklist.claims(window, cone, &index.rpki)).collect()
+        default_routes().map(|window| blocklist.claims(window, cone, &index.rpki)).collect()
     };
     let prefixes = claims_of(&blocklist.cone.members).iter().map(|claims| claims.counted).sum();
     let without_guards = claims_of(&blocklist.cone.as_drafted(index));
