@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use savnet_codec::Afi;
 
 use super::filter::StagedFilter;
-use super::{Hold, Safety};
+use super::new_link::NewLinkDelay;
+use super::{Hold, Safety, SafetyConfig};
 use crate::link_scope::is_link_scope_source;
 use crate::{Action, Explanation, InterfaceName};
 
@@ -25,25 +26,64 @@ impl Safety {
         if passes && !rules_permit {
             reasons.push(match filter.hold(afi) {
                 Some(hold) => format!("it still passes, since {hold}"),
-                None => "it still passes, until tighten_delay is over".into(),
+                None => format!("it still passes, until {} is over", delay(filter, &self.config)),
             });
         }
         if !passes && rules_permit {
             reasons.push(format!("the rules from before the start deny it, and {}", Hold::Startup));
         }
-        if !passes && let Some(reason) = why_not_dropped(name, filter, afi) {
+        if !passes && let Some(reason) = why_not_dropped(name, filter, afi, &self.config) {
             reasons.push(reason);
         }
     }
 }
 
 /// Why the denied packets of a family are only counted, if they are.
-fn why_not_dropped(name: InterfaceName, filter: &StagedFilter, afi: Afi) -> Option<String> {
+fn why_not_dropped(
+    name: InterfaceName,
+    filter: &StagedFilter,
+    afi: Afi,
+    config: &SafetyConfig,
+) -> Option<String> {
     if filter.settings.get().action == Action::Count {
         return Some(format!("the action of {name} is count, so nothing is dropped"));
     }
     if filter.settings.is_enforced() {
         return None;
     }
-    Some(format!("{name} only counts for now, since {}", filter.hold(afi)?))
+    Some(match filter.hold(afi)? {
+        Hold::NewList => {
+            let end = end_of_counting(filter, afi, config);
+            format!("{name} only counts for now, since the list is new: it is enforced {end}")
+        }
+        hold => format!("{name} only counts for now, since {hold}"),
+    })
+}
+
+/// Names the delay that ends first for a new list. The result completes "it is enforced ...".
+fn end_of_counting(filter: &StagedFilter, afi: Afi, config: &SafetyConfig) -> String {
+    let settled = filter.family_deadline(afi, config);
+    match filter.new_link_delay {
+        NewLinkDelay::AwaitingPrefix(_) => {
+            "when new_link_delay has passed since its first address or route, or when \
+             tighten_delay is over if that is sooner"
+                .into()
+        }
+        NewLinkDelay::EndsAt(end) if settled.is_none_or(|settled| end < settled) => {
+            "when new_link_delay is over".into()
+        }
+        NewLinkDelay::EndsAt(_) | NewLinkDelay::None => {
+            format!("when {} is over", delay(filter, config))
+        }
+    }
+}
+
+/// Names the delay after which a list tightens.
+fn delay(filter: &StagedFilter, config: &SafetyConfig) -> String {
+    let delay = filter.delay(config);
+    if delay == config.tighten_delay {
+        "tighten_delay".into()
+    } else {
+        format!("the minimum delay of {delay:?} for a list that needs SPAs")
+    }
 }

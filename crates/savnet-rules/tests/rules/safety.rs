@@ -71,6 +71,13 @@ impl Router {
         list(&self.installed, interface)
     }
 
+    /// The last reason in the explanation of a source's verdict.
+    fn last_reason(&self, interface: &str, source: &str) -> String {
+        let mut explanation = self.rules.explain(name(interface), ip(source), &[]).unwrap();
+        self.safety.amend(name(interface), ip(source), &mut explanation);
+        explanation.reasons.pop().unwrap()
+    }
+
     fn enforced(&self, interface: &str) -> bool {
         self.installed[&name(interface)].settings.enforced
     }
@@ -186,6 +193,65 @@ fn an_interface_that_appears_counts_first_and_its_filter_goes_with_it() {
     router.rules.handle_link(name("ppp0"), None);
     router.wait(0);
     assert!(!router.installed.contains_key(&name("ppp0")));
+}
+
+/// A running router on which ppp0 has just appeared, with a `new_link_delay` of 5 seconds.
+fn router_with_new_link() -> Router {
+    let mut router = Router::start(Filters::new());
+    let mut policy = router.rules.policy().clone();
+    policy.interfaces[2].new_link_delay = Some(Duration::from_secs(5));
+    router.rules = Rules::new(policy);
+    router.inputs = complete_inputs();
+    router.wait(30);
+    router.rules.handle_link(name("ppp0"), Some(Link::default()));
+    router.wait(0);
+    router
+}
+
+#[test]
+fn an_explanation_names_new_link_delay_only_while_a_link_waits_for_it() {
+    let mut router = router_with_new_link();
+    let reason = router.last_reason("ppp0", "10.8.0.1");
+    assert!(reason.contains("new_link_delay has passed since its first address"), "{reason}");
+
+    router.rules.handle_fact(route("ppp0", "10.9.0.0/24"), true);
+    router.wait(4);
+    let reason = router.last_reason("ppp0", "10.8.0.1");
+    assert!(reason.ends_with("it is enforced when new_link_delay is over"), "{reason}");
+    router.wait(1);
+    assert!(router.enforced("ppp0"));
+
+    router.rules.handle_fact(route("ppp0", "10.9.0.0/24"), false);
+    router.wait(29);
+    let reason = router.last_reason("ppp0", "10.9.0.1");
+    assert_eq!(reason, "it still passes, until tighten_delay is over");
+}
+
+#[test]
+fn an_explanation_names_tighten_delay_if_that_ends_before_new_link_delay() {
+    let mut router = router_with_new_link();
+    router.wait(28);
+    router.rules.handle_fact(route("ppp0", "10.9.0.0/24"), true);
+    router.wait(1);
+    let reason = router.last_reason("ppp0", "10.8.0.1");
+    assert!(reason.ends_with("it is enforced when tighten_delay is over"), "{reason}");
+    router.wait(1);
+    assert!(router.enforced("ppp0"));
+}
+
+#[test]
+fn an_explanation_does_not_name_tighten_delay_if_a_list_with_spas_waits_longer() {
+    let mut router = Router::running();
+    let mut config = SafetyConfig::default();
+    config.tighten_delay = Duration::ZERO;
+    config.shortest_delay_with_spas = Duration::from_secs(1);
+    router.safety.reconfigure(config, &router.rules, router.now);
+    router.rules.handle_spa(learned("10.0.0.0/23", 7, true), false);
+    router.wait(0);
+    assert_eq!(
+        router.last_reason("m", "10.0.0.1"),
+        "it still passes, until the minimum delay of 1s for a list that needs SPAs is over"
+    );
 }
 
 #[test]
