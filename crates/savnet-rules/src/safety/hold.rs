@@ -29,7 +29,7 @@ impl Hold {
 impl fmt::Display for Hold {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
-            Self::Startup => "some peer or feed has not sent its full table since the start",
+            Self::Startup => "a peer, a feed or the kernel has not sent its full table yet",
             Self::NewList => "the list is new, and its delay has not passed",
             Self::KernelTable => "only part of the kernel's routes could be read",
             Self::PeerTable => "a SAVNET peer's table is missing, stale or expired",
