@@ -160,17 +160,24 @@ pub type Touched = BTreeMap<InterfaceName, AddrSet>;
 #[serde(try_from = "UncheckedEdit")]
 pub struct Edit {
     pub(crate) interface: InterfaceName,
-    /// `None` removes the filter.
-    pub(crate) settings: Option<Settings>,
+    pub(crate) settings: SettingsEdit,
     pub(crate) touched: AddrSet,
     /// The part of `touched` that now passes.
     pub(crate) permitted: AddrSet,
 }
 
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum SettingsEdit {
+    RemoveFilter,
+    Set(Box<Settings>),
+    /// Settings can hold long lists of addresses, so they are sent only when they change.
+    Keep,
+}
+
 #[derive(Deserialize)]
 struct UncheckedEdit {
     interface: InterfaceName,
-    settings: Option<Settings>,
+    settings: SettingsEdit,
     touched: AddrSet,
     permitted: AddrSet,
 }
@@ -190,7 +197,12 @@ impl TryFrom<UncheckedEdit> for Edit {
 impl Edit {
     pub(crate) fn removal(interface: InterfaceName) -> Self {
         let touched = AddrSet::everything();
-        Self { interface, settings: None, touched, permitted: AddrSet::default() }
+        Self {
+            interface,
+            settings: SettingsEdit::RemoveFilter,
+            touched,
+            permitted: AddrSet::default(),
+        }
     }
 
     pub fn interface(&self) -> InterfaceName {
@@ -199,18 +211,24 @@ impl Edit {
 
     /// Applies the change to `filters`, and adds it to `touched`.
     pub fn apply(self, filters: &mut Filters, touched: &mut Touched) {
-        let old = filters.remove(&self.interface);
-        if let Some(settings) = self.settings {
-            let permitted = match old {
-                Some(Filter { mut permitted, .. }) if self.touched != AddrSet::everything() => {
-                    permitted.remove_all(self.touched.spans());
-                    permitted.extend(self.permitted.spans());
-                    permitted
-                }
-                _ => self.permitted,
-            };
-            filters.insert(self.interface, Filter { settings, permitted });
-        }
         touched.entry(self.interface).or_default().extend(self.touched.spans());
+        let old = filters.remove(&self.interface);
+        let (old_settings, old_permitted) = old.map(|old| (old.settings, old.permitted)).unzip();
+        let settings = match self.settings {
+            SettingsEdit::RemoveFilter => None,
+            SettingsEdit::Set(settings) => Some(*settings),
+            SettingsEdit::Keep => old_settings,
+        };
+        let Some(settings) = settings else { return };
+
+        let permitted = match old_permitted {
+            Some(mut permitted) if self.touched != AddrSet::everything() => {
+                permitted.remove_all(self.touched.spans());
+                permitted.extend(self.permitted.spans());
+                permitted
+            }
+            _ => self.permitted,
+        };
+        filters.insert(self.interface, Filter { settings, permitted });
     }
 }

@@ -15,15 +15,18 @@ impl Safety {
     pub fn amend(&self, name: InterfaceName, address: IpAddr, explanation: &mut Explanation) {
         let Some(filter) = self.filters.get(&name) else { return };
         let permits = |filter: &StagedFilter| filter.permits.permitted().contains(address);
-        let passes = is_link_scope_source(address)
-            || permits(filter)
-            || self.parent(name).is_some_and(permits);
+        // A macvlan also permits what its parent does, and drops only while its parent may.
+        let parent = self.parents.get(&name).copied().zip(self.parent(name));
+        let permitting_parent = parent.map(|(_, parent)| parent).filter(|parent| permits(parent));
+        let passes =
+            is_link_scope_source(address) || permits(filter) || permitting_parent.is_some();
         let rules_permit = explanation.permitted;
         explanation.permitted = passes;
 
         let afi = Afi::of_address(address);
         let reasons = &mut explanation.reasons;
         if passes && !rules_permit {
+            let filter = permitting_parent.unwrap_or(filter);
             reasons.push(match filter.hold(afi) {
                 Some(hold) => format!("it still passes, since {hold}"),
                 None => format!("it still passes, until {} is over", delay(filter, &self.config)),
@@ -32,8 +35,13 @@ impl Safety {
         if !passes && rules_permit {
             reasons.push(format!("the rules from before the start deny it, and {}", Hold::Startup));
         }
-        if !passes && let Some(reason) = why_not_dropped(name, filter, afi, &self.config) {
-            reasons.push(reason);
+        if !passes {
+            let of_parent = || {
+                let (parent_name, parent) = parent?;
+                let why = why_not_enforced(parent_name, parent, afi, &self.config)?;
+                Some(format!("{name} drops nothing while its parent does not, and {why}"))
+            };
+            reasons.extend(why_not_dropped(name, filter, afi, &self.config).or_else(of_parent));
         }
     }
 }
@@ -48,6 +56,15 @@ fn why_not_dropped(
     if filter.settings.get().action == Action::Count {
         return Some(format!("the action of {name} is count, so nothing is dropped"));
     }
+    why_not_enforced(name, filter, afi, config)
+}
+
+fn why_not_enforced(
+    name: InterfaceName,
+    filter: &StagedFilter,
+    afi: Afi,
+    config: &SafetyConfig,
+) -> Option<String> {
     if filter.settings.is_enforced() {
         return None;
     }

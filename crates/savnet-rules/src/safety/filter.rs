@@ -296,6 +296,6 @@ impl StagedFilter {
         }
         let touched = std::mem::take(&mut self.permits.touched);
         let permitted = self.permits.permitted().intersection(&touched);
-        Some(Edit { interface, settings: Some(self.settings.send()), touched, permitted })
+        Some(Edit { interface, settings: self.settings.send(), touched, permitted })
     }
 }

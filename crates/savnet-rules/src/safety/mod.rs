@@ -37,6 +37,7 @@ pub use self::hold::Hold;
 use self::new_link::NewLinkDelay;
 use self::prerequisites::InputState;
 use self::startup::Startup;
+use crate::filter::SettingsEdit;
 use crate::{AddrSet, Edit, Filters, InterfaceName, Rules, Settings};
 
 /// What an earlier process left. Only the first step uses it.
@@ -238,6 +239,7 @@ impl Safety {
         };
         if parent != earlier_parent {
             filter.permits.touched = AddrSet::everything();
+            filter.settings.resend();
         }
 
         let state = InputState { startup: &self.startup, inputs, completeness: &self.completeness };
@@ -291,14 +293,13 @@ impl Safety {
         });
 
         for edit in &mut edits {
-            if let Some(parent) = self.parent(edit.interface)
-                && let Some(settings) = &mut edit.settings
+            let Some(parent) = self.parent(edit.interface) else { continue };
+            let from_parent = parent.permits.permitted().intersection(&edit.touched);
+            edit.permitted.extend(from_parent.spans());
+            if let SettingsEdit::Set(settings) = &mut edit.settings
+                && !parent.settings.is_enforced()
             {
-                let from_parent = parent.permits.permitted().intersection(&edit.touched);
-                edit.permitted.extend(from_parent.spans());
-                if !parent.settings.is_enforced() {
-                    settings.enforced = false;
-                }
+                settings.enforced = false;
             }
         }
         edits

@@ -1,5 +1,6 @@
 //! The settings of one filter, as the data plane is to have them.
 
+use crate::filter::SettingsEdit;
 use crate::{Action, Settings};
 
 /// How many denied packets pass each second.
@@ -81,9 +82,12 @@ impl StagedSettings {
         self.is_unsent = true;
     }
 
-    /// The settings for an edit, after which they count as sent.
-    pub(super) fn send(&mut self) -> Settings {
+    /// What an edit says of the settings. They count as sent afterwards.
+    pub(super) fn send(&mut self) -> SettingsEdit {
+        if !self.is_unsent {
+            return SettingsEdit::Keep;
+        }
         self.is_unsent = false;
-        self.current.clone()
+        SettingsEdit::Set(Box::new(self.current.clone()))
     }
 }

@@ -255,6 +255,28 @@ fn an_explanation_does_not_name_tighten_delay_if_a_list_with_spas_waits_longer()
 }
 
 #[test]
+fn a_macvlan_only_counts_while_its_parent_does_and_the_explanation_says_so() {
+    let mut router = Router::running();
+    let mut macvlan = Link::default();
+    router.rules.handle_link(name("s"), Some(macvlan.clone()));
+    router.wait(0);
+    assert!(router.enforced("s"));
+
+    router.rules.handle_link(name("ppp0"), Some(Link::default()));
+    macvlan.parent = Some(name("ppp0"));
+    router.rules.handle_link(name("s"), Some(macvlan.clone()));
+    router.wait(0);
+    assert!(!router.enforced("s"));
+    let reason = router.last_reason("s", "10.8.0.1");
+    assert!(reason.contains("its parent does not, and ppp0 only counts for now"), "{reason}");
+
+    macvlan.parent = None;
+    router.rules.handle_link(name("s"), Some(macvlan));
+    router.wait(0);
+    assert!(router.enforced("s"));
+}
+
+#[test]
 fn a_partial_first_dump_shrinks_no_list() {
     let before = Router::running().installed;
     let mut router = Router::start(before.clone());
