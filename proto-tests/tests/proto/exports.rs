@@ -31,10 +31,18 @@ fn offline(format: &str) -> String {
     export(&unstarted(None, INTERFACES), format, &["--offline"])
 }
 
+/// How many packets on `in` the exported nftables table has denied.
+pub(crate) fn denied_by_export(bench: &Bench) -> u64 {
+    let chain = sh(Some(&bench.router), "nft list chain inet savnet_export savnet_in_v4_v6");
+    let (_, from_count) = chain.split_once("counter packets ").unwrap();
+    from_count.split(' ').next().unwrap().parse().unwrap()
+}
+
 #[test]
 fn nft_bird_and_frr_read_our_exports_and_the_nftables_one_filters() {
     isolated(|| {
-        let (bench, directory) = (Bench::build(), tempfile::tempdir().unwrap());
+        let bench = Bench::build();
+        let directory = tempfile::tempdir().unwrap();
         let check = |text: &str, command: &str| {
             std::fs::write(directory.path().join("export"), text).unwrap();
             sh(Some(&bench.router), &format!("cd {}; {command}", directory.path().display()))
@@ -45,27 +53,17 @@ fn nft_bird_and_frr_read_our_exports_and_the_nftables_one_filters() {
         check(&offline("frr").replace("permit", "allow"), "! vtysh --config_dir . -C -f export");
         check(&offline("nftables"), "nft -c -f export; nft -f export; nft -f export");
 
-        let dropped = || {
-            let chain =
-                sh(Some(&bench.router), "nft list chain inet savnet_export savnet_in_v4_v6");
-            chain
-                .split("counter packets ")
-                .nth(1)
-                .unwrap()
-                .split(' ')
-                .next()
-                .unwrap()
-                .parse()
-                .unwrap()
-        };
         let sources =
             ["10.1.0.9", "10.1.1.1", "10.1.1.2", "3fff::9"].map(|source| source.parse().unwrap());
-        assert_eq!(bench.verdicts(&sources, dropped), [true, true, false, false]);
+        assert_eq!(
+            bench.verdicts(&sources, || denied_by_export(&bench)),
+            [true, true, false, false]
+        );
     });
 }
 
 #[test]
-fn junos_and_ios_xr_get_a_whole_source_filter() {
+fn junos_and_ios_xr_get_a_complete_source_filter() {
     let junos = offline("junos");
     for line in [
         "term listed { from { source-prefix-list { savnet_in_v4; } } then accept; }",
@@ -87,7 +85,7 @@ fn junos_and_ios_xr_get_a_whole_source_filter() {
 }
 
 #[test]
-fn the_daemon_exports_what_it_shows_and_a_name_that_nft_cannot_spell_is_refused() {
+fn the_daemon_exports_what_it_shows_and_a_name_that_nft_cannot_express_is_refused() {
     isolated(|| {
         let router = daemon(
             None,
@@ -108,6 +106,6 @@ fn the_daemon_exports_what_it_shows_and_a_name_that_nft_cannot_spell_is_refused(
             "--format",
             "nftables",
         ]);
-        assert!(quoted.unwrap_err().to_string().contains("cannot spell"));
+        assert!(quoted.unwrap_err().to_string().contains("cannot be written for nftables"));
     });
 }
