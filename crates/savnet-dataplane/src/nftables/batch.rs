@@ -34,11 +34,12 @@ pub(super) fn message(
     });
 }
 
-/// Collects changes. Each method's change is atomic; so are all between two commits that fit one
-/// transaction.
+/// Collects changes. Each method's change is atomic; so are all changes between two commits, if
+/// they fit into one transaction.
 #[derive(Debug)]
 pub(super) struct Batch {
     pub(super) socket: Socket,
+    /// The most bytes of one transaction.
     limit: usize,
     pending: Writer,
     /// How many transactions the kernel has taken, modulo 2^32 like its generation counter.
@@ -77,7 +78,7 @@ impl Batch {
         Ok(())
     }
 
-    fn one(
+    fn add_message(
         &mut self,
         kind: u16,
         flags: u16,
@@ -88,15 +89,15 @@ impl Batch {
 
     /// Also wakes a table that was made dormant.
     pub(super) fn add_table(&mut self) -> io::Result<()> {
-        self.one(Messages::TABLE.add(), CREATE, |table| _ = table.be32(table::FLAGS, 0))
+        self.add_message(Messages::TABLE.add(), CREATE, |table| _ = table.be32(table::FLAGS, 0))
     }
 
     pub(super) fn delete_table(&mut self) -> io::Result<()> {
-        self.one(Messages::TABLE.delete(), 0, |_| {})
+        self.add_message(Messages::TABLE.delete(), 0, |_| {})
     }
 
     pub(super) fn add_chain(&mut self, name: &str) -> io::Result<()> {
-        self.one(Messages::CHAIN.add(), CREATE, |chain| {
+        self.add_message(Messages::CHAIN.add(), CREATE, |chain| {
             chain.text(chain::NAME, name);
             let priority = match name {
                 names::BASE_CHAIN => Some(PRIORITY_RAW),
@@ -118,26 +119,26 @@ impl Batch {
         self.add_chain(name)?;
         self.atomically(|out| {
             message(out, Messages::RULE.delete(), 0, |all| _ = all.text(rule::CHAIN, name));
-            for each in rules {
+            for rule in rules {
                 message(out, Messages::RULE.add(), APPEND, |new| {
                     new.text(rule::CHAIN, name)
-                        .nest(rule::EXPRESSIONS, |list| _ = list.raw(each.expressions()));
+                        .nest(rule::EXPRESSIONS, |list| _ = list.raw(rule.expressions()));
                 });
             }
         })
     }
 
     pub(super) fn empty_chain(&mut self, name: &str) -> io::Result<()> {
-        self.one(Messages::RULE.delete(), 0, |all| _ = all.text(rule::CHAIN, name))
+        self.add_message(Messages::RULE.delete(), 0, |all| _ = all.text(rule::CHAIN, name))
     }
 
     pub(super) fn delete_chain(&mut self, name: &str) -> io::Result<()> {
-        self.one(Messages::CHAIN.delete(), 0, |chain| _ = chain.text(chain::NAME, name))
+        self.add_message(Messages::CHAIN.delete(), 0, |chain| _ = chain.text(chain::NAME, name))
     }
 
-    /// Leaves the counts of one that exists.
+    /// A counter that exists already keeps its counts.
     pub(super) fn add_counter(&mut self, name: &str) -> io::Result<()> {
-        self.one(Messages::OBJECT.add(), CREATE, |counter| {
+        self.add_message(Messages::OBJECT.add(), CREATE, |counter| {
             counter
                 .text(object::NAME, name)
                 .be32(object::TYPE, object::COUNTER)
@@ -146,7 +147,7 @@ impl Batch {
     }
 
     pub(super) fn add_limit(&mut self, name: &str, rate: u32, burst: u32) -> io::Result<()> {
-        self.one(Messages::OBJECT.add(), CREATE, |limit| {
+        self.add_message(Messages::OBJECT.add(), CREATE, |limit| {
             limit.text(object::NAME, name).be32(object::TYPE, object::LIMIT);
             limit.nest(object::DATA, |data| _ = put_limit(data, rate, burst));
         })
@@ -154,7 +155,7 @@ impl Batch {
 
     /// `kind` is [`object::COUNTER`] or the like.
     pub(super) fn delete_object(&mut self, name: &str, kind: u32) -> io::Result<()> {
-        self.one(Messages::OBJECT.delete(), 0, |old| {
+        self.add_message(Messages::OBJECT.delete(), 0, |old| {
             old.text(object::NAME, name).be32(object::TYPE, kind);
         })
     }
@@ -163,12 +164,12 @@ impl Batch {
         &mut self,
         name: &str,
         flags: u32,
-        key: (u32, u32),
+        key: KeyType,
         more: impl FnOnce(&mut Writer),
     ) -> io::Result<()> {
-        self.one(Messages::SET.add(), CREATE, |new| {
+        self.add_message(Messages::SET.add(), CREATE, |new| {
             new.text(set::NAME, name).be32(set::FLAGS, flags).be32(set::ID, 1);
-            new.be32(set::KEY_TYPE, key.0).be32(set::KEY_LEN, key.1);
+            new.be32(set::KEY_TYPE, key.number).be32(set::KEY_LEN, key.len);
             if flags & set::MAP != 0 {
                 new.be32(set::DATA_TYPE, set::VERDICTS);
             }
@@ -184,7 +185,7 @@ impl Batch {
     ) -> io::Result<()> {
         // For the `nft` command: the keys are in the host's byte order.
         let byte_order = [&[0, 4][..], &1u32.to_ne_bytes()].concat();
-        let key = (set::INTERFACE_NAME, libc::IFNAMSIZ as u32);
+        let key = KeyType::INTERFACE_NAME;
         self.declare_set(name, flags, key, |new| more(new.bytes(set::USER_DATA, &byte_order)))
     }
 
@@ -200,27 +201,27 @@ impl Batch {
     }
 
     pub(super) fn add_link_set(&mut self) -> io::Result<()> {
-        let key = set::INTERFACE_NAME << set::TYPE_BITS | set::INTERFACE_INDEX;
-        self.declare_set(names::POOL_LINKS, 0, (key, libc::IFNAMSIZ as u32 + 4), |_| {})
+        let key = KeyType::INTERFACE_NAME.followed_by(KeyType::INTERFACE_INDEX);
+        self.declare_set(names::POOL_LINKS, 0, key, |_| {})
     }
 
     pub(super) fn add_block_set(&mut self, name: &str, afi: Afi) -> io::Result<()> {
-        self.declare_set(name, 0, interface_and_address_type(afi), |_| {})
+        self.declare_set(name, 0, KeyType::interface_and_address(afi), |_| {})
     }
 
     pub(super) fn add_sample_set(&mut self, afi: Afi) -> io::Result<()> {
-        let key = interface_and_address_type(afi);
+        let key = KeyType::interface_and_address(afi);
         self.declare_set(&names::samples(afi), set::TIMEOUT | set::DYNAMIC, key, |new| {
             new.be64(set::LIFETIME, Sample::LIFETIME.as_millis() as u64);
             new.nest(set::DESCRIPTION, |limits| {
-                _ = limits.be32(set::DESCRIPTION_SIZE, Sample::CAPACITY)
+                limits.be32(set::DESCRIPTION_SIZE, Sample::CAPACITY);
             });
         })
     }
 
     /// The set is constant: once a rule uses it, the kernel lets nobody edit it.
     pub(super) fn add_set(&mut self, NewSet { name, afi, content }: &NewSet) -> io::Result<()> {
-        let key = address_type(*afi);
+        let key = KeyType::address(*afi);
         match content {
             Content::Blocks(_, blocks) => {
                 self.declare_hash_set(name, 0, key, blocks.len())?;
@@ -252,26 +253,29 @@ impl Batch {
         &mut self,
         name: &str,
         flags: u32,
-        key: (u32, u32),
+        key: KeyType,
         size: usize,
     ) -> io::Result<()> {
         self.declare_set(name, set::CONSTANT | flags, key, |new| {
             new.nest(set::DESCRIPTION, |limits| {
-                _ = limits.be32(set::DESCRIPTION_SIZE, size as u32)
+                limits.be32(set::DESCRIPTION_SIZE, size as u32);
             });
         })
     }
 
     fn fill<T>(&mut self, set: &str, all: &[T], put: impl Fn(&mut Writer, &T)) -> io::Result<()> {
-        all.chunks(RANGES_PER_MESSAGE).try_for_each(|some| {
+        for chunk in all.chunks(RANGES_PER_MESSAGE) {
             self.elements(Messages::ELEMENTS.add(), set, |list| {
-                some.iter().for_each(|one| put(list, one));
-            })
-        })
+                for item in chunk {
+                    put(list, item);
+                }
+            })?;
+        }
+        Ok(())
     }
 
     pub(super) fn delete_set(&mut self, name: &str) -> io::Result<()> {
-        self.one(Messages::SET.delete(), 0, |set| _ = set.text(set::NAME, name))
+        self.add_message(Messages::SET.delete(), 0, |set| _ = set.text(set::NAME, name))
     }
 
     /// Sends an interface's packets to the check chain of `filter`.
@@ -291,7 +295,7 @@ impl Batch {
         self.delete_element(&names::interfaces(afi), key)
     }
 
-    /// In a map of objects, it leads to `object`.
+    /// In a map of objects, the element leads to `object`.
     pub(super) fn add_element(
         &mut self,
         set: &str,
@@ -299,7 +303,11 @@ impl Batch {
         object: Option<&str>,
     ) -> io::Result<()> {
         self.elements(Messages::ELEMENTS.add(), set, |list| {
-            put_element(list, key, |new| _ = object.map(|name| new.text(element::OBJECT, name)));
+            put_element(list, key, |new| {
+                if let Some(object) = object {
+                    new.text(element::OBJECT, object);
+                }
+            });
         })
     }
 
@@ -308,21 +316,37 @@ impl Batch {
     }
 
     fn elements(&mut self, kind: u16, set: &str, list: impl FnOnce(&mut Writer)) -> io::Result<()> {
-        self.one(kind, 0, |elements| _ = elements.text(set::NAME, set).nest(element::LIST, list))
+        self.add_message(kind, 0, |elements| {
+            _ = elements.text(set::NAME, set).nest(element::LIST, list)
+        })
     }
 }
 
-/// A key's type and length.
-fn address_type(afi: Afi) -> (u32, u32) {
-    match afi {
-        Afi::Ipv4 => (set::IPV4_ADDRESS, 4),
-        Afi::Ipv6 => (set::IPV6_ADDRESS, 16),
-    }
+/// The type of a set's keys.
+#[derive(Debug, Clone, Copy)]
+struct KeyType {
+    number: u32,
+    len: u32,
 }
 
-fn interface_and_address_type(afi: Afi) -> (u32, u32) {
-    let (address, len) = address_type(afi);
-    (set::INTERFACE_NAME << set::TYPE_BITS | address, libc::IFNAMSIZ as u32 + len)
+impl KeyType {
+    const INTERFACE_NAME: Self = Self { number: set::INTERFACE_NAME, len: libc::IFNAMSIZ as u32 };
+    const INTERFACE_INDEX: Self = Self { number: set::INTERFACE_INDEX, len: 4 };
+
+    fn address(afi: Afi) -> Self {
+        match afi {
+            Afi::Ipv4 => Self { number: set::IPV4_ADDRESS, len: 4 },
+            Afi::Ipv6 => Self { number: set::IPV6_ADDRESS, len: 16 },
+        }
+    }
+
+    fn interface_and_address(afi: Afi) -> Self {
+        Self::INTERFACE_NAME.followed_by(Self::address(afi))
+    }
+
+    fn followed_by(self, next: Self) -> Self {
+        Self { number: self.number << set::TYPE_BITS | next.number, len: self.len + next.len }
+    }
 }
 
 pub(super) fn address_key(address: IpAddr) -> Vec<u8> {
@@ -344,7 +368,7 @@ fn put_element(list: &mut Writer, key: &[u8], more: impl FnOnce(&mut Writer)) {
     });
 }
 
-/// A range ends at the first address after it. One that reaches the top has no end.
+/// A range ends at the first address after it. A range that includes the last address has no end.
 fn put_range(list: &mut Writer, span: Span, more: impl FnOnce(&mut Writer)) {
     let skipped = 16 - usize::from(span.afi().bits() / 8);
     put_element(list, &span.first().to_be_bytes()[skipped..], more);

@@ -10,27 +10,33 @@ use super::batch::message;
 use super::names::{Names, Object};
 use super::uapi::*;
 
-/// It has a socket of its own, so that it can read while the table is written.
+/// The reader has a socket of its own, so that it can read while the table is written.
 #[derive(Debug, Clone)]
 pub(super) struct Reader(Arc<Mutex<Socket>>);
 
 /// The kernel's dump of all objects takes time that grows with the square of their number, and a
 /// change can make it skip some. So each counter is asked for by its name.
 fn tallies(socket: &mut Socket, interface: InterfaceName) -> io::Result<[Tally; 2]> {
-    let (mut requests, names, mut counts) = (Writer::default(), Names::of(interface), Vec::new());
+    let names = Names::of(interface);
+    let mut requests = Writer::default();
     for counter in Object::COUNTERS {
         message(&mut requests, Messages::OBJECT.get(), 0, |wanted| {
             wanted.text(object::NAME, &names.object(counter)).be32(object::TYPE, object::COUNTER);
         });
     }
+
+    let mut counts = Vec::new();
     socket.execute(requests.as_bytes(), |reply| {
-        counts.push(reply.split::<4>()?.1.nested(object::DATA)?.be64(object::COUNTER_PACKETS)?);
+        let (_, attributes) = reply.split::<4>()?;
+        counts.push(attributes.nested(object::DATA)?.be64(object::COUNTER_PACKETS)?);
         Ok(())
     })?;
     let ([ipv4, ipv6], []) = counts.as_chunks() else { return Err(malformed("set of counters")) };
-    Ok([ipv4, ipv6].map(|&counts| {
+    Ok([ipv4, ipv6].map(|&[checked, denied, dropped]| {
         let mut tally = Tally::default();
-        [tally.checked, tally.denied, tally.dropped] = counts;
+        tally.checked = checked;
+        tally.denied = denied;
+        tally.dropped = dropped;
         tally
     }))
 }

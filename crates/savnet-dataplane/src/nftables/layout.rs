@@ -1,7 +1,5 @@
 //! The chains and sets that make one interface's filter.
 
-use std::collections::{BTreeMap, BTreeSet};
-
 use savnet_codec::Afi;
 use savnet_rules::{
     Action, AddrSet, Filter, InterfaceName, ListKind, Sample, Settings, Span, Urpf,
@@ -10,45 +8,19 @@ use savnet_rules::{
 use super::lists::Content;
 use super::names::{self, Names, Object};
 use super::parts::{ListSet, Part, Parts, QUICK_LENGTH};
+use super::program::Program;
 use super::rule::{Field, Rule, Verdict};
 use super::staging::Staging;
-use super::uapi::object;
 use crate::reverse_path;
 
-/// What must be in the table, by name.
-#[derive(Debug, Default)]
-pub(super) struct Program {
-    pub(super) chains: BTreeMap<String, Vec<Rule>>,
-    pub(super) sets: BTreeSet<String>,
-    /// Counters and limits, each with the number of its type.
-    pub(super) objects: BTreeSet<(String, u32)>,
-}
-
-impl Program {
-    /// Removes the names that `other` has too.
-    pub(super) fn subtract(&mut self, other: &Self) {
-        other.chains.keys().for_each(|name| _ = self.chains.remove(name));
-        other.sets.iter().for_each(|name| _ = self.sets.remove(name));
-        other.objects.iter().for_each(|object| _ = self.objects.remove(object));
-    }
-
-    pub(super) fn add_objects(
-        &mut self,
-        interface: InterfaceName,
-        objects: impl IntoIterator<Item = Object>,
-    ) {
-        let names = Names::of(interface);
-        for object in objects {
-            let kind = if object.is_counter() { object::COUNTER } else { object::LIMIT };
-            self.objects.insert((names.object(object), kind));
-        }
-    }
-}
+/// What a reverse-path lookup gives instead of a link's index if it finds no route.
+const NO_ROUTE: [u8; 4] = [0; 4];
 
 /// One family's share of a filter.
 #[derive(Debug, Default)]
-struct Half {
+struct Family {
     list: Parts,
+    /// The set of sources that need no reverse path, if there is a reverse-path check.
     urpf_exempt: Option<String>,
 }
 
@@ -57,7 +29,7 @@ pub(super) struct Layout {
     interface: InterfaceName,
     names: Names,
     settings: Settings,
-    halves: [Half; 2],
+    families: [Family; 2],
 }
 
 impl Layout {
@@ -66,7 +38,7 @@ impl Layout {
             interface,
             names: Names::of(interface),
             settings: settings.clone(),
-            halves: Default::default(),
+            families: Default::default(),
         }
     }
 
@@ -77,18 +49,18 @@ impl Layout {
     pub(super) fn update(&mut self, filter: &Filter, touched: &AddrSet, staging: &mut Staging<'_>) {
         let old = std::mem::replace(&mut self.settings, filter.settings.clone());
         for afi in Afi::ALL {
-            let half = &mut self.halves[afi as usize];
+            let family = &mut self.families[afi as usize];
             if old.list != filter.settings.list {
-                half.list = Parts::default();
+                family.list = Parts::default();
             }
-            half.list.update(afi, &self.names, filter, touched, staging);
+            family.list.update(afi, &self.names, filter, touched, staging);
 
             let exempt = &filter.settings.urpf_exempt;
             if filter.settings.urpf == Urpf::None {
-                half.urpf_exempt = None;
-            } else if half.urpf_exempt.is_none() || *exempt != old.urpf_exempt {
+                family.urpf_exempt = None;
+            } else if family.urpf_exempt.is_none() || *exempt != old.urpf_exempt {
                 let spans = Content::Ranges(exempt.within(Span::all(afi)).collect());
-                half.urpf_exempt = Some(staging.set(&self.names, "exempt", afi, spans));
+                family.urpf_exempt = Some(staging.set(&self.names, "exempt", afi, spans));
             }
         }
     }
@@ -96,34 +68,44 @@ impl Layout {
     pub(super) fn program(&self) -> Program {
         let mut program = Program::default();
         program.chains.insert(self.names.deny_chain(), self.deny_rules());
-        for (afi, half) in Afi::ALL.into_iter().zip(&self.halves) {
-            let mut check = self.check_prelude(afi, half);
-            let mut permitted = Verdict::Accept;
-            if self.enforced_urpf(afi) < self.settings.urpf {
-                // After the list, so that no packet is counted as denied twice.
-                let chain = self.names.observe_chain(afi);
-                program.chains.insert(chain.clone(), self.observe_rules(afi, half));
-                permitted = Verdict::Goto(chain);
-            }
-            let Parts { parts, index, quick_index } = &half.list;
-            for part in parts {
-                let rules = self.list_rules(afi, part, permitted.clone());
-                match index {
-                    Some(_) => _ = program.chains.insert(part.chain.clone(), rules),
-                    None => check.extend(rules),
-                }
-                program.sets.extend(part.sets().map(|set| set.name.clone()));
-            }
-            let quick = |index: &String| Rule::source_block(afi, QUICK_LENGTH).dispatch(index);
-            check.extend(quick_index.iter().map(quick));
-            check.extend(index.iter().map(|index| Rule::source(afi).dispatch(index)));
-            program.chains.insert(self.names.check_chain(afi), check);
-            program
-                .sets
-                .extend([index, quick_index, &half.urpf_exempt].into_iter().flatten().cloned());
+        for (afi, family) in Afi::ALL.into_iter().zip(&self.families) {
+            self.add_family(afi, family, &mut program);
         }
         program.add_objects(self.interface, Object::COUNTERS);
         program
+    }
+
+    fn add_family(&self, afi: Afi, family: &Family, program: &mut Program) {
+        let mut check = self.check_prelude(afi, family);
+        let mut permitted = Verdict::Accept;
+        if self.enforced_urpf(afi) < self.settings.urpf {
+            // This check comes after the list, so that no packet is counted as denied twice.
+            let chain = self.names.observe_chain(afi);
+            program.chains.insert(chain.clone(), self.observe_rules(afi, family));
+            permitted = Verdict::Goto(chain);
+        }
+
+        let Parts { parts, index, quick_index } = &family.list;
+        for part in parts {
+            let rules = self.list_rules(afi, part, permitted.clone());
+            if index.is_some() {
+                program.chains.insert(part.chain.clone(), rules);
+            } else {
+                check.extend(rules);
+            }
+            program.sets.extend(part.sets().map(|set| set.name.clone()));
+        }
+        if let Some(quick_index) = quick_index {
+            check.push(Rule::source_block(afi, QUICK_LENGTH).dispatch(quick_index));
+        }
+        if let Some(index) = index {
+            check.push(Rule::source(afi).dispatch(index));
+        }
+
+        program.chains.insert(self.names.check_chain(afi), check);
+        program
+            .sets
+            .extend([index, quick_index, &family.urpf_exempt].into_iter().flatten().cloned());
     }
 
     fn list_rules(&self, afi: Afi, part: &Part, permitted: Verdict) -> Vec<Rule> {
@@ -132,9 +114,11 @@ impl Layout {
             ListKind::Block => (self.deny(), permitted),
         };
         let lookup = |set: &ListSet| {
-            let source =
-                set.block_length.map_or(Rule::source(afi), |it| Rule::source_block(afi, it));
-            source.lookup(&set.name, true).then(listed.clone())
+            let source = match set.block_length {
+                Some(length) => Rule::source_block(afi, length),
+                None => Rule::source(afi),
+            };
+            source.found_in(&set.name).then(listed.clone())
         };
         part.sets().map(lookup).chain([Rule::default().then(unlisted)]).collect()
     }
@@ -143,26 +127,27 @@ impl Layout {
         Verdict::Goto(self.names.deny_chain())
     }
 
-    fn check_prelude(&self, afi: Afi, half: &Half) -> Vec<Rule> {
+    /// The rules of a check chain that come before the list.
+    fn check_prelude(&self, afi: Afi, family: &Family) -> Vec<Rule> {
         let mut rules = Vec::new();
         // Under br_netfilter, frames that a bridge only passes along come here too.
         if !self.settings.bridge_addresses.is_empty() {
-            let destination = Rule::default().load(Field::EthernetDestination);
-            let for_others = self
-                .settings
-                .bridge_addresses
-                .iter()
-                .fold(destination, |rule, mac| rule.differs(mac));
+            let mut for_others = Rule::default().load(Field::EthernetDestination);
+            for address in &self.settings.bridge_addresses {
+                for_others = for_others.differs(address);
+            }
             rules.push(for_others.then(Verdict::Accept));
         }
         rules.push(Rule::default().count(&self.names.object(Object::Checked(afi))));
         let urpf = self.enforced_urpf(afi);
-        if let Some(exempt) = half.urpf_exempt.as_ref().filter(|_| urpf != Urpf::None) {
-            let checked = Rule::source(afi).lookup(exempt, false);
-            let lacks_path = self
-                .lookups(afi, urpf)
-                .fold(checked, |rule, lookup| rule.load(lookup).equals(&[0; 4]));
-            rules.push(lacks_path.then(self.deny()));
+        if urpf != Urpf::None
+            && let Some(exempt) = &family.urpf_exempt
+        {
+            let mut without_path = Rule::source(afi).missing_from(exempt);
+            for lookup in self.lookups(afi, urpf) {
+                without_path = without_path.load(lookup).equals(&NO_ROUTE);
+            }
+            rules.push(without_path.then(self.deny()));
         }
         rules
     }
@@ -171,23 +156,26 @@ impl Layout {
         reverse_path::enforced(&self.settings, reverse_path::nftables_limit(&self.settings, afi))
     }
 
-    /// A packet passes if any of these finds a route. `rp_filter` makes only one of the two, as
-    /// `src_valid_mark` says.
+    /// The route lookups of a reverse-path check. A packet passes if any of them finds a route.
+    /// `rp_filter` looks either with the mark or without it, as `src_valid_mark` says.
     fn lookups(&self, afi: Afi, urpf: Urpf) -> impl Iterator<Item = Field> + use<> {
-        let with_mark = self.settings.link.routing[afi as usize].by_mark.then_some(true);
         let strict = urpf == Urpf::Strict;
-        [false]
-            .into_iter()
-            .chain(with_mark)
-            .map(move |by_mark| Field::ReversePath { strict, by_mark })
+        let without_mark = Field::ReversePath { strict, by_mark: false };
+        let with_mark = Field::ReversePath { strict, by_mark: true };
+        let routes_by_mark = self.settings.link.routing[afi as usize].by_mark;
+        [without_mark].into_iter().chain(routes_by_mark.then_some(with_mark))
     }
 
-    fn observe_rules(&self, afi: Afi, half: &Half) -> Vec<Rule> {
-        let exempt = half.urpf_exempt.iter().map(|set| Rule::source(afi).lookup(set, true));
-        let lookups = self.lookups(afi, self.settings.urpf);
-        let has_path = lookups.map(|lookup| Rule::only(afi).load(lookup).differs(&[0; 4]));
-        let passing = exempt.chain(has_path).map(|rule| rule.then(Verdict::Accept));
-        passing.chain(self.denial_rules()).collect()
+    fn observe_rules(&self, afi: Afi, family: &Family) -> Vec<Rule> {
+        let mut rules = Vec::new();
+        if let Some(exempt) = &family.urpf_exempt {
+            rules.push(Rule::source(afi).found_in(exempt).then(Verdict::Accept));
+        }
+        for lookup in self.lookups(afi, self.settings.urpf) {
+            rules.push(Rule::only(afi).load(lookup).differs(&NO_ROUTE).then(Verdict::Accept));
+        }
+        rules.extend(self.denial_rules());
+        rules
     }
 
     /// The exemptions are looked at only here, so a permitted packet pays nothing for them.
@@ -195,7 +183,11 @@ impl Layout {
         let mut rules = vec![Rule::default().then(Verdict::Jump(names::LINK_SCOPE_CHAIN.into()))];
         let Settings { follows_name, device, link, .. } = &self.settings;
         let is_one_link = link.aliases.is_empty() && link.bridge.is_none();
-        if let Some(device) = device.filter(|_| is_one_link && !follows_name) {
+        if is_one_link
+            && !follows_name
+            && let Some(device) = device
+        {
+            // A later link with this name may be another subscriber's.
             let other =
                 Rule::default().load(Field::InterfaceIndex).differs(&device.index.to_ne_bytes());
             rules.push(other.then(Verdict::Accept));

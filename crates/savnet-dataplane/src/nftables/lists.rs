@@ -15,7 +15,8 @@ const LEAST_HASHED_IN_BLOCKLIST: usize = 24;
 /// A source that is not listed meets every set.
 const MOST_HASH_SETS: usize = 3;
 
-/// The length of the blocks into which a prefix is cut. They are at most 8, or 16 for a default route.
+/// The length of the blocks into which a prefix is cut. A prefix gives at most 8 blocks, and a default
+/// route 16.
 fn block_length(prefix: IpNet) -> u8 {
     prefix.prefix_len().max(1).next_multiple_of(4)
 }
@@ -28,15 +29,15 @@ pub(super) fn blocks(prefix: IpNet) -> impl Iterator<Item = IpNet> {
 #[derive(Debug)]
 pub(super) enum Content {
     Ranges(Vec<Span>),
-    /// They have this one length.
+    /// Blocks that all have this length.
     Blocks(u8, Vec<IpNet>),
     /// A verdict map, from each range to a chain.
     Chains(Vec<(Span, String)>),
-    /// The same, from blocks of one length.
+    /// A verdict map, from blocks of one length to chains.
     BlockChains(Vec<(IpNet, String)>),
 }
 
-/// Sets that add up to the spans, the one with the most prefixes first. There is at least one.
+/// Divides the spans into one or more sets. The set with the most prefixes comes first.
 pub(super) fn divide(spans: &[Span], list: ListKind) -> Vec<Content> {
     let mut by_length = BTreeMap::<u8, Vec<IpNet>>::new();
     for prefix in spans.iter().flat_map(|span| span.prefixes()) {
@@ -44,13 +45,18 @@ pub(super) fn divide(spans: &[Span], list: ListKind) -> Vec<Content> {
     }
     let mut groups: Vec<_> = by_length.into_iter().collect();
     groups.sort_by_key(|(_, prefixes)| std::cmp::Reverse(prefixes.len()));
+
     let least = if list == ListKind::Block { LEAST_HASHED_IN_BLOCKLIST } else { 1 };
-    let hashed = groups.iter().take(MOST_HASH_SETS).filter(|it| it.1.len() >= least).count();
+    let hashed =
+        groups.iter().take(MOST_HASH_SETS).filter(|(_, prefixes)| prefixes.len() >= least).count();
     let rest: AddrSet = groups.drain(hashed..).flat_map(|(_, prefixes)| prefixes).collect();
 
-    let as_blocks = |(length, prefixes): (u8, Vec<IpNet>)| {
-        Content::Blocks(length, prefixes.into_iter().flat_map(blocks).collect())
-    };
-    let ranges = (hashed == 0 || !rest.is_empty()).then(|| Content::Ranges(rest.spans().collect()));
-    groups.into_iter().map(as_blocks).chain(ranges).collect()
+    let mut sets = Vec::new();
+    for (length, prefixes) in groups {
+        sets.push(Content::Blocks(length, prefixes.into_iter().flat_map(blocks).collect()));
+    }
+    if sets.is_empty() || !rest.is_empty() {
+        sets.push(Content::Ranges(rest.spans().collect()));
+    }
+    sets
 }

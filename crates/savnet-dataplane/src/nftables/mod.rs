@@ -9,12 +9,15 @@ mod lists;
 mod names;
 mod parts;
 mod pool;
+mod program;
+mod query;
 mod rule;
 mod snapshot;
 mod staging;
+mod step;
 mod uapi;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
 use savnet_codec::Afi;
@@ -25,12 +28,15 @@ use savnet_rules::{
 
 use self::batch::{Batch, interface_key};
 use self::dispatch::{Attached, Dispatch};
-use self::layout::{Layout, Program};
+use self::layout::Layout;
 use self::names::{Names, Object};
 use self::pool::Pool;
-use self::rule::{Rule, Step};
+use self::program::Program;
+use self::query::Element;
+use self::rule::Rule;
 use self::snapshot::Snapshot;
 use self::staging::Staging;
+use self::step::Step;
 use crate::kernel::Version;
 use crate::reverse_path;
 
@@ -52,23 +58,63 @@ pub struct Nftables {
 
 #[derive(Debug, Default)]
 struct Installed {
-    /// Those that have chains of their own.
-    interfaces: BTreeMap<InterfaceName, (Layout, Program)>,
+    /// The interfaces that are not in the pool.
+    interfaces: BTreeMap<InterfaceName, OwnChains>,
     pool: Pool,
     dispatch: Dispatch,
     /// What the kernel has of the dispatch's program. `None` if an earlier process wrote it.
     skeleton: Option<Program>,
     /// The entries of the interface maps: each link's name, with the interface whose filter it meets.
     attached: Attached,
+    /// The last serial number that a name got.
     serial: u64,
+    /// The kernel's number for the table.
     handle: Option<u64>,
     /// The kernel's generation less our own commits, when we last found the table intact.
     foreign_commits: Option<u32>,
 }
 
+/// The chains and sets of an interface that is not in the pool.
+#[derive(Debug)]
+struct OwnChains {
+    layout: Layout,
+    /// What the kernel has of the layout.
+    program: Program,
+}
+
+/// The first half of an update: new sets and chains exist, but no packet is sent to them yet.
+#[derive(Debug, Default)]
+struct Staged {
+    interfaces: Vec<StagedInterface>,
+    /// The links that led to these interfaces' own chains before the update.
+    former_links: Vec<InterfaceName>,
+    dispatch_changed: bool,
+}
+
+#[derive(Debug)]
+struct StagedInterface {
+    name: InterfaceName,
+    /// The interface's own chains and sets before the update.
+    old: Option<Program>,
+    in_pool: pool::Change,
+}
+
+/// An element of an interface map that an earlier process wrote, and that is still right.
+#[derive(Debug)]
+struct KeptAttachment {
+    afi: Afi,
+    element: Element,
+}
+
 /// The links whose packets meet an interface's filter.
 fn links_of(interface: InterfaceName, settings: &Settings) -> impl Iterator<Item = InterfaceName> {
     settings.link.aliases.iter().map(|alias| alias.name).chain([interface])
+}
+
+/// Whether an element of an interface map leads where `attached` says that its link should.
+fn is_among(element: &Element, afi: Afi, attached: &Attached) -> bool {
+    let interface = element.name().and_then(|link| attached.get(&link));
+    interface.is_some_and(|&interface| element.leads_to(interface, afi))
 }
 
 impl Nftables {
@@ -77,7 +123,7 @@ impl Nftables {
         let open = || {
             OLDEST_KERNEL.require()?;
             let mut batch = Batch::open()?;
-            snapshot::generation(&mut batch.socket)?;
+            query::generation(&mut batch.socket)?;
             Ok(Self { batch, counters: counters::Reader::open()?, installed: None })
         };
         open().map_err(DataplaneError::context("use nftables"))
@@ -86,161 +132,223 @@ impl Nftables {
     /// Brings an unknown table to `filters`. Its old rules stay in force until new ones replace
     /// them, and its counters keep their counts.
     fn rebuild(&mut self, filters: &Filters) -> io::Result<Installed> {
-        if let Err(error) = self.add_skeleton() {
-            let foreign = [libc::EEXIST, libc::EBUSY, libc::EOPNOTSUPP]
-                .map(Some)
-                .contains(&error.raw_os_error());
-            if !foreign {
-                return Err(error);
-            }
-            tracing::warn!(
-                "replacing an nftables table named savnet that is not of our making: {error}"
-            );
-            self.batch.delete_table()?;
-            self.batch.commit()?;
-            self.add_skeleton()?;
-        }
+        self.claim_table()?;
         let mut found = Snapshot::take(&mut self.batch.socket)?;
-        let objects = snapshot::objects(&mut self.batch.socket)?;
-        let wanted: BTreeMap<_, _> = filters
-            .iter()
-            .flat_map(|(&name, filter)| links_of(name, &filter.settings).map(move |it| (it, name)))
-            .collect();
-        let mut kept = Vec::new();
-        for afi in Afi::ALL {
-            for element in std::mem::take(&mut found.attachments[afi as usize]) {
-                let filter = element.name().and_then(|link| wanted.get(&link));
-                if filter.is_some_and(|&filter| element.leads_to(filter, afi)) {
-                    kept.push((afi, element));
-                } else {
-                    self.batch.detach(afi, &element.key)?;
-                    // The base chain may lead there too, and is replaced only if all else succeeds.
-                    if let Some(gone) =
-                        element.interface(afi).filter(|it| !filters.contains_key(it))
-                    {
-                        self.batch.empty_chain(&Names::of(gone).check_chain(afi))?;
-                    }
-                }
-            }
-        }
-        let serial =
-            found.sets.iter().chain(found.chains.keys()).map(|name| names::serial_of(name)).max();
-        // First, or each retry after a lack of memory would take more of it.
+        let objects = query::objects(&mut self.batch.socket)?;
+        let kept = self.detach_unwanted(&mut found, filters)?;
+        let names_found = found.sets.iter().chain(found.chains.keys());
+        let serial = names_found.map(|name| names::serial_of(name)).max().unwrap_or(0);
+
+        // What a failed update left goes first. Otherwise each retry after running out of memory would
+        // take more memory.
         let mut unreachable = found.take_unreachable(&mut self.batch.socket)?;
         unreachable.subtract(&Dispatch::default().program(&Pool::default()));
         self.delete(&unreachable)?;
         self.batch.commit()?;
-        let (pool, strays) = Pool::read(&mut self.batch.socket, &found.sets)?;
-        strays.iter().try_for_each(|it| self.batch.delete_element(&it.set, &it.key))?;
 
-        let names = filters.keys().copied().chain(pool.members());
-        let everything = names.map(|name| (name, AddrSet::everything())).collect();
-        let (serial, handle) = (serial.unwrap_or(0), found.handle);
-        let mut installed = Installed { serial, handle, pool, ..Installed::default() };
-        // A member that was found may lack a counter that none of its elements leads to.
-        for (counter, _) in installed.pool.objects().objects.difference(&objects) {
-            self.batch.add_counter(counter)?;
-        }
+        let pool = self.adopt_pool(&found, &objects)?;
+        let interfaces = filters.keys().copied().chain(pool.members());
+        let everything = interfaces.map(|name| (name, AddrSet::everything())).collect();
+        let mut installed =
+            Installed { serial, handle: found.handle, pool, ..Installed::default() };
         let obsolete = self.update(&mut installed, filters, &everything)?;
 
-        // These have moved into the pool.
-        for (afi, element) in kept {
-            if element.name().is_some_and(|link| !installed.attached.contains_key(&link)) {
+        for KeptAttachment { afi, element } in kept {
+            let has_moved_into_pool =
+                element.name().is_some_and(|link| !installed.attached.contains_key(&link));
+            if has_moved_into_pool {
                 self.batch.detach(afi, &element.key)?;
             }
         }
+
         let chains = found.chains.into_keys().map(|name| (name, Vec::new())).collect();
         let mut leftovers = Program { chains, sets: found.sets, objects };
         leftovers.objects.extend(obsolete.into_iter().flat_map(|program| program.objects));
-        installed.programs().for_each(|program| leftovers.subtract(program));
+        for program in installed.programs() {
+            leftovers.subtract(program);
+        }
         leftovers.subtract(&installed.pool.objects());
         self.delete(&leftovers)?;
         self.batch.commit()?;
         Ok(installed)
     }
 
+    /// Makes sure that the table has our skeleton, and replaces a table that cannot take it.
+    fn claim_table(&mut self) -> io::Result<()> {
+        let Err(error) = self.add_skeleton() else { return Ok(()) };
+        if !matches!(error.raw_os_error(), Some(libc::EEXIST | libc::EBUSY | libc::EOPNOTSUPP)) {
+            return Err(error);
+        }
+        tracing::warn!(
+            "replacing an nftables table named savnet that savnet did not create: {error}"
+        );
+        self.batch.delete_table()?;
+        self.batch.commit()?;
+        self.add_skeleton()
+    }
+
     fn add_skeleton(&mut self) -> io::Result<()> {
         // The kernel takes no other change along with waking a table.
         self.batch.add_table()?;
         self.batch.commit()?;
-        Afi::ALL.into_iter().try_for_each(|afi| self.batch.add_interface_map(afi))?;
-        Afi::ALL.into_iter().try_for_each(|afi| self.batch.add_sample_set(afi))?;
+        for afi in Afi::ALL {
+            self.batch.add_interface_map(afi)?;
+        }
+        for afi in Afi::ALL {
+            self.batch.add_sample_set(afi)?;
+        }
         // The base chain keeps an earlier process's rules until the interfaces' chains are ready.
         self.batch.add_chain(names::BASE_CHAIN)?;
         self.batch.set_chain(names::LINK_SCOPE_CHAIN, &link_scope::rules())?;
         self.batch.commit()
     }
 
-    /// First builds what no packet can reach yet, or what only loosens, and then switches over. The
-    /// caller clears away what is returned, and commits.
+    /// Removes the elements of the interface maps that `filters` do not need, and returns the others.
+    fn detach_unwanted(
+        &mut self,
+        found: &mut Snapshot,
+        filters: &Filters,
+    ) -> io::Result<Vec<KeptAttachment>> {
+        let mut wanted = Attached::new();
+        for (&interface, filter) in filters {
+            wanted.extend(links_of(interface, &filter.settings).map(|link| (link, interface)));
+        }
+
+        let mut kept = Vec::new();
+        for afi in Afi::ALL {
+            for element in std::mem::take(&mut found.attachments[afi as usize]) {
+                if is_among(&element, afi, &wanted) {
+                    kept.push(KeptAttachment { afi, element });
+                    continue;
+                }
+                self.batch.detach(afi, &element.key)?;
+                // The base chain may lead to the check chain too, and is replaced only if all else succeeds.
+                if let Some(interface) = element.interface(afi)
+                    && !filters.contains_key(&interface)
+                {
+                    self.batch.empty_chain(&Names::of(interface).check_chain(afi))?;
+                }
+            }
+        }
+        Ok(kept)
+    }
+
+    /// Reads the pool that an earlier process left, and repairs it. `objects` are those in the table.
+    fn adopt_pool(
+        &mut self,
+        found: &Snapshot,
+        objects: &BTreeSet<(String, u32)>,
+    ) -> io::Result<Pool> {
+        let (pool, strays) = Pool::read(&mut self.batch.socket, &found.sets)?;
+        for stray in strays {
+            self.batch.delete_element(&stray.set, &stray.key)?;
+        }
+        // A member's counter can be missing if none of the member's elements leads to it.
+        for (counter, _) in pool.objects().objects.difference(objects) {
+            self.batch.add_counter(counter)?;
+        }
+        Ok(pool)
+    }
+
+    /// First builds what no packet can reach yet, or what only loosens, and then switches over. Returns
+    /// what is obsolete. The caller deletes that, and commits.
     fn update(
         &mut self,
         installed: &mut Installed,
         filters: &Filters,
         touched: &Touched,
     ) -> io::Result<Vec<Program>> {
-        let (mut replaced, mut former_links) = (Vec::new(), Vec::new());
-        let (mut dispatch_changed, shape) = (installed.skeleton.is_none(), installed.pool.shape());
-        for (&interface, addresses) in touched {
-            let (layout, old) = installed.interfaces.remove(&interface).unzip();
-            let filter = filters.get(&interface);
-            former_links.extend(layout.iter().flat_map(|it| links_of(interface, it.settings())));
-            dispatch_changed |= installed.dispatch.set(interface, filter.map(|it| &it.settings));
-            let may_pool = installed.pool.contains(interface)
-                || (layout.is_none() && filters.len() > MOST_WITHOUT_POOL);
-            let entries = filter.filter(|_| may_pool).and_then(pool::entries_of);
-            if let Some(filter) = filter.filter(|_| entries.is_none()) {
-                let mut layout = layout.unwrap_or_else(|| Layout::new(interface, &filter.settings));
-                let mut staging = Staging { serial: &mut installed.serial, sets: Vec::new() };
-                layout.update(filter, addresses, &mut staging);
-                let program = layout.program();
-                self.stage(&program, old.as_ref(), &staging)?;
-                installed.interfaces.insert(interface, (layout, program));
-            }
-            let in_pool =
-                installed.pool.stage(interface, entries.unwrap_or_default(), &mut self.batch)?;
-            replaced.push((interface, old, in_pool));
-        }
+        let old_shape = installed.pool.shape();
+        let mut staged = self.stage_all(installed, filters, touched)?;
         // A set is ready for lookups only once the transaction that filled it has ended.
         self.batch.commit()?;
 
-        let (mut obsolete, mut links) = (Vec::new(), BTreeMap::new());
-        for (interface, old, _) in &mut replaced {
-            let new = installed.interfaces.get(interface);
-            if let Some((layout, new)) = new {
-                self.switch(*interface, new, old.as_ref(), layout.settings().effective_action())?;
-                links.extend(links_of(*interface, layout.settings()).map(|it| (it, *interface)));
+        let mut obsolete = Vec::new();
+        let mut links = Attached::new();
+        for StagedInterface { name, old, .. } in &mut staged.interfaces {
+            if let Some(OwnChains { layout, program }) = installed.interfaces.get(name) {
+                self.switch(*name, program, old.as_ref(), layout.settings().effective_action())?;
+                links.extend(links_of(*name, layout.settings()).map(|link| (link, *name)));
+                if let Some(old) = old {
+                    old.subtract(program);
+                }
             }
-            if let Some(mut old) = old.take() {
-                new.into_iter().for_each(|(_, new)| old.subtract(new));
+            if let Some(old) = old.take() {
                 obsolete.push(old);
             }
         }
-        self.reattach(&mut installed.attached, former_links, links)?;
-        dispatch_changed |= installed.dispatch.set_attached(&installed.attached, &installed.pool);
-        if dispatch_changed || installed.pool.shape() != shape {
+        self.reattach(&mut installed.attached, staged.former_links, links)?;
+
+        let attached_changed =
+            installed.dispatch.set_attached(&installed.attached, &installed.pool);
+        if installed.skeleton.is_none()
+            || staged.dispatch_changed
+            || attached_changed
+            || installed.pool.shape() != old_shape
+        {
             let new = installed.dispatch.program(&installed.pool);
-            new.chains.iter().try_for_each(|(name, rules)| self.batch.set_chain(name, rules))?;
+            for (name, rules) in &new.chains {
+                self.batch.set_chain(name, rules)?;
+            }
             if let Some(mut old) = installed.skeleton.take() {
                 old.subtract(&new);
                 obsolete.insert(0, old);
             }
             installed.skeleton = Some(new);
-            // No packet may meet a member's new blocks by rules that lack their set.
+            // The rules must look in the sets of a member's new blocks before its old blocks go.
             self.batch.commit()?;
         }
-        for (interface, _, in_pool) in replaced {
+
+        for StagedInterface { name, in_pool, .. } in staged.interfaces {
             let mut unneeded = installed.pool.switch(in_pool, &mut self.batch)?;
-            installed
-                .interfaces
-                .get(&interface)
-                .into_iter()
-                .for_each(|it| unneeded.subtract(&it.1));
+            if let Some(own) = installed.interfaces.get(&name) {
+                unneeded.subtract(&own.program);
+            }
             obsolete.push(unneeded);
         }
         Ok(obsolete)
     }
 
+    /// Decides for each touched interface between the pool and chains of its own, and stages it there.
+    fn stage_all(
+        &mut self,
+        installed: &mut Installed,
+        filters: &Filters,
+        touched: &Touched,
+    ) -> io::Result<Staged> {
+        let mut staged = Staged::default();
+        for (&name, addresses) in touched {
+            let filter = filters.get(&name);
+            let (layout, old) =
+                installed.interfaces.remove(&name).map(|own| (own.layout, own.program)).unzip();
+            if let Some(layout) = &layout {
+                staged.former_links.extend(links_of(name, layout.settings()));
+            }
+            if installed.dispatch.set(name, filter.map(|filter| &filter.settings)) {
+                staged.dispatch_changed = true;
+            }
+
+            let may_pool = installed.pool.contains(name)
+                || (layout.is_none() && filters.len() > MOST_WITHOUT_POOL);
+            let pool_entries = if may_pool { filter.and_then(pool::entries_of) } else { None };
+            if pool_entries.is_none()
+                && let Some(filter) = filter
+            {
+                let mut layout = layout.unwrap_or_else(|| Layout::new(name, &filter.settings));
+                let mut staging = Staging { serial: &mut installed.serial, sets: Vec::new() };
+                layout.update(filter, addresses, &mut staging);
+                let program = layout.program();
+                self.stage(&program, old.as_ref(), &staging)?;
+                installed.interfaces.insert(name, OwnChains { layout, program });
+            }
+            let in_pool =
+                installed.pool.stage(name, pool_entries.unwrap_or_default(), &mut self.batch)?;
+            staged.interfaces.push(StagedInterface { name, old, in_pool });
+        }
+        Ok(staged)
+    }
+
+    /// Brings a table that we know to `filters`.
     fn revise(
         &mut self,
         mut installed: Installed,
@@ -264,17 +372,22 @@ impl Nftables {
         for link in former.into_iter().chain(links.keys().copied()) {
             if attached.get(&link) != links.get(&link) && attached.remove(&link).is_some() {
                 let key = interface_key(link);
-                Afi::ALL.into_iter().try_for_each(|afi| self.batch.detach(afi, &key))?;
+                for afi in Afi::ALL {
+                    self.batch.detach(afi, &key)?;
+                }
             }
         }
         for (link, filter) in links {
             if attached.insert(link, filter).is_none() {
-                Afi::ALL.into_iter().try_for_each(|afi| self.batch.attach(afi, link, filter))?;
+                for afi in Afi::ALL {
+                    self.batch.attach(afi, link, filter)?;
+                }
             }
         }
         Ok(())
     }
 
+    /// Adds one interface's new counters, chains and sets, each before anything that refers to it.
     fn stage(
         &mut self,
         new: &Program,
@@ -282,20 +395,33 @@ impl Nftables {
         staging: &Staging<'_>,
     ) -> io::Result<()> {
         if old.is_none() {
-            new.objects.iter().try_for_each(|(counter, _)| self.batch.add_counter(counter))?;
+            for (counter, _) in &new.objects {
+                self.batch.add_counter(counter)?;
+            }
         }
         let is_new =
             |(name, _): &(&String, _)| old.is_none_or(|old| !old.chains.contains_key(*name));
         let (parts, others): (Vec<_>, Vec<_>) =
             new.chains.iter().filter(is_new).partition(|(name, _)| names::is_part(name));
-        // The parts lead to these. One from an earlier process keeps its rules for now.
-        others.into_iter().try_for_each(|(name, _)| self.batch.add_chain(name))?;
         let (maps, sets): (Vec<_>, Vec<_>) = staging.sets.iter().partition(|set| set.is_map());
-        sets.into_iter().try_for_each(|set| self.batch.add_set(set))?;
-        parts.into_iter().try_for_each(|(name, rules)| self.batch.set_chain(name, rules))?;
-        maps.into_iter().try_for_each(|map| self.batch.add_set(map))
+
+        // The parts lead to these chains. A chain from an earlier process keeps its rules for now.
+        for (name, _) in others {
+            self.batch.add_chain(name)?;
+        }
+        for set in sets {
+            self.batch.add_set(set)?;
+        }
+        for (name, rules) in parts {
+            self.batch.set_chain(name, rules)?;
+        }
+        for map in maps {
+            self.batch.add_set(map)?;
+        }
+        Ok(())
     }
 
+    /// Writes the rules of one interface that have changed. New parts got theirs when they were staged.
     fn switch(
         &mut self,
         interface: InterfaceName,
@@ -303,31 +429,55 @@ impl Nftables {
         old: Option<&Program>,
         action: Action,
     ) -> io::Result<()> {
-        let changed = |(name, rules): &(&String, &Vec<Rule>)| match old
-            .and_then(|old| old.chains.get(*name))
-        {
-            Some(before) => before != *rules,
-            None => !names::is_part(name),
+        let has_changed = |(name, rules): &(&String, &Vec<Rule>)| {
+            let old_rules = old.and_then(|old| old.chains.get(*name));
+            old_rules.map_or(!names::is_part(name), |old_rules| old_rules != *rules)
         };
-        let mut chains: Vec<_> = new.chains.iter().filter(changed).collect();
-        // Should these take several transactions, dropping ends first or begins last.
+        let mut chains: Vec<_> = new.chains.iter().filter(has_changed).collect();
+
+        // In case the chains take several transactions, dropping ends first or begins last.
         let deny_chain = Names::of(interface).deny_chain();
-        chains.sort_by_key(|(name, _)| (**name == deny_chain) != (action == Action::Count));
-        chains.into_iter().try_for_each(|(name, rules)| self.batch.set_chain(name, rules))
+        if action == Action::Count {
+            chains.sort_by_key(|(name, _)| **name != deny_chain);
+        } else {
+            chains.sort_by_key(|(name, _)| **name == deny_chain);
+        }
+        for (name, rules) in chains {
+            self.batch.set_chain(name, rules)?;
+        }
+        Ok(())
     }
 
-    /// In an order in which nothing is deleted while something else refers to it.
+    /// Deletes in an order in which nothing goes while something else refers to it.
     fn delete(&mut self, obsolete: &Program) -> io::Result<()> {
-        obsolete.chains.keys().try_for_each(|chain| self.batch.empty_chain(chain))?;
-        obsolete.sets.iter().try_for_each(|set| self.batch.delete_set(set))?;
-        obsolete.chains.keys().try_for_each(|chain| self.batch.delete_chain(chain))?;
-        obsolete.objects.iter().try_for_each(|(name, kind)| self.batch.delete_object(name, *kind))
+        for chain in obsolete.chains.keys() {
+            self.batch.empty_chain(chain)?;
+        }
+        for set in &obsolete.sets {
+            self.batch.delete_set(set)?;
+        }
+        for chain in obsolete.chains.keys() {
+            self.batch.delete_chain(chain)?;
+        }
+        for (name, kind) in &obsolete.objects {
+            self.batch.delete_object(name, *kind)?;
+        }
+        Ok(())
     }
 
+    /// The interfaces that the kernel filters, with chains of their own or in the pool.
+    fn filtered_interfaces(&mut self) -> io::Result<Vec<InterfaceName>> {
+        let attached = query::attachments(&mut self.batch.socket, Afi::Ipv4)?;
+        let pooled = query::elements(&mut self.batch.socket, &Object::Checked(Afi::Ipv4).map())?;
+        let with_own_chains = attached.iter().filter_map(|element| element.interface(Afi::Ipv4));
+        Ok(with_own_chains.chain(pooled.iter().filter_map(Element::name)).collect())
+    }
+
+    /// Reads the table only if another program has changed some table since the last reading.
     fn is_intact(&mut self) -> io::Result<bool> {
         let Some(installed) = &mut self.installed else { return Ok(true) };
         let foreign_commits =
-            Some(snapshot::generation(&mut self.batch.socket)?.wrapping_sub(self.batch.commits));
+            Some(query::generation(&mut self.batch.socket)?.wrapping_sub(self.batch.commits));
         if installed.foreign_commits != foreign_commits {
             let found = Snapshot::take(&mut self.batch.socket)?;
             let (pool, strays) = Pool::read(&mut self.batch.socket, &found.sets)?;
@@ -342,10 +492,10 @@ impl Nftables {
 
 impl Installed {
     fn programs(&self) -> impl Iterator<Item = &Program> {
-        self.interfaces.values().map(|(_, program)| program).chain(&self.skeleton)
+        self.interfaces.values().map(|own| &own.program).chain(&self.skeleton)
     }
 
-    /// The sets of the lists need no look, since they are constant.
+    /// The sets of the lists are not compared, since they are constant.
     fn matches(&self, found: &Snapshot) -> bool {
         let chains = || self.programs().flat_map(|program| &program.chains);
         let same_rules = |(name, rules): (&String, &Vec<Rule>)| {
@@ -355,11 +505,8 @@ impl Installed {
         };
         let same_interfaces = |afi: Afi| {
             let elements = &found.attachments[afi as usize];
-            let is_ours = |element: &snapshot::Element| {
-                let filter = element.name().and_then(|link| self.attached.get(&link));
-                filter.is_some_and(|&filter| element.leads_to(filter, afi))
-            };
-            elements.len() == self.attached.len() && elements.iter().all(is_ours)
+            elements.len() == self.attached.len()
+                && elements.iter().all(|element| is_among(element, afi, &self.attached))
         };
         found.handle == self.handle
             && found.chains.len() == chains().count()
@@ -389,18 +536,17 @@ impl Dataplane for Nftables {
     fn was_disturbed(&mut self) -> Result<bool, DataplaneError> {
         let intact =
             self.is_intact().map_err(DataplaneError::context("read our nftables table"))?;
-        self.installed.take_if(|_| !intact);
+        if !intact {
+            self.installed = None;
+        }
         Ok(!intact)
     }
 
     fn counters(&mut self) -> Result<Counters, DataplaneError> {
-        let socket = &mut self.batch.socket;
-        let interfaces = snapshot::attachments(socket, Afi::Ipv4).and_then(|attached| {
-            let pooled = snapshot::elements(socket, &Object::Checked(Afi::Ipv4).map())?;
-            let own = attached.iter().filter_map(|element| element.interface(Afi::Ipv4));
-            Ok(Vec::from_iter(own.chain(pooled.iter().filter_map(snapshot::Element::name))))
-        });
-        self.counters.read(&interfaces.map_err(DataplaneError::context("read our nftables table"))?)
+        let interfaces = self
+            .filtered_interfaces()
+            .map_err(DataplaneError::context("read our nftables table"))?;
+        self.counters.read(&interfaces)
     }
 
     fn counter_reader(&self) -> Option<Box<dyn CounterReader>> {
@@ -408,7 +554,7 @@ impl Dataplane for Nftables {
     }
 
     fn samples(&mut self) -> Result<Vec<Sample>, DataplaneError> {
-        snapshot::samples(&mut self.batch.socket)
+        query::samples(&mut self.batch.socket)
             .map_err(DataplaneError::context("read our nftables samples"))
     }
 

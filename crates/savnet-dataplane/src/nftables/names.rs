@@ -10,7 +10,7 @@ use savnet_codec::Afi;
 use savnet_rules::{InterfaceName, ListKind};
 
 pub(super) const BASE_CHAIN: &str = "prerouting";
-/// It does the base chain's work where the checks must see marks and NAT.
+/// This chain does the base chain's work where the checks must see marks and NAT.
 pub(super) const LATE_CHAIN: &str = "prerouting_late";
 pub(super) const LINK_SCOPE_CHAIN: &str = "link_scope";
 /// The set of the pool's interfaces, each with the index of its link.
@@ -46,8 +46,8 @@ pub(super) fn pool_blocks(afi: Afi, length: u8) -> String {
 /// The inverse of [`pool_blocks`].
 pub(super) fn pool_level(set: &str) -> Option<(Afi, u8)> {
     let length = set.rsplit_once('_')?.1.parse().ok()?;
-    let is_it = |&afi: &Afi| length <= afi.bits() && pool_blocks(afi, length) == set;
-    Some((Afi::ALL.into_iter().find(is_it)?, length))
+    let is_its_family = |&afi: &Afi| length <= afi.bits() && pool_blocks(afi, length) == set;
+    Some((Afi::ALL.into_iter().find(is_its_family)?, length))
 }
 
 /// A counter of one interface, or a limit of one in the pool.
@@ -62,7 +62,7 @@ pub(super) enum Object {
 
 impl Object {
     pub(super) const COUNTERS: [Self; 6] = *Self::KINDS.first_chunk().unwrap();
-    /// One for each of the pool's maps.
+    /// One object for each of the pool's maps.
     pub(super) const KINDS: [Self; 8] = [
         Self::Checked(Afi::Ipv4),
         Self::Denied(Afi::Ipv4),
@@ -142,12 +142,12 @@ impl Names {
         candidates.find(|&object| self.object(object) == name)
     }
 
-    /// For a thing that stays as long as the interface is filtered.
+    /// The name of a chain that stays as long as the interface is filtered.
     fn lasting(&self, kind: &str, afi: Afi) -> String {
         format!("{}.{}", role(kind, afi), self.0)
     }
 
-    /// For a thing that is replaced instead of changed.
+    /// The name of a chain or a set that is replaced instead of changed.
     pub(super) fn numbered(&self, kind: &str, afi: Afi, serial: u64) -> String {
         format!("{}.{serial}.{}", role(kind, afi), self.0)
     }
@@ -163,11 +163,9 @@ pub(super) fn list_of(set: &str, afi: Afi) -> Option<ListKind> {
     kinds.into_iter().find(|kind| set.split('.').next() == Some(&role(&kind.to_string(), afi)))
 }
 
-/// The serial number in a name, or something harmless if it has none.
+/// The serial number in a name. Returns 0 if the name has none, or one so large that counting on from
+/// it could overflow.
 pub(super) fn serial_of(name: &str) -> u64 {
-    name.split('.')
-        .nth(1)
-        .and_then(|serial| serial.parse::<u64>().ok())
-        .filter(|&serial| serial < 1 << 62)
-        .unwrap_or(0)
+    let serial = name.split('.').nth(1).and_then(|serial| serial.parse::<u64>().ok());
+    serial.filter(|&serial| serial < 1 << 62).unwrap_or(0)
 }

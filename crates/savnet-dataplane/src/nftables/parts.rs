@@ -13,7 +13,7 @@ use super::lists::{self, Content};
 use super::names::{self, Names};
 use super::staging::Staging;
 
-/// How many ranges a part starts with. It is cut again once it has twice as many.
+/// How many ranges a part starts with. A part is cut again once it has twice as many.
 const SMALLEST_PART: usize = 1024;
 const LARGEST_PART: usize = 8192;
 /// With more parts than this, packets often miss the processor's cache for a part's rules.
@@ -27,7 +27,7 @@ pub(super) const QUICK_LENGTH: u8 = 8;
 #[derive(Debug)]
 pub(super) struct ListSet {
     pub(super) name: String,
-    /// `None` if it has ranges.
+    /// `None` if the set has ranges instead of blocks.
     pub(super) block_length: Option<u8>,
 }
 
@@ -38,12 +38,18 @@ pub(super) struct Part {
     sets: Vec<ListSet>,
     /// What an allowlist has gained since `sets` were filled, in a small set of its own. A new permit
     /// then does not wait for thousands of elements to be written again.
-    added: Option<(AddrSet, ListSet)>,
+    added: Option<Added>,
+}
+
+#[derive(Debug)]
+struct Added {
+    addresses: AddrSet,
+    set: ListSet,
 }
 
 impl Part {
     pub(super) fn sets(&self) -> impl Iterator<Item = &ListSet> {
-        self.sets.iter().chain(self.added.as_ref().map(|(_, set)| set))
+        self.sets.iter().chain(self.added.as_ref().map(|added| &added.set))
     }
 
     /// All that the part has gained, if the change only adds a little to a long allowlist.
@@ -52,7 +58,8 @@ impl Part {
         if filter.settings.list != ListKind::Allow || !is_long {
             return None;
         }
-        let mut gains = self.added.as_ref().map(|(gains, _)| gains.clone()).unwrap_or_default();
+        let mut gains =
+            self.added.as_ref().map(|added| added.addresses.clone()).unwrap_or_default();
         for (count, span) in touched.within(self.window).enumerate() {
             if count == MOST_ADDED || !filter.permitted.contains(span) {
                 return None;
@@ -65,11 +72,11 @@ impl Part {
 
 #[derive(Debug, Default)]
 pub(super) struct Parts {
-    /// In order. Their windows add up to the whole family.
+    /// The parts are in order, and their windows add up to the whole family.
     pub(super) parts: Vec<Part>,
     /// The map from windows to chains, if there are several parts.
     pub(super) index: Option<String>,
-    /// The same for those blocks that lie within one window.
+    /// A hash map to the same chains, for the blocks that lie within one window.
     pub(super) quick_index: Option<String>,
 }
 
@@ -97,7 +104,8 @@ impl Parts {
                 self.parts.push(part);
             } else if let Some(gains) = part.gains(filter, touched) {
                 let content = Content::Ranges(gains.spans().collect());
-                part.added = Some((gains, stage(content, afi, ListKind::Allow, names, staging)));
+                let set = stage(content, afi, ListKind::Allow, names, staging);
+                part.added = Some(Added { addresses: gains, set });
                 self.parts.push(part);
             } else {
                 self.fill(part.window, Some(part.chain), names, filter, staging);
@@ -124,29 +132,36 @@ impl Parts {
     }
 
     fn blocks_of_parts(&self) -> Vec<(IpNet, String)> {
-        let of_part = |part: &Part| {
-            let blocks = part.window.prefixes().filter_map(|it| it.subnets(QUICK_LENGTH).ok());
-            Vec::from_iter(blocks.flatten().map(|block| (block, part.chain.clone())))
-        };
-        self.parts.iter().flat_map(of_part).collect()
+        let mut blocks = Vec::new();
+        for part in &self.parts {
+            for subnets in
+                part.window.prefixes().filter_map(|prefix| prefix.subnets(QUICK_LENGTH).ok())
+            {
+                blocks.extend(subnets.map(|block| (block, part.chain.clone())));
+            }
+        }
+        blocks
     }
 
-    /// Appends the parts for `window`. It keeps its `chain` unless it must be cut.
+    /// Appends the parts for `window`. The window keeps its `chain` unless it must be cut.
     fn fill(
         &mut self,
         window: Span,
-        chain: Option<String>,
+        mut chain: Option<String>,
         names: &Names,
         filter: &Filter,
         staging: &mut Staging<'_>,
     ) {
-        let (afi, list) = (window.afi(), filter.settings.list);
+        let afi = window.afi();
+        let list = filter.settings.list;
         let spans: Vec<_> = match list {
             ListKind::Allow => filter.permitted.within(window).collect(),
             ListKind::Block => filter.permitted.gaps(window).collect(),
         };
         let pieces = cut(window, &spans, part_size(list, filter.permitted.span_count(afi)));
-        let mut chain = chain.filter(|_| pieces.len() == 1);
+        if pieces.len() > 1 {
+            chain = None;
+        }
         for (window, piece) in pieces {
             let chain = chain.take().unwrap_or_else(|| staging.name(names, names::PART, afi));
             let contents = lists::divide(piece, list).into_iter();
@@ -175,18 +190,23 @@ fn part_size(list: ListKind, ranges: usize) -> usize {
     }
 }
 
-/// The windows and the spans of the parts that a window's spans take.
+/// Cuts a window into smaller ones of about `size` spans, and returns each with its spans. A cut falls
+/// between two blocks of [`QUICK_LENGTH`] where it can.
 fn cut(window: Span, mut spans: &[Span], size: usize) -> Vec<(Span, &[Span])> {
-    let (afi, mut first, mut pieces) = (window.afi(), window.first(), Vec::new());
+    let afi = window.afi();
     let block_start = |span: Span| span.first() & !(Span::all(afi).last() >> QUICK_LENGTH);
     let window_of = |first, last| Span::new(afi, first, last).expect("the spans are in order");
+
+    let mut pieces = Vec::new();
+    let mut first = window.first();
     while spans.len() >= 2 * size {
         let starts_block = |&at: &usize| block_start(spans[at]) > spans[at - 1].last();
         let between_blocks = (size / 2..size * 3 / 2).find(starts_block);
         let (piece, rest) = spans.split_at(between_blocks.unwrap_or(size));
         let next = if between_blocks.is_some() { block_start(rest[0]) } else { rest[0].first() };
         pieces.push((window_of(first, next - 1), piece));
-        (first, spans) = (next, rest);
+        first = next;
+        spans = rest;
     }
     pieces.push((window_of(first, window.last()), spans));
     pieces

@@ -7,7 +7,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::net::IpAddr;
 
 use ipnet::IpNet;
 use savnet_codec::Afi;
@@ -15,11 +14,11 @@ use savnet_netlink::Socket;
 use savnet_rules::{Action, Filter, InterfaceName, ListKind, Sample, Settings, Urpf};
 
 use super::batch::{Batch, address_key, interface_key};
-use super::layout::Program;
 use super::lists;
 use super::names::{self, Names, Object};
+use super::program::Program;
+use super::query::{self, Element};
 use super::rule::{Field, Rule, Verdict};
-use super::snapshot::{self, Element};
 
 /// The most elements that an interface's list may take.
 const MOST_BLOCKS: usize = 64;
@@ -28,11 +27,13 @@ const MOST_BLOCKS: usize = 64;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Entry {
     Block(IpNet),
-    /// The index of its link. A later link with the name may be another subscriber's, so none of that
-    /// one's packets is denied.
+    /// The index of the interface's link. A later link with the same name may be another subscriber's,
+    /// so its packets are never denied.
     Link(u32),
-    /// An interface's packets are checked if it has a [`Object::Checked`], and the denied ones are
-    /// dropped if it has a [`Object::Dropped`].
+    /// The element of a map that leads to an object.
+    ///
+    /// An interface's packets are checked if it has an [`Object::Checked`], and the denied ones are
+    /// dropped if it has an [`Object::Dropped`].
     Leads(Object),
 }
 
@@ -57,12 +58,12 @@ impl Entry {
         key
     }
 
-    /// Whether it can only let more packets pass.
+    /// Whether adding the entry can only let more packets pass.
     fn loosens(self) -> bool {
         !matches!(self, Self::Link(_) | Self::Leads(Object::Checked(_) | Object::Dropped(_)))
     }
 
-    /// The element of a set, if it is one that we could have written.
+    /// Reads the element of a set. Returns `None` unless we could have written it.
     fn read(set: &str, element: &Element) -> Option<(InterfaceName, Self)> {
         let interface = element.name()?;
         let entry = match names::pool_level(set) {
@@ -76,10 +77,11 @@ impl Entry {
     }
 }
 
-/// What a filter takes in the pool. `None` if it needs chains of its own.
+/// The entries that a filter needs in the pool. `None` if the filter needs chains of its own.
 pub(super) fn entries_of(filter: &Filter) -> Option<Entries> {
     let Settings { list, urpf, bridge_addresses, link, .. } = &filter.settings;
-    let is_plain = (*list, *urpf) == (ListKind::Allow, Urpf::None)
+    let is_plain = *list == ListKind::Allow
+        && *urpf == Urpf::None
         && bridge_addresses.is_empty()
         && link.aliases.is_empty()
         && link.bridge.is_none();
@@ -88,37 +90,52 @@ pub(super) fn entries_of(filter: &Filter) -> Option<Entries> {
     if !is_plain || entries.len() > MOST_BLOCKS {
         return None;
     }
+
     let action = filter.settings.effective_action();
     let mut objects = vec![Object::Sampling];
     for afi in Afi::ALL {
         objects.extend([Object::Checked(afi), Object::Denied(afi)]);
-        objects.extend((action != Action::Count).then_some(Object::Dropped(afi)));
+        if action != Action::Count {
+            objects.push(Object::Dropped(afi));
+        }
     }
     if let Action::RateLimit(rate) = action {
         objects.push(Object::RateLimit(rate));
     }
     entries.extend(objects.into_iter().map(Entry::Leads));
-    entries.extend(filter.settings.device.map(|device| Entry::Link(device.index)));
+    if let Some(device) = filter.settings.device {
+        entries.insert(Entry::Link(device.index));
+    }
     Some(entries)
 }
 
 /// The objects of a member. Its counters stay whatever its action is.
 fn objects_of(entries: &Entries) -> BTreeSet<Object> {
+    if entries.is_empty() {
+        return BTreeSet::new();
+    }
     let led_to = entries.iter().filter_map(|entry| match entry {
         Entry::Leads(object) => Some(*object),
         Entry::Block(_) | Entry::Link(_) => None,
     });
-    led_to.chain(Object::COUNTERS.into_iter().filter(|_| !entries.is_empty())).collect()
+    led_to.chain(Object::COUNTERS).collect()
 }
 
 /// What the kernel holds of the pool.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Pool {
     members: BTreeMap<InterfaceName, Entries>,
-    /// The families and lengths that have a set of blocks. One that has become empty stays.
+    /// The families and lengths that have a set of blocks. A set that has become empty stays.
     levels: BTreeSet<(Afi, u8)>,
-    /// Whether it has its maps. A table gets them with its first member.
+    /// Whether the table has the pool's maps. It gets them with the first member.
     is_open: bool,
+}
+
+/// See [`Pool::shape`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Shape {
+    is_open: bool,
+    levels: usize,
 }
 
 /// An element that we would not have written.
@@ -128,7 +145,7 @@ pub(super) struct Stray {
     pub(super) key: Vec<u8>,
 }
 
-/// A change to one interface that has been begun.
+/// A change to one interface that [`Pool::stage`] has begun, and [`Pool::switch`] finishes.
 #[derive(Debug)]
 pub(super) struct Change {
     interface: InterfaceName,
@@ -136,16 +153,21 @@ pub(super) struct Change {
 }
 
 impl Pool {
-    /// `sets` are the names of all that the table has.
+    /// `sets` are the names of all sets in the table.
     pub(super) fn read(
         socket: &mut Socket,
         sets: &BTreeSet<String>,
     ) -> io::Result<(Self, Vec<Stray>)> {
-        let (mut pool, mut strays) = (Self::default(), Vec::new());
+        let mut pool = Self::default();
+        let mut strays = Vec::new();
         let maps: Vec<_> = lasting_sets().collect();
-        for set in sets.iter().filter(|it| maps.contains(it) || names::pool_level(it).is_some()) {
-            pool.levels.extend(names::pool_level(set));
-            for element in snapshot::elements(socket, set)? {
+        for set in sets {
+            if let Some(level) = names::pool_level(set) {
+                pool.levels.insert(level);
+            } else if !maps.contains(set) {
+                continue;
+            }
+            for element in query::elements(socket, set)? {
                 match Entry::read(set, &element) {
                     Some((name, entry)) => _ = pool.members.entry(name).or_default().insert(entry),
                     None => strays.push(Stray { set: set.clone(), key: element.key }),
@@ -164,9 +186,9 @@ impl Pool {
         self.members.keys().copied()
     }
 
-    /// It changes whenever [`program`](Self::program) does.
-    pub(super) fn shape(&self) -> (bool, usize) {
-        (self.is_open, self.levels.len())
+    /// A value that changes whenever [`program`](Self::program) does.
+    pub(super) fn shape(&self) -> Shape {
+        Shape { is_open: self.is_open, levels: self.levels.len() }
     }
 
     /// The filters of the members whose packets are checked in both families.
@@ -180,7 +202,7 @@ impl Pool {
             });
             let mut settings = Settings::new(ListKind::Allow, action);
             settings.device = entries.iter().find_map(|entry| match entry {
-                Entry::Link(index) => Some(snapshot::device(*index)),
+                Entry::Link(index) => Some(query::device(*index)),
                 Entry::Block(_) | Entry::Leads(_) => None,
             });
             let is_checked = Afi::ALL.into_iter().all(|afi| has(Object::Checked(afi)));
@@ -195,12 +217,16 @@ impl Pool {
         new: Entries,
         batch: &mut Batch,
     ) -> io::Result<Change> {
-        if !new.is_empty() && !std::mem::replace(&mut self.is_open, true) {
-            Object::KINDS.into_iter().try_for_each(|kind| batch.add_object_map(kind))?;
+        if !new.is_empty() && !self.is_open {
+            self.is_open = true;
+            for kind in Object::KINDS {
+                batch.add_object_map(kind)?;
+            }
             batch.add_link_set()?;
         }
-        let (old, names) =
-            (self.members.remove(&interface).unwrap_or_default(), Names::of(interface));
+
+        let old = self.members.remove(&interface).unwrap_or_default();
+        let names = Names::of(interface);
         for &object in objects_of(&new).difference(&objects_of(&old)) {
             match object {
                 Object::Sampling => {
@@ -212,10 +238,14 @@ impl Pool {
                 _ => batch.add_counter(&names.object(object))?,
             }
         }
+
         for &entry in new.difference(&old).filter(|entry| entry.loosens()) {
             match entry {
-                Entry::Block(block) if self.levels.insert((Afi::of(block), block.prefix_len())) => {
-                    batch.add_block_set(&entry.set(), Afi::of(block))?;
+                Entry::Block(block) => {
+                    let is_new_level = self.levels.insert((Afi::of(block), block.prefix_len()));
+                    if is_new_level {
+                        batch.add_block_set(&entry.set(), Afi::of(block))?;
+                    }
                 }
                 // The new rate takes the key of the old.
                 Entry::Leads(Object::RateLimit(_)) if old.iter().any(is_rate_limit) => {
@@ -225,20 +255,24 @@ impl Pool {
             }
             add(interface, entry, batch)?;
         }
-        self.members.extend((!new.is_empty()).then_some((interface, new)));
+        if !new.is_empty() {
+            self.members.insert(interface, new);
+        }
         Ok(Change { interface, old })
     }
 
     /// Writes the rest of a change, once the rules of [`program`](Self::program) are in force. Returns
     /// the objects that the interface no longer needs here.
     pub(super) fn switch(&self, change: Change, batch: &mut Batch) -> io::Result<Program> {
-        let (Change { interface, old }, nothing) = (change, Entries::new());
+        let Change { interface, old } = change;
+        let nothing = Entries::new();
         let new = self.members.get(&interface).unwrap_or(&nothing);
-        // Should these take several transactions, dropping ends first and begins last.
+        // In case the change takes several transactions, dropping ends first and begins last.
         let (loosening, tightening): (Vec<&Entry>, Vec<_>) =
             old.difference(new).partition(|entry| entry.loosens());
         for entry in tightening.into_iter().chain(loosening) {
-            if !(is_rate_limit(entry) && new.iter().any(is_rate_limit)) {
+            let was_replaced_by_stage = is_rate_limit(entry) && new.iter().any(is_rate_limit);
+            if !was_replaced_by_stage {
                 batch.delete_element(&entry.set(), &entry.key(interface))?;
             }
         }
@@ -268,17 +302,21 @@ impl Pool {
     /// The chains and sets that the members share.
     pub(super) fn program(&self) -> Program {
         let mut program = Program::default();
-        for afi in Afi::ALL.into_iter().filter(|_| self.is_open) {
-            program.sets.extend(lasting_sets());
-            let lengths = self.levels.iter().rev().filter(|it| it.0 == afi).map(|it| it.1);
+        if !self.is_open {
+            return program;
+        }
+        program.sets.extend(lasting_sets());
+        for afi in Afi::ALL {
+            let longest_first = self.levels.iter().rev().filter(|(family, _)| *family == afi);
             let mut rules = Vec::new();
-            for length in lengths {
+            for &(_, length) in longest_first {
                 let set = names::pool_blocks(afi, length);
-                let listed = Rule::only(afi).interface_and_block(afi, length).lookup(&set, true);
+                let listed = Rule::only(afi).interface_and_block(afi, length).found_in(&set);
                 rules.push(listed.then(Verdict::Accept));
                 program.sets.insert(set);
             }
-            // A source can move from one set to another between a packet's two lookups.
+            // A source can move from one set to another between a packet's two lookups, so all lookups
+            // are made twice.
             if rules.len() > 1 {
                 rules.extend_from_within(..);
             }
@@ -289,7 +327,7 @@ impl Pool {
     }
 }
 
-/// Those that an open pool always has.
+/// The sets that an open pool always has.
 fn lasting_sets() -> impl Iterator<Item = String> {
     Object::maps().chain([names::POOL_LINKS.into()])
 }
@@ -306,7 +344,7 @@ fn add(interface: InterfaceName, entry: Entry, batch: &mut Batch) -> io::Result<
     batch.add_element(&entry.set(), &entry.key(interface), object.as_deref())
 }
 
-/// Goes on only if the packet's interface has such an object, and that lets it.
+/// Continues a rule only if the packet's interface has such an object. A limit must also admit the packet.
 fn by_interface(rule: Rule, kind: Object) -> Rule {
     rule.load(Field::InterfaceName).object_in(&kind.map())
 }
@@ -315,22 +353,10 @@ fn denial_rules(afi: Afi) -> [Rule; 6] {
     let rate_limit = Object::RateLimit(std::num::NonZeroU32::MIN);
     [
         Rule::default().then(Verdict::Jump(names::LINK_SCOPE_CHAIN.into())),
-        Rule::default()
-            .interface_and_index()
-            .lookup(names::POOL_LINKS, false)
-            .then(Verdict::Accept),
+        Rule::default().interface_and_index().missing_from(names::POOL_LINKS).then(Verdict::Accept),
         by_interface(Rule::default(), Object::Denied(afi)),
         by_interface(Rule::only(afi), Object::Sampling).sample(afi, &names::samples(afi)),
         by_interface(Rule::default(), rate_limit).then(Verdict::Accept),
         by_interface(Rule::default(), Object::Dropped(afi)).then(Verdict::Drop),
     ]
-}
-
-impl Element {
-    /// The address that follows the interface's name in the key.
-    pub(super) fn address(&self) -> Option<IpAddr> {
-        let address = self.key.get(libc::IFNAMSIZ..)?;
-        let ipv4 = <[u8; 4]>::try_from(address).map(IpAddr::from);
-        ipv4.or(<[u8; 16]>::try_from(address).map(IpAddr::from)).ok()
-    }
 }

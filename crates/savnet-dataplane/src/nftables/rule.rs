@@ -1,7 +1,7 @@
 //! Rules, as the expressions of the kernel's virtual machine.
 //!
-//! Each expression has its own attribute numbers, so they stand here in place, in the order of the
-//! `nft_*_attributes` enums that the comments name.
+//! Each expression has its own attribute numbers, from its `nft_*_attributes` enum in
+//! `<linux/netfilter/nf_tables.h>`. They are written as numbers, and a comment names them in order.
 
 use std::io;
 
@@ -19,7 +19,7 @@ pub(super) enum Verdict {
     Drop,
     Jump(String),
     Goto(String),
-    /// One that we never write.
+    /// A verdict that we never write.
     Other,
 }
 
@@ -34,7 +34,9 @@ impl Verdict {
         };
         out.nest(data::VERDICT, |verdict| {
             verdict.be32(data::VERDICT_CODE, code as u32);
-            chain.iter().for_each(|chain| _ = verdict.text(data::VERDICT_CHAIN, chain));
+            if let Some(chain) = chain {
+                verdict.text(data::VERDICT_CHAIN, chain);
+            }
         });
     }
 
@@ -57,22 +59,27 @@ pub(super) enum Field {
     InterfaceName,
     InterfaceIndex,
     Protocol,
-    /// The first bytes of an address.
+    /// This many bytes from the start of the address.
     Source(Afi, u32),
     Destination(Afi, u32),
-    /// An offset and a length.
-    Transport(u32, u32),
+    /// Bytes of the transport header.
+    Transport {
+        offset: u32,
+        len: u32,
+    },
     EthernetDestination,
     /// The interface of the route back to the source, or 0.
     ReversePath {
-        /// Whether only the one that it came in on counts.
+        /// Whether only a route out of the packet's input interface counts.
         strict: bool,
         by_mark: bool,
     },
     /// 1 if the packet came out of IPsec.
     Decrypted,
-    /// The destination's route type; if `true`, as the interface that it came in on sees it.
-    DestinationType(bool),
+    /// The destination's route type, such as `RTN_LOCAL`.
+    DestinationType,
+    /// The destination's route type, as the packet's input interface sees it.
+    DestinationTypeOnInput,
 }
 
 /// A rule under construction: each step must match for the next to run.
@@ -108,7 +115,7 @@ impl Rule {
 
     fn meta(self, key: i32) -> Self {
         // Destination register, key.
-        self.push("meta", |e| e.be32(1, REGISTER).be32(2, key as u32))
+        self.push("meta", |fields| fields.be32(1, REGISTER).be32(2, key as u32))
     }
 
     pub(super) fn load(self, field: Field) -> Self {
@@ -119,13 +126,13 @@ impl Rule {
     fn load_into(self, register: u32, field: Field) -> Self {
         // Destination register, header, offset, length.
         let payload = |rule: Self, header: i32, offset, len| {
-            rule.push("payload", |e| {
-                e.be32(1, register).be32(2, header as u32).be32(3, offset).be32(4, len)
+            rule.push("payload", |fields| {
+                fields.be32(1, register).be32(2, header as u32).be32(3, offset).be32(4, len)
             })
         };
         // Destination register, result, flags.
         let fib = |rule: Self, result, flags| {
-            rule.push("fib", |e| e.be32(1, REGISTER).be32(2, result).be32(3, flags))
+            rule.push("fib", |fields| fields.be32(1, REGISTER).be32(2, result).be32(3, flags))
         };
         const BY_SOURCE: u32 = 1;
         const BY_DESTINATION: u32 = 2;
@@ -137,15 +144,14 @@ impl Rule {
         let network = libc::NFT_PAYLOAD_NETWORK_HEADER;
         match field {
             Field::InterfaceName => self.meta(libc::NFT_META_IIFNAME),
-            Field::InterfaceIndex => {
-                self.push("meta", |e| e.be32(1, register).be32(2, libc::NFT_META_IIF as u32))
-            }
+            Field::InterfaceIndex => self
+                .push("meta", |fields| fields.be32(1, register).be32(2, libc::NFT_META_IIF as u32)),
             Field::Protocol => self.meta(libc::NFT_META_L4PROTO),
             Field::Source(Afi::Ipv4, len) => payload(self, network, 12, len),
             Field::Source(Afi::Ipv6, len) => payload(self, network, 8, len),
             Field::Destination(Afi::Ipv4, len) => payload(self, network, 16, len),
             Field::Destination(Afi::Ipv6, len) => payload(self, network, 24, len),
-            Field::Transport(offset, len) => {
+            Field::Transport { offset, len } => {
                 payload(self, libc::NFT_PAYLOAD_TRANSPORT_HEADER, offset, len)
             }
             Field::EthernetDestination => {
@@ -159,18 +165,18 @@ impl Rule {
                 fib(self, OUTPUT, BY_SOURCE | input | mark)
             }
             Field::Decrypted => self.meta(META_SECPATH),
-            Field::DestinationType(by_input) => {
-                fib(self, ADDRESS_TYPE, BY_DESTINATION | if by_input { BY_INPUT } else { 0 })
-            }
+            Field::DestinationType => fib(self, ADDRESS_TYPE, BY_DESTINATION),
+            Field::DestinationTypeOnInput => fib(self, ADDRESS_TYPE, BY_DESTINATION | BY_INPUT),
         }
     }
 
     fn compare(self, operator: i32, value: &[u8]) -> Self {
         // Source register, operator, data.
-        self.push("cmp", |e| {
-            e.be32(1, REGISTER)
+        self.push("cmp", |fields| {
+            fields
+                .be32(1, REGISTER)
                 .be32(2, operator as u32)
-                .nest(3, |d| _ = d.bytes(data::VALUE, value))
+                .nest(3, |operand| _ = operand.bytes(data::VALUE, value))
         })
     }
 
@@ -192,10 +198,11 @@ impl Rule {
 
     fn masked_in(self, register: u32, mask: &[u8]) -> Self {
         // Source register, destination register, length, mask, exclusive or.
-        self.push("bitwise", |e| {
-            e.be32(1, register).be32(2, register).be32(3, mask.len() as u32);
-            e.nest(4, |d| _ = d.bytes(data::VALUE, mask))
-                .nest(5, |d| _ = d.bytes(data::VALUE, &vec![0; mask.len()]))
+        self.push("bitwise", |fields| {
+            fields.be32(1, register).be32(2, register).be32(3, mask.len() as u32);
+            fields
+                .nest(4, |operand| _ = operand.bytes(data::VALUE, mask))
+                .nest(5, |operand| _ = operand.bytes(data::VALUE, &vec![0; mask.len()]))
         })
     }
 
@@ -214,58 +221,68 @@ impl Rule {
         self.load(Field::InterfaceName).load_into(REGISTER + 1, Field::InterfaceIndex)
     }
 
-    /// A key goes on in the next register.
+    /// Loads a key of two parts, whose second part lies in the next register.
     fn interface_and_source(self, afi: Afi) -> Self {
         let source = Field::Source(afi, u32::from(afi.bits()) / 8);
         self.load(Field::InterfaceName).load_into(REGISTER + 1, source)
     }
 
-    /// Matches if the value's presence in `set` is as `present` says.
-    pub(super) fn lookup(self, set: &str, present: bool) -> Self {
-        // Set, source register, and at 5 the flag that inverts.
-        self.push("lookup", |e| e.text(1, set).be32(2, REGISTER).be32(5, (!present).into()))
+    pub(super) fn found_in(self, set: &str) -> Self {
+        self.lookup(set, 0)
+    }
+
+    pub(super) fn missing_from(self, set: &str) -> Self {
+        const INVERT: u32 = 1;
+        self.lookup(set, INVERT)
+    }
+
+    fn lookup(self, set: &str, flags: u32) -> Self {
+        // Set, source register, and at 5 the flags.
+        self.push("lookup", |fields| fields.text(1, set).be32(2, REGISTER).be32(5, flags))
     }
 
     /// Takes the verdict that `map` has for the value, if any.
     pub(super) fn dispatch(self, map: &str) -> Self {
         // Set, source register, destination register.
-        self.push("lookup", |e| e.text(1, map).be32(2, REGISTER).be32(3, VERDICT_REGISTER))
+        self.push("lookup", |fields| {
+            fields.text(1, map).be32(2, REGISTER).be32(3, VERDICT_REGISTER)
+        })
     }
 
     pub(super) fn count(self, counter: &str) -> Self {
         // Type, name.
-        self.push("objref", |e| e.be32(1, object::COUNTER).text(2, counter))
+        self.push("objref", |fields| fields.be32(1, object::COUNTER).text(2, counter))
     }
 
     /// Gives the packet to the counter or the limit that `map` has for the value. Without one, the
     /// rule does not match.
     pub(super) fn object_in(self, map: &str) -> Self {
         // At 3 the source register, and the set.
-        self.push("objref", |e| e.be32(3, REGISTER).text(4, map))
+        self.push("objref", |fields| fields.be32(3, REGISTER).text(4, map))
     }
 
     /// Matches `rate` packets a second, and saves up for `burst`.
     pub(super) fn limit(self, rate: u32, burst: u32) -> Self {
-        self.push("limit", |e| put_limit(e, rate, burst))
+        self.push("limit", |fields| put_limit(fields, rate, burst))
     }
 
     /// Counts the packet in `set`, under its interface and its source.
     pub(super) fn sample(self, afi: Afi, set: &str) -> Self {
         const UPDATE: u32 = 1;
         // Set, at 3 the operation, the key's register, and at 7 what to keep with the element.
-        self.interface_and_source(afi).push("dynset", |e| {
-            e.text(1, set).be32(3, UPDATE).be32(4, REGISTER);
-            e.nest(7, |counter| {
-                _ = counter
-                    .text(rule::EXPRESSION_NAME, "counter")
-                    .nest(rule::EXPRESSION_DATA, |_| {})
+        self.interface_and_source(afi).push("dynset", |fields| {
+            fields.text(1, set).be32(3, UPDATE).be32(4, REGISTER);
+            fields.nest(7, |counter| {
+                counter.text(rule::EXPRESSION_NAME, "counter").nest(rule::EXPRESSION_DATA, |_| {});
             })
         })
     }
 
     pub(super) fn then(self, verdict: Verdict) -> Self {
         // Destination register, data.
-        self.push("immediate", |e| e.be32(1, VERDICT_REGISTER).nest(2, |data| verdict.write(data)))
+        self.push("immediate", |fields| {
+            fields.be32(1, VERDICT_REGISTER).nest(2, |data| verdict.write(data))
+        })
     }
 }
 
@@ -277,45 +294,4 @@ pub(super) fn put_limit(out: &mut Writer, rate: u32, burst: u32) -> &mut Writer 
 fn netmask(afi: Afi, length: u8) -> Vec<u8> {
     let mask = !u128::MAX.checked_shr(length.into()).unwrap_or(0);
     mask.to_be_bytes()[..usize::from(afi.bits() / 8)].into()
-}
-
-/// The gist of an expression: enough to read our rules back, and to tell them from others.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) enum Step {
-    /// In a set or a map.
-    Lookup(String),
-    /// How many bits a mask keeps.
-    Mask(u8),
-    Verdict(Verdict),
-    /// The expression's name, and its main operand.
-    Other(String, Vec<u8>),
-}
-
-impl Step {
-    pub(super) fn read_all(expressions: &[u8]) -> io::Result<Vec<Self>> {
-        let read = |(_, entry)| {
-            let entry = Attributes::new(entry)?;
-            let (name, fields) =
-                (entry.text(rule::EXPRESSION_NAME), entry.nested(rule::EXPRESSION_DATA)?);
-            let operand = match name {
-                "lookup" => return Ok(Self::Lookup(fields.text(1).into())),
-                "objref" if fields.bytes(4).is_some() => {
-                    return Ok(Self::Lookup(fields.text(4).into()));
-                }
-                "bitwise" => {
-                    let mask = fields.nested(4)?.bytes(data::VALUE).unwrap_or_default();
-                    let bits = mask.iter().map(|byte| byte.count_ones() as u8);
-                    return Ok(Self::Mask(bits.fold(0, u8::saturating_add)));
-                }
-                "immediate" => return Ok(Self::Verdict(Verdict::read(fields.nested(2)?)?)),
-                "cmp" => fields.nested(3)?.bytes(data::VALUE),
-                "objref" | "meta" => fields.bytes(2),
-                "payload" | "fib" => fields.bytes(3),
-                "limit" => fields.bytes(1),
-                _ => None,
-            };
-            Ok(Self::Other(name.into(), operand.unwrap_or_default().into()))
-        };
-        Attributes::new(expressions)?.iter().map(read).collect()
-    }
 }

@@ -22,6 +22,7 @@ impl NewSet {
 /// Hands out names, and notes the sets to make.
 #[derive(Debug)]
 pub(super) struct Staging<'a> {
+    /// The last serial number that a name got.
     pub(super) serial: &'a mut u64,
     pub(super) sets: Vec<NewSet>,
 }
