@@ -1,7 +1,11 @@
 /* The packet path of the ebpf backend. After a change, run ./build to renew savnet.o.
  *
- * The maps' layouts are mirrored in tables.rs, trie.rs and shortcuts.rs in src/ebpf. Whatever
- * cannot be looked up or parsed passes.
+ * The entry points are at the end: savnet_tc and savnet_xdp. Each tries passes_at_once first, and
+ * gives any other packet to dispatch, check and examine. A packet passes if it cannot be parsed, or
+ * if a lookup fails.
+ *
+ * src/ebpf/abi.rs has the constants and the layout of a port too, and its tests compare them with this
+ * file. They read each constant as one plain number. trie.rs and shortcuts.rs describe the tries.
  */
 
 #include <linux/bpf.h>
@@ -43,17 +47,31 @@ enum { IPV4, IPV6 };
 enum { AF_INET = 2, AF_INET6 = 10 };
 enum { ETHER_IPV4 = 0x0800, ETHER_IPV6 = 0x86DD, ETHER_VLAN = 0x8100, ETHER_QINQ = 0x88A8 };
 enum { ETHER_HEADER = 14, VLAN_TAG = 4, VLAN_ID = 0xFFF, LOOPBACK = 1 };
-enum { UDP = 17, ICMPV6 = 58, VRRP = 112, DHCP_CLIENT = 68 };
+enum { UDP = 17, ICMPV6 = 58, VRRP = 112 };
+enum { DHCP_SERVER = 67, DHCP_CLIENT = 68, DHCPV6_CLIENT = 546, DHCPV6_SERVER = 547 };
+enum { FIRST_NEIGHBOR_DISCOVERY = 133, LAST_NEIGHBOR_DISCOVERY = 137, LINK_LOCAL_SCOPE = 2 };
+/* Offsets in the IP headers, and their lengths without options. */
+enum { IPV4_FRAGMENT = 6, IPV4_PROTOCOL = 9, IPV4_SOURCE = 12, IPV4_DESTINATION = 16, IPV4_HEADER = 20 };
+enum { IPV6_NEXT_HEADER = 6, IPV6_SOURCE = 8, IPV6_DESTINATION = 24, IPV6_HEADER = 40 };
 enum { PACKET_HOST = 0, PACKET_OTHERHOST = 3, TC_CONTINUE = -1, TC_DROP = 2 };
 
 /* The bits of a port's mode. Its upper 48 bits are the link's Ethernet address, or 0. */
-enum { DROPS = 1, URPF_LOOSE = 2, URPF_STRICT = 4, ETHERNET = 8, SHARES_SEGMENT = 32 };
+enum {
+    DROPS = 1,
+    URPF_LOOSE = 2,
+    URPF_STRICT = 4,
+    ETHERNET = 8,
+    BLOCKLIST = 16,      /* Only the daemon reads this. The trie always has the permitted sources. */
+    SHARES_SEGMENT = 32, /* The link is a macvlan, or has one. */
+};
 /* The bits of a port's routing. Its upper half is the index of the link's VRF, or 0. */
 enum {
-    COUNTS_LOOSE = 1, COUNTS_STRICT = 2, /* A packet that fails such a check is only counted. */
-    BY_POLICY = 4, BY_INPUT = 8,         /* There are routing rules, and some of them have `iif`. */
-    MULTIPATH = 16,
-    LISTS_LOCAL = 32,                    /* `local` has the router's addresses. */
+    COUNTS_LOOSE = 1,  /* A packet that fails the loose check is only counted. */
+    COUNTS_STRICT = 2, /* A packet that fails only the strict check is only counted. */
+    BY_POLICY = 4,     /* There are routing rules. */
+    BY_INPUT = 8,      /* A routing rule has `iif`. */
+    MULTIPATH = 16,    /* A multipath route has led out of the link. */
+    LISTS_LOCAL = 32,  /* The port's trie `local` has the router's addresses. */
 };
 
 enum finding { PERMITTED, ONLY_COUNTED, DENIED };
@@ -65,27 +83,46 @@ enum verdict {
     DROP,
 };
 
+/* The table of links: its slots, how many of them are searched for one link, and its hash multiplier. */
 #define LINKS 65536
 #define PROBES 64
-#define MOST_TAGS 8
+#define LINK_HASH 0x9E3779B1
+
+/* A node of a trie decides STRIDE bits. An entry whose upper half is INDIRECT has a node's index. */
+#define STRIDE 6
+#define NODE_CELLS 3
+#define MOST_LEVELS 22
 #define INDIRECT 0x9E3779B9
+#define ROOT_TABLE_SHIFT 8
+#define ROOT_BUCKETS_SHIFT 40
+
+/* A shortcut skips the first SHORTCUT_DEPTH bits of an IPv6 address. */
 #define SHORTCUT_DEPTH 42
+#define SHORTCUT_HASH 0x9E3779B97F4A7C15ULL
 #define BUCKET_CELLS 8
+
 #define SECOND 1000000000ULL
-#define SAMPLE_INTERVAL (SECOND / 10)
+#define SAMPLE_RATE 10
 #define SAMPLE_BURST 100
-#define SAMPLE_LIFETIME (600 * SECOND)
+#define SAMPLE_LIFETIME_SECONDS 600
+#define SAMPLE_INTERVAL (SECOND / SAMPLE_RATE)
+#define SAMPLE_LIFETIME (SAMPLE_LIFETIME_SECONDS * SECOND)
+
+#define MOST_TAGS 8
 
 /* One filtered interface. A permitted packet reads only the first cache line. */
 struct port {
-    u64 permitted[2], urpf_exempt[2]; /* By family: the roots of two tries. */
+    u64 permitted[2];   /* By family: the root of the trie of permitted sources. */
+    u64 urpf_exempt[2]; /* By family: the root of the trie of sources that need no reverse path. */
     u64 mode;
-    u64 limit_interval; /* Nanoseconds between denied packets that pass; 0 for none. */
+    u64 limit_interval; /* Nanoseconds between denied packets that pass; 0 if none passes. */
     u64 name[2];
-    u64 limit_clock, sample_clock[2];
-    u64 carried[6]; /* For the daemon. */
-    u64 routing[2], local[2]; /* By family. The latter are the roots of a trie. */
-    u64 spare[3];
+    u64 limit_clock;     /* The state of `admit` for the rate limit. */
+    u64 sample_clock[2]; /* By family: the state of `admit` for sampling. */
+    u64 carried[6];      /* What earlier programs counted. Only the daemon reads this. */
+    u64 routing[2];      /* By family. */
+    u64 local[2];        /* By family: the root of the trie of the router's own addresses. */
+    u64 unused[3];
 };
 
 struct tally { u64 checked, denied, dropped; };
@@ -98,11 +135,11 @@ struct map { u32 type, key_size, value_size, max_entries, flags; };
 
 /* An open-addressed hash table: an interface index in the upper half, and its port in the lower. */
 MAP(savnet_links, ARRAY, u32, u64, LINKS, BPF_F_MMAPABLE);
-/* The daemon sets the sizes of these three. */
+/* The daemon sets the sizes of the other maps. */
 MAP(savnet_ports, ARRAY, u32, struct port, 1, BPF_F_MMAPABLE);
 MAP(savnet_cells, ARRAY, u32, u64, 1, BPF_F_MMAPABLE);
 MAP(savnet_tallies, PERCPU_ARRAY, u32, struct tally[2], 1, 0);
-MAP(savnet_samples, LRU_HASH, struct sample_key, struct sample, 16384, 0);
+MAP(savnet_samples, LRU_HASH, struct sample_key, struct sample, 1, 0);
 
 /* An IPv4 address takes the first four bytes, and the rest is 0. */
 union address { u64 halves[2]; u32 words[4]; u8 bytes[16]; };
@@ -110,10 +147,11 @@ union address { u64 halves[2]; u32 words[4]; u8 bytes[16]; };
 struct packet {
     void *context;
     bool xdp;
-    bool buried; /* It has more than MOST_TAGS priority tags. */
-    u32 offset;  /* Of the IP header: in the frame under XDP, and behind the first tag under tc. */
+    bool too_many_tags; /* The frame has more than MOST_TAGS priority tags. */
+    /* Where the IP header starts: in the frame under XDP, and behind the first tag under tc. */
+    u32 offset;
     u32 link, family;
-    /* Apart, so that no helper sees this struct and `xdp` stays a constant. */
+    /* The source lies outside this struct, so that no helper sees the struct and `xdp` stays a constant. */
     union address *source;
 };
 
@@ -140,8 +178,8 @@ INLINE u64 ones_if_equal(u64 left, u64 right)
     return differs - 1;
 }
 
-/* The cell with the entry for `key`, if the bucket has one. Otherwise `*is_full` says whether the key
- * may be in the next bucket. */
+/* Returns the cell with the entry for `key`, if the bucket has one. Otherwise `*is_full` says whether
+ * the key may be in the next bucket. */
 INLINE u64 *search_bucket(u32 bucket, u64 key, bool *is_full)
 {
     u64 found = 0, other_key = 0;
@@ -161,7 +199,7 @@ INLINE u64 *search_bucket(u32 bucket, u64 key, bool *is_full)
 INLINE bool take_shortcut(u32 table, u64 buckets, u64 high, u64 *entry)
 {
     u64 key = high | ~0ULL >> SHORTCUT_DEPTH;
-    u64 hash = (key >> (64 - SHORTCUT_DEPTH)) * 0x9E3779B97F4A7C15ULL >> 32;
+    u64 hash = (key >> (64 - SHORTCUT_DEPTH)) * SHORTCUT_HASH >> 32;
     u32 bucket = table - ((hash * buckets >> 32) + 2) * BUCKET_CELLS;
     bool is_full = false;
     u64 *value = search_bucket(bucket, key, &is_full);
@@ -175,8 +213,8 @@ INLINE bool take_shortcut(u32 table, u64 buckets, u64 high, u64 *entry)
 /* Whether a trie has the address, whose halves are in the host's byte order. */
 INLINE bool trie_contains(u64 root, u64 high, u64 low, bool may_have_shortcuts)
 {
-    u64 node, buckets = root >> 40;
-    u32 bits = root & 63, table = root >> 8;
+    u64 node, buckets = root >> ROOT_BUCKETS_SHIFT;
+    u32 bits = root & 63, table = root >> ROOT_TABLE_SHIFT;
     if (may_have_shortcuts && buckets && take_shortcut(table, buckets, high, &node)) {
         bits = SHORTCUT_DEPTH;
     } else {
@@ -186,14 +224,15 @@ INLINE bool trie_contains(u64 root, u64 high, u64 low, bool may_have_shortcuts)
             return true;
         node = SHARED(*entry);
     }
+    /* Shift out the bits that are decided. An entry without a node is a bitmap for the next STRIDE bits. */
     high = high << bits | low >> 1 >> (63 - bits);
     low <<= bits;
     if (node >> 32 != INDIRECT)
-        return node >> (high >> 58) & 1;
+        return node >> (high >> (64 - STRIDE)) & 1;
 
 #pragma nounroll
-    for (int level = 0; level < 22; level++) {
-        u64 slot = 1ULL << (high >> 58);
+    for (int level = 0; level < MOST_LEVELS; level++) {
+        u64 slot = 1ULL << (high >> (64 - STRIDE));
         u64 *children = cell(node);
         if (!children)
             break;
@@ -204,9 +243,9 @@ INLINE bool trie_contains(u64 root, u64 high, u64 low, bool may_have_shortcuts)
         u64 *first_child = cell(node + 2);
         if (!first_child)
             break;
-        node = *first_child + 3 * __builtin_popcountll(*children & (slot - 1));
-        high = high << 6 | low >> 58;
-        low <<= 6;
+        node = *first_child + NODE_CELLS * __builtin_popcountll(*children & (slot - 1));
+        high = high << STRIDE | low >> (64 - STRIDE);
+        low <<= STRIDE;
     }
     return true;
 }
@@ -217,8 +256,8 @@ INLINE bool contains(u64 root, const union address *address, bool may_have_short
                          __builtin_bswap64(address->halves[1]), may_have_shortcuts);
 }
 
-/* Looks up the route to `to`, as for a packet from `from` on `*link`. That becomes the link that the
- * route leads out of. */
+/* Looks up the route to `to`, as for a packet from `from` on `*link`. Sets `*link` to the link that
+ * the route leads out of. */
 INLINE long look_up(const struct packet *packet, const union address *to, const union address *from,
                     u32 flags, u32 *link)
 {
@@ -259,7 +298,8 @@ INLINE bool leads_nowhere(long result)
 
 INLINE bool load_destination(const struct packet *packet, union address *to)
 {
-    return packet->family == IPV4 ? load(packet, 16, to, 4) : load(packet, 24, to, 16);
+    return packet->family == IPV4 ? load(packet, IPV4_DESTINATION, to, 4)
+                                  : load(packet, IPV6_DESTINATION, to, 16);
 }
 
 /* Routes the reply, as the kernel's rp_filter does. */
@@ -274,7 +314,7 @@ INLINE enum finding check_reverse_path(const struct packet *packet, u64 routing,
             if (routing & BY_INPUT)
                 link = onward;
         } else {
-            /* NAT may yet give it another destination, and with that another table. */
+            /* NAT may still change the packet's destination, and with that its routing table. */
             routing |= COUNTS_LOOSE | COUNTS_STRICT;
         }
     }
@@ -284,7 +324,7 @@ INLINE enum finding check_reverse_path(const struct packet *packet, u64 routing,
     if (!strict || !names_link(result) || link == packet->link)
         return PERMITTED;
     if (routing & MULTIPATH) {
-        /* Of such a route the kernel gave one hop, so ask for one on this link. */
+        /* The kernel named only one hop of the route, so ask for a hop on this link. */
         link = packet->link;
         result = look_up(packet, packet->source, &from, BPF_FIB_LOOKUP_OUTPUT, &link);
         if (names_link(result) ? link == packet->link : !leads_nowhere(result))
@@ -298,19 +338,21 @@ INLINE bool is_link_local(const union address *address)
     return address->bytes[0] == 0xFE && (address->bytes[1] & 0xC0) == 0x80;
 }
 
-/* 0 if the packet shows none. */
+/* Returns the destination port, or 0 if the packet has no UDP header. */
 INLINE u16 ipv4_udp_port(const struct packet *packet)
 {
     u8 head[10], ports[4];
     if (!load(packet, 0, head, sizeof head))
         return 0;
-    bool first_fragment = !(head[6] & 0x1F) && !head[7];
-    if (head[9] != UDP || !first_fragment || !load(packet, (head[0] & 15) * 4, ports, sizeof ports))
+    bool first_fragment = !(head[IPV4_FRAGMENT] & 0x1F) && !head[IPV4_FRAGMENT + 1];
+    if (head[IPV4_PROTOCOL] != UDP || !first_fragment ||
+        !load(packet, (head[0] & 15) * 4, ports, sizeof ports))
         return 0;
     return ports[2] << 8 | ports[3];
 }
 
-/* The same traffic as in src/nftables/link_scope.rs. */
+/* Whether the packet is one of savnet_rules::link_scope::EXEMPTIONS, apart from IPsec. The tests in
+ * proto-tests/tests/proto/filters/link_scope.rs compare this function with that table. */
 INLINE bool is_link_scope(const struct packet *packet, const struct port *port)
 {
     const union address *from = packet->source;
@@ -319,28 +361,33 @@ INLINE bool is_link_scope(const struct packet *packet, const struct port *port)
     if (!load_destination(packet, &to) || !load(packet, 0, head, sizeof head))
         return true;
 
-    bool if_for_us;
+    bool exempt_if_local;
     if (packet->family == IPV4) {
+        /* To 255.255.255.255 or 224.0.0.0/24. */
         if (to.words[0] == ~0U || (to.bytes[0] == 224 && !to.bytes[1] && !to.bytes[2]))
             return true;
         u16 udp_port = ipv4_udp_port(packet);
-        if_for_us = head[9] == VRRP || udp_port == 67 || udp_port == DHCP_CLIENT ||
-                    (from->bytes[0] == 169 && from->bytes[1] == 254);
-        if_for_us &= to.bytes[0] >> 4 != 14;
+        exempt_if_local = head[IPV4_PROTOCOL] == VRRP || udp_port == DHCP_SERVER ||
+                           udp_port == DHCP_CLIENT || (from->bytes[0] == 169 && from->bytes[1] == 254);
+        /* A route lookup would take a multicast group (224.0.0.0/4) for the router's address. */
+        exempt_if_local &= to.bytes[0] >> 4 != 14;
     } else {
         if (!(from->halves[0] | from->halves[1]) || is_link_local(from) || is_link_local(&to))
             return true;
         if (to.bytes[0] == 0xFF)
-            return (to.bytes[1] & 15) == 2;
-        load(packet, 40, next, 4);
+            return (to.bytes[1] & 15) == LINK_LOCAL_SCOPE;
+        load(packet, IPV6_HEADER, next, 4);
         u16 udp_port = next[2] << 8 | next[3];
-        if_for_us = head[6] == VRRP || (head[6] == UDP && (udp_port == 546 || udp_port == 547)) ||
-                    (head[6] == ICMPV6 && next[0] >= 133 && next[0] <= 137);
+        exempt_if_local =
+            head[IPV6_NEXT_HEADER] == VRRP ||
+            (head[IPV6_NEXT_HEADER] == UDP && (udp_port == DHCPV6_CLIENT || udp_port == DHCPV6_SERVER)) ||
+            (head[IPV6_NEXT_HEADER] == ICMPV6 && next[0] >= FIRST_NEIGHBOR_DISCOVERY &&
+             next[0] <= LAST_NEIGHBOR_DISCOVERY);
     }
-    if (!if_for_us)
+    if (!exempt_if_local)
         return false;
-    /* A lookup answers alike for our own addresses and for those without a route, and a mark may
-     * give the latter one. */
+    /* A route lookup gives one answer for the router's own addresses and for addresses without a route.
+     * If a routing rule could still find a route for those, the daemon lists the router's addresses. */
     u64 routing = SHARED(port->routing[packet->family]);
     if (routing & LISTS_LOCAL)
         return contains(SHARED(port->local[packet->family]), &to, false);
@@ -349,7 +396,7 @@ INLINE bool is_link_scope(const struct packet *packet, const struct port *port)
     return result == BPF_FIB_LKUP_RET_NOT_FWDED || result == BPF_FIB_LKUP_RET_FWD_DISABLED;
 }
 
-/* Its IPsec policy says which sources such a packet may have, and the link does not. */
+/* The IPsec policy, not the link, decides which sources a decrypted packet may have. */
 INLINE bool is_decrypted(const struct packet *packet)
 {
     struct bpf_xfrm_state state;
@@ -382,11 +429,12 @@ INLINE void sample(const struct packet *packet, const struct port *port, u64 now
     }
 }
 
+/* Searches `probes` slots of the table of links, and sets `*number` to the link's port. */
 INLINE bool find_port(u32 link, u32 probes, u32 *number)
 {
 #pragma nounroll
     for (u32 probe = 0; probe < probes; probe++) {
-        u32 index = ((link * 0x9E3779B1 >> 16) + probe) % LINKS;
+        u32 index = ((link * LINK_HASH >> 16) + probe) % LINKS;
         u64 *slot = lookup(&savnet_links, &index);
         u64 entry = slot ? SHARED(*slot) : 0;
         *number = entry;
@@ -401,23 +449,24 @@ INLINE bool load_source(const struct packet *packet, u64 mode, const u32 *header
 {
     bool direct = mode & ETHERNET;
     if (packet->family == IPV4) {
-        if (!direct || (void *)(header + 5) > end)
-            return load(packet, 12, packet->source, 4);
-        packet->source->words[0] = header[3];
+        if (!direct || (void *)(header + IPV4_HEADER / 4) > end)
+            return load(packet, IPV4_SOURCE, packet->source, 4);
+        packet->source->words[0] = header[IPV4_SOURCE / 4];
         return true;
     }
-    if (!direct || (void *)(header + 10) > end)
-        return load(packet, 8, packet->source, 16);
+    if (!direct || (void *)(header + IPV6_HEADER / 4) > end)
+        return load(packet, IPV6_SOURCE, packet->source, 16);
     for (int word = 0; word < 4; word++)
-        packet->source->words[word] = header[2 + word];
+        packet->source->words[word] = header[IPV6_SOURCE / 4 + word];
     return true;
 }
 
+/* Checks the list and the reverse path. Only a packet that fails is compared with the exemptions. */
 INLINE enum finding examine(const struct packet *packet, const struct port *port, u64 mode)
 {
     u32 family = packet->family;
     enum finding finding = DENIED;
-    if (packet->buried)
+    if (packet->too_many_tags)
         return DENIED;
     if (contains(SHARED(port->permitted[family]), packet->source, family == IPV6)) {
         if (!(mode & (URPF_LOOSE | URPF_STRICT)))
@@ -430,12 +479,13 @@ INLINE enum finding examine(const struct packet *packet, const struct port *port
     return is_link_scope(packet, port) || is_decrypted(packet) ? PERMITTED : finding;
 }
 
-/* `destination` is the frame's Ethernet address if that is another station's or ours, and else 0. */
+/* `destination` is the frame's unicast Ethernet address. It is 0 for a group address, and under tc. */
 INLINE bool is_for_another_station(u64 destination, u64 mode)
 {
     return destination && mode >> 16 && destination != mode >> 16;
 }
 
+/* Examines an IP packet, counts it, and applies its port's action. */
 INLINE enum verdict check(struct packet *packet, u32 family, u64 destination, bool tagged,
                           const void *header, const void *end)
 {
@@ -450,7 +500,7 @@ INLINE enum verdict check(struct packet *packet, u32 family, u64 destination, bo
     if (is_for_another_station(destination, mode))
         return PASS;
     packet->family = family;
-    if (!packet->buried && !load_source(packet, tagged ? 0 : mode, header, end))
+    if (!packet->too_many_tags && !load_source(packet, tagged ? 0 : mode, header, end))
         return PASS;
 
     tally += family;
@@ -476,10 +526,11 @@ INLINE bool is_tag(u16 ether_type)
     return ether_type == NETWORK16(ETHER_VLAN) || ether_type == NETWORK16(ETHER_QINQ);
 }
 
+/* Skips priority tags, and checks the packet behind them if it is IPv4 or IPv6. */
 INLINE enum verdict dispatch(struct packet *packet, u16 ether_type, u64 destination,
                              const void *header, const void *end)
 {
-    /* The kernel takes any number of tags of VLAN 0 for no tag. */
+    /* The kernel treats a frame with any number of tags of VLAN 0 as untagged. */
     bool tagged = is_tag(ether_type);
 #pragma nounroll
     for (int count = 0; count < MOST_TAGS && is_tag(ether_type); count++) {
@@ -489,8 +540,8 @@ INLINE enum verdict dispatch(struct packet *packet, u16 ether_type, u64 destinat
         ether_type = tag[1];
         packet->offset += VLAN_TAG;
     }
-    packet->buried = is_tag(ether_type);
-    if (ether_type == NETWORK16(ETHER_IPV4) || packet->buried)
+    packet->too_many_tags = is_tag(ether_type);
+    if (ether_type == NETWORK16(ETHER_IPV4) || packet->too_many_tags)
         return check(packet, IPV4, destination, tagged, header, end);
     if (ether_type == NETWORK16(ETHER_IPV6))
         return check(packet, IPV6, destination, tagged, header, end);
@@ -515,15 +566,15 @@ INLINE bool passes_at_once(u32 link, u16 ether_type, u64 destination, const void
                is_for_another_station(destination, mode)))
         return false;
 
-    if (ether_type == NETWORK16(ETHER_IPV4) && header + 20 <= end) {
-        u64 source = __builtin_bswap32(((const u32 *)header)[3]);
+    if (ether_type == NETWORK16(ETHER_IPV4) && header + IPV4_HEADER <= end) {
+        u64 source = __builtin_bswap32(((const u32 *)header)[IPV4_SOURCE / 4]);
         if (RARELY(!trie_contains(SHARED(port->permitted[IPV4]), source << 32, 0, false)))
             return false;
         tally[IPV4].checked++;
         return true;
     }
-    if (ether_type == NETWORK16(ETHER_IPV6) && header + 40 <= end) {
-        const u64 *source = header + 8;
+    if (ether_type == NETWORK16(ETHER_IPV6) && header + IPV6_HEADER <= end) {
+        const u64 *source = header + IPV6_SOURCE;
         if (RARELY(!trie_contains(SHARED(port->permitted[IPV6]), __builtin_bswap64(source[0]),
                                   __builtin_bswap64(source[1]), true)))
             return false;
@@ -536,7 +587,7 @@ INLINE bool passes_at_once(u32 link, u16 ether_type, u64 destination, const void
 SECTION("classifier")
 int savnet_tc(struct __sk_buff *skb)
 {
-    /* These belong to a macvlan or a VLAN above this link, or to nobody. */
+    /* Such packets belong to a macvlan or a VLAN above this link, or to nobody. */
     if (skb->pkt_type == PACKET_OTHERHOST || (skb->vlan_present && skb->vlan_tci & VLAN_ID))
         return TC_CONTINUE;
     void *header = (void *)(long)skb->data + ETHER_HEADER, *end = (void *)(long)skb->data_end;
@@ -555,6 +606,7 @@ int savnet_tc(struct __sk_buff *skb)
 SECTION("xdp.frags")
 int savnet_xdp(struct xdp_md *xdp)
 {
+    /* In 16-bit words, a frame has its destination at 0, its type at 6, and its payload from 7 on. */
     u16 *frame = (void *)(long)xdp->data, *end = (void *)(long)xdp->data_end;
     if (frame + 7 > end)
         return XDP_PASS;

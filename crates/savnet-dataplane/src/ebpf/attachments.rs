@@ -1,31 +1,32 @@
 //! The links that one generation's programs are attached to.
 //!
-//! A link that cannot take them is noted and tried again, and holds up no other.
+//! A link that cannot take them is noted and tried again, and delays no other link.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Bound;
 use std::os::fd::AsFd;
 
-use savnet_rules::{InterfaceName, Settings, Shortfall};
+use savnet_rules::{Alias, InterfaceName, Settings, Shortfall};
 
 use super::found::Found;
 use super::generation::Generation;
-use super::hooks::{Hook, Hooks, Place};
+use super::hooks::{Hook, Hooks, Link, OwnFilter, Place};
 
-/// How many interfaces one look for disturbances takes in. The next look goes on after them.
-const INTERFACES_PER_LOOK: usize = 100;
-const WAITING: &str = "the kernel attaches to one link at a time, and its turn has not come";
+/// How many interfaces one inspection covers. The next inspection continues after them.
+const INTERFACES_PER_INSPECTION: usize = 100;
+const WAITING: &str =
+    "the kernel attaches programs to one link at a time, and this link is still waiting";
 
 /// A link whose packets meet an interface's filter.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Target {
     link: u32,
-    wish: Wish,
+    hook: HookChoice,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Wish {
+enum HookChoice {
     Tc,
     Xdp,
     /// XDP is configured, but would give wrong verdicts, for this reason.
@@ -35,22 +36,22 @@ enum Wish {
 impl Target {
     pub(super) fn all(settings: &Settings, hook: Hook) -> Vec<Self> {
         let own = settings.device.map(|device| {
-            let wish = match hook {
-                Hook::Tc => Wish::Tc,
-                _ if !device.ethernet => Wish::TcInstead("it has no Ethernet header"),
+            let hook = match hook {
+                Hook::Tc => HookChoice::Tc,
+                _ if !device.ethernet => HookChoice::TcInstead("it has no Ethernet header"),
                 // With VLAN offload, XDP cannot even see the tag.
-                _ if device.shared => Wish::TcInstead(
+                _ if device.shared => HookChoice::TcInstead(
                     "XDP cannot tell its packets from those of its VLANs or macvlans",
                 ),
                 _ if settings.link.is_bond => {
-                    Wish::TcInstead("XDP sees a bond's packets as those of its members")
+                    HookChoice::TcInstead("XDP sees a bond's packets as those of its members")
                 }
-                Hook::Xdp => Wish::Xdp,
+                Hook::Xdp => HookChoice::Xdp,
             };
-            Self { link: device.index, wish }
+            Self { link: device.index, hook }
         });
-        let aliases =
-            settings.link.aliases.iter().map(|it| Self { link: it.index, wish: Wish::Tc });
+        let on_tc = |alias: &Alias| Self { link: alias.index, hook: HookChoice::Tc };
+        let aliases = settings.link.aliases.iter().map(on_tc);
         own.into_iter().chain(aliases).collect()
     }
 }
@@ -58,11 +59,33 @@ impl Target {
 #[derive(Debug)]
 struct Attachment {
     target: Target,
-    /// Or why it is not attached.
+    /// Where the program is attached, or why it is not.
     place: Result<Place, String>,
     why_not_xdp: Option<String>,
-    /// Whether the last look found another tc filter before ours.
+    /// Whether the last inspection found another tc filter before ours.
     is_preceded: bool,
+}
+
+impl Attachment {
+    /// Updates `is_preceded`. Returns false if the program has lost its place, or could get an earlier one.
+    fn inspect(&mut self, hooks: &mut Hooks, generation: &Generation) -> io::Result<bool> {
+        let link = self.target.link;
+        let Ok(place) = self.place else { return Ok(true) };
+        Ok(match place {
+            Place::Tcx => hooks.tcx.programs(link).contains(&generation.tc.id),
+            Place::Filter(priority) => {
+                let filters = hooks.filters(link)?;
+                self.is_preceded = filters.has_other_before(priority);
+                filters.ours.contains(&OwnFilter { priority, program: generation.tc.id })
+                    && filters.best_priority(priority) == priority
+                    && !(self.is_preceded && hooks.tcx.is_available(link))
+            }
+            Place::Xdp => {
+                let xdp_program = generation.xdp.as_ref().ok().map(|program| program.id);
+                hooks.link(link)? == Some(Link { index: link, xdp_program })
+            }
+        })
+    }
 }
 
 #[derive(Debug, Default)]
@@ -70,12 +93,12 @@ pub(super) struct Attachments {
     all: BTreeMap<InterfaceName, Vec<Attachment>>,
     /// The interfaces with a link that has not been tried, the newest last.
     waiting: Vec<InterfaceName>,
-    /// Those with a link that could not be attached to.
+    /// The interfaces with a link that could not be attached to.
     failed: BTreeSet<InterfaceName>,
-    /// Those that may have a shortfall. A status looks at no other.
+    /// The interfaces that may have a shortfall. A status looks only at these.
     troubled: BTreeSet<InterfaceName>,
-    /// The last one of the last look.
-    looked_at: Option<InterfaceName>,
+    /// The interface after which the next inspection starts.
+    last_inspected: Option<InterfaceName>,
 }
 
 /// What it takes to attach and detach.
@@ -84,35 +107,43 @@ pub(super) struct Attacher<'a> {
     pub(super) generation: &'a Generation,
     /// The programs whose places are to be taken, in the order of their links.
     pub(super) found: &'a [Found],
-    /// How many more links get their first program now. The kernel takes milliseconds over each.
+    /// How many more links get their first program now. The kernel takes milliseconds for each.
     pub(super) allowance: usize,
 }
 
 impl Attacher<'_> {
     fn old(&self, link: u32, place: Place) -> Option<&Found> {
-        self.old_on(link).find(|it| it.place == place)
+        self.old_on(link).find(|old| old.place == place)
     }
 
     fn old_on(&self, link: u32) -> impl Iterator<Item = &Found> {
-        let from_there = &self.found[self.found.partition_point(|it| it.link < link)..];
-        from_there.iter().take_while(move |it| it.link == link)
+        let from_there = &self.found[self.found.partition_point(|old| old.link < link)..];
+        from_there.iter().take_while(move |old| old.link == link)
     }
 
-    /// To take the place of an old program is quick, and cannot wait.
-    fn may_attach(&mut self, link: u32) -> bool {
-        self.old_on(link).next().is_some()
-            || self.allowance.checked_sub(1).map(|rest| self.allowance = rest).is_some()
+    /// Whether the link gets its program now. Replacing an old program is quick and must not wait, so
+    /// only a link's first program uses up the allowance.
+    fn take_turn(&mut self, link: u32) -> bool {
+        if self.old_on(link).next().is_some() {
+            return true;
+        }
+        if self.allowance == 0 {
+            return false;
+        }
+        self.allowance -= 1;
+        true
     }
 
     fn attach(&mut self, name: InterfaceName, target: Target) -> Attachment {
-        let (link, mut why_not_xdp) = (target.link, None);
+        let link = target.link;
+        let mut why_not_xdp = None;
         let mut attach = || {
             self.generation.tables.set_link(link, self.generation.port(name))?;
-            match target.wish {
-                Wish::Tc => {}
-                Wish::TcInstead(reason) => why_not_xdp = Some(reason.into()),
-                Wish::Xdp => match self.attach_xdp(link) {
-                    Ok(place) => return Ok(place),
+            match target.hook {
+                HookChoice::Tc => {}
+                HookChoice::TcInstead(reason) => why_not_xdp = Some(reason.into()),
+                HookChoice::Xdp => match self.attach_xdp(link) {
+                    Ok(()) => return Ok(Place::Xdp),
                     Err(reason) => why_not_xdp = Some(reason),
                 },
             }
@@ -124,15 +155,20 @@ impl Attacher<'_> {
         Attachment { target, place, why_not_xdp, is_preceded: false }
     }
 
-    fn attach_xdp(&mut self, link: u32) -> Result<Place, String> {
+    fn attach_xdp(&mut self, link: u32) -> Result<(), String> {
         let program = self.generation.xdp.as_ref()?.descriptor();
-        let replace = self.old(link, Place::Xdp).is_some();
-        self.hooks.attach_xdp(link, program, replace).map_err(|error| error.to_string())
+        let outcome = if self.old(link, Place::Xdp).is_some() {
+            self.hooks.replace_xdp(link, program)
+        } else {
+            self.hooks.attach_xdp(link, program)
+        };
+        outcome.map_err(|error| error.to_string())
     }
 
     /// Without its entry in the table of links, even a program that stays lets every packet pass.
     fn detach(&mut self, name: InterfaceName, attachment: &Attachment) {
-        let (link, program) = (attachment.target.link, self.generation.tc.descriptor());
+        let link = attachment.target.link;
+        let program = self.generation.tc.descriptor();
         let outcome =
             self.generation.tables.set_link(link, None).and_then(|()| match attachment.place {
                 Ok(place) => self.hooks.detach(link, place, Some(program)),
@@ -150,11 +186,11 @@ impl Attachments {
         &mut self,
         name: InterfaceName,
         targets: &[Target],
-        by: &mut Attacher<'_>,
+        attacher: &mut Attacher<'_>,
     ) {
         let Some(all) = self.all.get_mut(&name) else { return };
-        for attachment in all.extract_if(.., |it| !targets.contains(&it.target)) {
-            by.detach(name, &attachment);
+        for attachment in all.extract_if(.., |attachment| !targets.contains(&attachment.target)) {
+            attacher.detach(name, &attachment);
         }
         if all.is_empty() {
             self.all.remove(&name);
@@ -167,17 +203,17 @@ impl Attachments {
         &mut self,
         name: InterfaceName,
         targets: &[Target],
-        by: &mut Attacher<'_>,
+        attacher: &mut Attacher<'_>,
     ) {
         for &target in targets {
             let all = self.all.entry(name).or_default();
-            if all.iter().any(|it| it.target == target) {
+            if all.iter().any(|attachment| attachment.target == target) {
                 continue;
             }
             let place = Err(WAITING.into());
             all.push(Attachment { target, place, why_not_xdp: None, is_preceded: false });
-            if by.may_attach(target.link) {
-                self.attach(name, by, |it| it == target);
+            if attacher.take_turn(target.link) {
+                self.attach(name, attacher, |other| other == target);
             } else {
                 self.waiting.push(name);
                 self.troubled.insert(name);
@@ -189,12 +225,15 @@ impl Attachments {
     fn attach(
         &mut self,
         name: InterfaceName,
-        by: &mut Attacher<'_>,
+        attacher: &mut Attacher<'_>,
         wanted: impl Fn(Target) -> bool,
     ) {
         let all = self.all.get_mut(&name).into_iter().flatten();
-        for attachment in all.filter(|it| it.place.is_err() && wanted(it.target)) {
-            let old = std::mem::replace(attachment, by.attach(name, attachment.target));
+        for attachment in all {
+            if attachment.place.is_ok() || !wanted(attachment.target) {
+                continue;
+            }
+            let old = std::mem::replace(attachment, attacher.attach(name, attachment.target));
             match (&attachment.place, &attachment.why_not_xdp) {
                 (Err(error), _) => {
                     self.failed.insert(name);
@@ -216,23 +255,25 @@ impl Attachments {
     }
 
     /// Attaches one interface that waits. Returns whether others still do.
-    pub(super) fn attach_next(&mut self, by: &mut Attacher<'_>) -> bool {
+    pub(super) fn attach_next(&mut self, attacher: &mut Attacher<'_>) -> bool {
         if let Some(name) = self.waiting.pop() {
-            self.attach(name, by, |_| true);
+            self.attach(name, attacher, |_| true);
         }
         !self.waiting.is_empty()
     }
 
-    pub(super) fn retry_failures(&mut self, by: &mut Attacher<'_>) {
+    pub(super) fn retry_failures(&mut self, attacher: &mut Attacher<'_>) {
         for name in std::mem::take(&mut self.failed) {
-            self.attach(name, by, |_| true);
+            self.attach(name, attacher, |_| true);
         }
     }
 
     /// Each link that has a program, and where.
     pub(super) fn places(&self) -> impl Iterator<Item = (u32, Place)> {
         let all = self.all.values().flatten();
-        all.filter_map(|it| Some((it.target.link, *it.place.as_ref().ok()?)))
+        all.filter_map(|attachment| {
+            Some((attachment.target.link, *attachment.place.as_ref().ok()?))
+        })
     }
 
     /// Whether another program has removed one of ours, or put a tc filter before it that we can
@@ -242,34 +283,21 @@ impl Attachments {
         hooks: &mut Hooks,
         generation: &Generation,
     ) -> io::Result<bool> {
-        let after = self.looked_at.take().map_or(Bound::Unbounded, Bound::Excluded);
-        let next = self.all.range_mut((after, Bound::Unbounded)).take(INTERFACES_PER_LOOK);
-        let next: Vec<_> = next.collect();
-        self.looked_at = next.get(INTERFACES_PER_LOOK - 1).map(|(name, _)| **name);
-        let next =
-            next.into_iter().flat_map(|(&name, all)| all.iter_mut().map(move |it| (name, it)));
-        for (name, attachment) in next {
-            let (link, &Ok(place)) = (attachment.target.link, &attachment.place) else { continue };
-            let is_in_order = match place {
-                Place::Tcx => hooks.tcx.programs(link).contains(&generation.tc.id),
-                Place::Filter(priority) => {
-                    let filters = hooks.filters(link)?;
-                    attachment.is_preceded = filters.has_other_before(priority);
-                    if attachment.is_preceded {
-                        self.troubled.insert(name);
-                    }
-                    filters.ours.contains(&(priority, generation.tc.id))
-                        && filters.best_priority(priority) == priority
-                        && !(attachment.is_preceded && hooks.tcx.is_available(link))
+        let after = self.last_inspected.take().map_or(Bound::Unbounded, Bound::Excluded);
+        let remaining = self.all.range_mut((after, Bound::Unbounded));
+        let batch: Vec<_> = remaining.take(INTERFACES_PER_INSPECTION).collect();
+        self.last_inspected = batch.get(INTERFACES_PER_INSPECTION - 1).map(|(name, _)| **name);
+
+        for (&name, attachments) in batch {
+            for attachment in attachments {
+                let is_in_order = attachment.inspect(hooks, generation)?;
+                if attachment.is_preceded {
+                    self.troubled.insert(name);
                 }
-                Place::Xdp => {
-                    let ours = generation.xdp.as_ref().ok().map(|program| program.id);
-                    hooks.link(link)? == Some((link, ours))
+                // A link that has gone took its program with it, and was not disturbed.
+                if !is_in_order && hooks.link(attachment.target.link)?.is_some() {
+                    return Ok(true);
                 }
-            };
-            // A link that has gone took its program with it, and was not disturbed.
-            if !is_in_order && hooks.link(link)?.is_some() {
-                return Ok(true);
             }
         }
         Ok(false)

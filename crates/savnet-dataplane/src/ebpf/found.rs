@@ -1,16 +1,18 @@
-//! The programs of ours that are attached, by this process or an earlier one.
+//! Finds our programs that are attached to links, by this process or an earlier one.
 
 use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::AsFd;
 use std::rc::Rc;
 
-use aya::programs::{ProgramError, ProgramFd, ProgramInfo, loaded_programs};
+use aya::programs::{ProgramFd, ProgramInfo, loaded_programs};
 
-use super::hooks::{Hooks, Place};
+use super::abi::{TC_PROGRAM, XDP_PROGRAM};
+use super::errors::is_refusal;
+use super::hooks::{Hooks, Link, Place};
 use super::tables::Tables;
-use super::{TC_PROGRAM, XDP_PROGRAM};
 
+/// One of our programs on one link.
 pub(super) struct Found {
     pub(super) link: u32,
     pub(super) place: Place,
@@ -18,41 +20,43 @@ pub(super) struct Found {
     program: Option<Rc<ProgramInfo>>,
 }
 
-/// Other errors in a list of programs are of those that went while it was read.
-pub(super) fn is_refusal(error: &ProgramError) -> bool {
-    matches!(error, ProgramError::SyscallError(error) if error.io_error.kind() != io::ErrorKind::NotFound)
-}
-
 impl Found {
-    /// In the order of their links.
+    /// The result is in the order of the links.
     pub(super) fn all(hooks: &mut Hooks) -> io::Result<Vec<Self>> {
-        let mut may_look = true;
-        let ours =
-            |info: &ProgramInfo| matches!(info.name_as_str(), Some(TC_PROGRAM | XDP_PROGRAM));
-        let programs: Vec<_> = loaded_programs()
-            .take_while(|it| {
-                may_look = !it.as_ref().is_err_and(is_refusal);
-                may_look
-            })
-            .flatten()
-            .filter(ours)
-            .map(Rc::new)
-            .collect();
-        if may_look && programs.is_empty() {
+        let mut may_list_programs = true;
+        let mut programs = Vec::new();
+        for loaded in loaded_programs() {
+            match loaded {
+                Ok(info) if matches!(info.name_as_str(), Some(TC_PROGRAM | XDP_PROGRAM)) => {
+                    programs.push(Rc::new(info));
+                }
+                Err(error) if is_refusal(&error) => {
+                    may_list_programs = false;
+                    break;
+                }
+                _ => {}
+            }
+        }
+        if may_list_programs && programs.is_empty() {
             return Ok(Vec::new());
         }
+
         let mut links = hooks.links()?;
         links.sort_unstable();
-        let program = |id| programs.iter().find(|info| info.id() == id).cloned();
+        let our_program = |id| programs.iter().find(|info| info.id() == id).cloned();
         let mut found = Vec::new();
-        for (link, xdp) in links {
-            for (priority, id) in hooks.filters(link)?.ours {
-                found.push(Self { link, place: Place::Filter(priority), program: program(id) });
+        for Link { index: link, xdp_program } in links {
+            for filter in hooks.filters(link)?.ours {
+                let place = Place::Filter(filter.priority);
+                found.push(Self { link, place, program: our_program(filter.program) });
             }
-            let on_tcx = may_look.then(|| hooks.tcx.programs(link)).into_iter().flatten();
-            let on_tcx = on_tcx.map(|id| (Place::Tcx, id));
-            for (place, id) in on_tcx.chain(xdp.map(|id| (Place::Xdp, id))) {
-                found.extend(program(id).map(|it| Self { link, place, program: Some(it) }));
+            if may_list_programs {
+                for program in hooks.tcx.programs(link).into_iter().filter_map(our_program) {
+                    found.push(Self { link, place: Place::Tcx, program: Some(program) });
+                }
+            }
+            if let Some(program) = xdp_program.and_then(our_program) {
+                found.push(Self { link, place: Place::Xdp, program: Some(program) });
             }
         }
         Ok(found)
@@ -67,19 +71,28 @@ impl Found {
     }
 }
 
-/// The tables of the programs, each once by its number, and each with its links.
-pub(super) fn tables(found: &[Found]) -> BTreeMap<u32, (Tables, Vec<u32>)> {
-    let mut by_program = BTreeMap::<_, (_, Vec<_>)>::new();
+/// Tables, and the links whose programs read them.
+pub(super) struct TablesInUse {
+    pub(super) tables: Tables,
+    pub(super) links: Vec<u32>,
+}
+
+/// The tables of the programs, by [`Tables::id`]. A tc program and an XDP program may share theirs.
+pub(super) fn tables(found: &[Found]) -> BTreeMap<u32, TablesInUse> {
+    let mut by_program = BTreeMap::new();
     for Found { link, program, .. } in found {
         if let Some(program) = program {
-            by_program.entry(program.id()).or_insert((program, Vec::new())).1.push(*link);
+            let (_, links) = by_program.entry(program.id()).or_insert((program, Vec::new()));
+            links.push(*link);
         }
     }
-    let mut all = BTreeMap::<_, (_, Vec<_>)>::new();
+
+    let mut all = BTreeMap::new();
     for (program, links) in by_program.into_values() {
-        // Tables of a layout that we do not know are as good as none.
+        // Tables with a layout that we do not know are ignored.
         if let Ok(tables) = Tables::of(program) {
-            all.entry(tables.id).or_insert((tables, Vec::new())).1.extend(links);
+            let in_use = all.entry(tables.id).or_insert(TablesInUse { tables, links: Vec::new() });
+            in_use.links.extend(links);
         }
     }
     all

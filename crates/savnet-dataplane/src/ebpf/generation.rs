@@ -9,12 +9,14 @@ use std::time::{Duration, Instant};
 use aya::EbpfLoader;
 use aya::programs::{ProgramFd, ProgramInfo, SchedClassifier, Xdp};
 use savnet_codec::Afi;
-use savnet_rules::{Action, AddrSet, Filter, Filters, InterfaceName, Settings};
+use savnet_rules::{Action, AddrSet, Filter, Filters, InterfaceName, Sample, Settings};
 
+use super::abi::{TC_PROGRAM, XDP_PROGRAM, map, word};
+use super::errors::kernel_error;
+use super::hooks::Hook;
 use super::shortcuts::Shortcuts;
-use super::tables::{self, LOCAL, PERMITTED, Tables, URPF_EXEMPT};
+use super::tables::Tables;
 use super::trie::{Cells, Root, Run};
-use super::{Hook, TC_PROGRAM, XDP_PROGRAM, kernel_error};
 use crate::kernel::Version;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/savnet.o");
@@ -30,6 +32,7 @@ const OLDEST_KERNEL_FOR_XDP: Version = Version(5, 18);
 #[derive(Debug)]
 pub(super) struct Full;
 
+/// The daemon's copy of one interface's entry in the map of ports.
 #[derive(Debug)]
 struct Port {
     number: usize,
@@ -39,14 +42,14 @@ struct Port {
     urpf_exempt: [Root; 2],
     local: [Root; 2],
     shortcuts: Option<Shortcuts>,
-    /// Its cells, or the first of many.
+    /// The cells that the port uses, up to [`Cells::MOST_RUNS`] runs of them.
     runs: Vec<Run>,
 }
 
 #[derive(Debug)]
 pub(super) struct Program {
     descriptor: ProgramFd,
-    /// The kernel's number for it.
+    /// The kernel's number for the program.
     pub(super) id: u32,
 }
 
@@ -64,18 +67,30 @@ impl Program {
 pub(super) struct Generation {
     pub(super) tables: Arc<Tables>,
     pub(super) tc: Program,
-    /// Or why there is none.
+    /// The XDP program, or why there is none.
     pub(super) xdp: Result<Program, String>,
     cells: Cells,
     ports: BTreeMap<InterfaceName, Port>,
-    /// The first that has never been used.
+    /// The first port that has never been used.
     next_port: usize,
-    /// The ports of interfaces that have gone, each with when, the oldest first.
-    retired: VecDeque<(Instant, Port)>,
+    /// The ports of interfaces that have gone, the oldest first.
+    retired: VecDeque<RetiredPort>,
+}
+
+#[derive(Debug)]
+struct RetiredPort {
+    port: Port,
+    since: Instant,
 }
 
 fn local_addresses(settings: &Settings) -> AddrSet {
     settings.link.local_addresses.iter().copied().collect()
+}
+
+/// Twice what is used, and at least `least_room` more than that.
+fn size_with_room(used: usize, least_room: usize) -> io::Result<u32> {
+    u32::try_from(used + used.max(least_room))
+        .map_err(|_| io::Error::other("the lists are too long"))
 }
 
 impl Port {
@@ -84,15 +99,17 @@ impl Port {
         let ipv4 = cells.build(&filter.permitted, Afi::Ipv4);
         let (ipv6, shortcuts) = Shortcuts::build_trie(cells, &filter.permitted);
         let permitted = [ipv4, ipv6];
-        let [urpf_exempt, local] = [&settings.urpf_exempt, &local_addresses(&settings)]
-            .map(|set| Afi::ALL.map(|afi| cells.build(set, afi)));
+        let urpf_exempt = Afi::ALL.map(|afi| cells.build(&settings.urpf_exempt, afi));
+        let addresses = local_addresses(&settings);
+        let local = Afi::ALL.map(|afi| cells.build(&addresses, afi));
         let runs = std::mem::take(&mut cells.allocated);
         Self { number, settings, permitted, urpf_exempt, local, shortcuts, runs }
     }
 }
 
 impl Generation {
-    /// Loads a program whose tables hold `filters` and have as much room again. It is attached to nothing.
+    /// Loads a program whose tables hold `filters` and have room to double. The program is not
+    /// attached yet.
     pub(super) fn load(
         loader: &mut EbpfLoader<'static>,
         hook: Hook,
@@ -104,16 +121,13 @@ impl Generation {
             .enumerate()
             .map(|(number, (&name, filter))| (name, Port::new(number, filter, &mut cells)))
             .collect();
-        let size = |used: usize, spare| {
-            u32::try_from(used + used.max(spare))
-                .map_err(|_| io::Error::other("the lists are too long"))
-        };
-        let port_count = size(ports.len(), SPARE_PORTS)?;
-        loader
-            .map_max_entries(tables::PORTS, port_count)
-            .map_max_entries(tables::TALLIES, port_count);
+
+        let port_count = size_with_room(ports.len(), SPARE_PORTS)?;
         let mut object = loader
-            .map_max_entries(tables::CELLS, size(cells.len(), SPARE_CELLS)?)
+            .map_max_entries(map::PORTS, port_count)
+            .map_max_entries(map::TALLIES, port_count)
+            .map_max_entries(map::CELLS, size_with_room(cells.len(), SPARE_CELLS)?)
+            .map_max_entries(map::SAMPLES, Sample::CAPACITY)
             .load(OBJECT)
             .map_err(kernel_error)?;
 
@@ -121,7 +135,7 @@ impl Generation {
             ($kind:ty, $name:expr) => {{
                 let program: &mut $kind = object
                     .program_mut($name)
-                    .expect("the object has it")
+                    .expect("savnet.o has both programs")
                     .try_into()
                     .map_err(kernel_error)?;
                 program.load().and_then(|()| program.info()).map_err(kernel_error)
@@ -129,10 +143,11 @@ impl Generation {
         }
         let tc = load!(SchedClassifier, TC_PROGRAM)?;
         let xdp = match (hook, OLDEST_KERNEL_FOR_XDP.require()) {
-            (Hook::Tc, _) => Err(io::Error::other("it was not asked for")),
+            (Hook::Tc, _) => Err(io::Error::other("XDP is not configured")),
             (Hook::Xdp, Err(error)) => Err(error),
             (Hook::Xdp, Ok(())) => load!(Xdp, XDP_PROGRAM).and_then(|info| Program::of(&info)),
         };
+
         let mut generation = Self {
             tables: Tables::of(&tc)?.into(),
             tc: Program::of(&tc)?,
@@ -143,7 +158,9 @@ impl Generation {
             ports,
         };
         generation.publish_cells();
-        generation.ports.iter().for_each(|(&name, port)| generation.publish_port(name, port));
+        for (&name, port) in &generation.ports {
+            generation.publish_port(name, port);
+        }
         Ok(generation)
     }
 
@@ -158,18 +175,20 @@ impl Generation {
     pub(super) fn remove(&mut self, name: InterfaceName) {
         if let Some(port) = self.ports.remove(&name) {
             self.tables.set_name(port.number, None);
-            self.retired.push_back((Instant::now(), port));
+            self.retired.push_back(RetiredPort { port, since: Instant::now() });
         }
     }
 
-    /// Subscribers that come and go would otherwise fill the tables, and a new generation takes as
-    /// long as there are interfaces.
+    /// Reuses a retired port if it can. Otherwise subscribers that come and go would fill the tables,
+    /// and the time for a new generation grows with the number of interfaces.
     fn free_port(&mut self) -> usize {
-        let is_idle = |(since, _): &mut (Instant, _)| since.elapsed() >= QUARANTINE;
-        if let Some((_, port)) = self.retired.pop_front_if(is_idle)
+        let is_idle = |retired: &mut RetiredPort| retired.since.elapsed() >= QUARANTINE;
+        if let Some(RetiredPort { port, .. }) = self.retired.pop_front_if(is_idle)
             && self.tables.reset_counts(port.number).is_ok()
         {
-            port.runs.into_iter().for_each(|run| self.cells.release(run));
+            for run in port.runs {
+                self.cells.release(run);
+            }
             return port.number;
         }
         self.next_port += 1;
@@ -205,22 +224,27 @@ impl Generation {
     fn revise(&mut self, mut port: Port, filter: &Filter, touched: &AddrSet) -> Port {
         for (afi, root) in Afi::ALL.into_iter().zip(&mut port.permitted) {
             let spans = filter.permitted.span_count(afi);
-            // Past a point, building anew is the quicker way.
+            // For a large change, building a new trie is quicker than updating the old one.
             if root.is_outgrown(spans) || touched.span_count(afi) > spans / 4 + 64 {
                 match afi {
                     Afi::Ipv4 => *root = self.cells.build(&filter.permitted, afi),
                     Afi::Ipv6 => {
-                        (*root, port.shortcuts) =
+                        let (new_root, shortcuts) =
                             Shortcuts::build_trie(&mut self.cells, &filter.permitted);
+                        *root = new_root;
+                        port.shortcuts = shortcuts;
                     }
                 }
             } else {
                 self.cells.update(*root, &filter.permitted, touched, afi);
-                if let Some(shortcuts) = port.shortcuts.as_mut().filter(|_| afi == Afi::Ipv6) {
+                if afi == Afi::Ipv6
+                    && let Some(shortcuts) = &mut port.shortcuts
+                {
                     shortcuts.update(&mut self.cells, *root, touched);
                 }
             }
         }
+
         if port.settings.urpf_exempt != filter.settings.urpf_exempt {
             port.urpf_exempt =
                 Afi::ALL.map(|afi| self.cells.build(&filter.settings.urpf_exempt, afi));
@@ -239,13 +263,15 @@ impl Generation {
     }
 
     fn publish_port(&self, name: InterfaceName, port: &Port) {
-        let roots = port
-            .permitted
-            .iter()
-            .zip(PERMITTED..)
-            .chain(port.urpf_exempt.iter().zip(URPF_EXEMPT..))
-            .chain(port.local.iter().zip(LOCAL..));
-        roots.for_each(|(root, word)| self.tables.set_word(port.number, word, root.0));
+        for (first_word, roots) in [
+            (word::PERMITTED, port.permitted),
+            (word::URPF_EXEMPT, port.urpf_exempt),
+            (word::LOCAL, port.local),
+        ] {
+            for (root, word) in roots.into_iter().zip(first_word..) {
+                self.tables.set_word(port.number, word, root.0);
+            }
+        }
         self.tables.set_name(port.number, Some(name));
         self.tables.set_mode(port.number, &port.settings);
     }

@@ -26,15 +26,16 @@ const XDP_ONLY_IF_FREE: u32 = 1;
 const XDP_IN_DRIVER: u32 = 4;
 
 const FILTER_NAME: &str = "savnet";
-/// Early, since a filter before ours can end a packet's way through the list.
+/// An early priority, since a filter before ours can take a packet away.
 const FILTER_PRIORITY: u16 = 83;
 
 /// Where the program runs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Hook {
+    /// On the link's tc ingress.
     Tc,
-    /// In the driver, where it can. Other links take tc.
+    /// In the driver, on the links that allow it. The other links use tc.
     Xdp,
 }
 
@@ -47,12 +48,26 @@ pub(super) enum Place {
     Xdp,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Link {
+    pub(super) index: u32,
+    /// The kernel's number for the link's XDP program, ours or not.
+    pub(super) xdp_program: Option<u32>,
+}
+
+/// A tc filter of ours.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct OwnFilter {
+    pub(super) priority: u16,
+    /// The kernel's number for the filter's program.
+    pub(super) program: u32,
+}
+
 /// The filters on a link's ingress.
 #[derive(Debug, Default)]
 pub(super) struct IngressFilters {
-    /// Each with its priority and the number of its program.
-    pub(super) ours: Vec<(u16, u32)>,
-    /// The priority of the earliest that is not ours.
+    pub(super) ours: Vec<OwnFilter>,
+    /// The priority of the earliest filter that is not ours.
     first_other: Option<u16>,
 }
 
@@ -61,7 +76,8 @@ impl IngressFilters {
         self.first_other.is_some_and(|other| other <= priority)
     }
 
-    /// `wanted`, unless it takes an earlier one to be first. Nothing comes before priority 1.
+    /// Returns `wanted`, or an earlier priority if ours needs that to be first.
+    /// Nothing comes before priority 1.
     pub(super) fn best_priority(&self, wanted: u16) -> u16 {
         self.first_other.filter(|&other| other > 1).map_or(wanted, |other| wanted.min(other - 1))
     }
@@ -83,10 +99,16 @@ fn filter_header(link: u32, priority: u16) -> Vec<u8> {
     tc_header(link, 1, INGRESS, u32::from(priority) << 16 | u32::from(all_protocols))
 }
 
-fn read_link(message: Message<'_>) -> io::Result<(u32, Option<u32>)> {
-    let ([_, _, _, _, a, b, c, d, ..], attributes) = message.split::<16>()?;
-    let xdp = attributes.nested(libc::IFLA_XDP)?.u32(IFLA_XDP_PROG_ID)?;
-    Ok((u32::from_ne_bytes([a, b, c, d]), xdp))
+/// The 32-bit field at an offset of a message's header.
+fn u32_at<const N: usize>(header: [u8; N], offset: usize) -> u32 {
+    u32::from_ne_bytes(std::array::from_fn(|byte| header[offset + byte]))
+}
+
+fn read_link(message: Message<'_>) -> io::Result<Link> {
+    const IFI_INDEX: usize = 4;
+    let (header, attributes) = message.split::<16>()?;
+    let xdp_program = attributes.nested(libc::IFLA_XDP)?.u32(IFLA_XDP_PROG_ID)?;
+    Ok(Link { index: u32_at(header, IFI_INDEX), xdp_program })
 }
 
 impl Hooks {
@@ -94,7 +116,7 @@ impl Hooks {
         Ok(Self { socket: Socket::route()?, tcx: Tcx::open()? })
     }
 
-    /// A link that has just gone needs nothing.
+    /// Succeeds if the link has just gone, since such a link needs nothing.
     fn send(
         &mut self,
         kind: u16,
@@ -102,10 +124,9 @@ impl Hooks {
         header: &[u8],
         attributes: impl FnOnce(&mut Writer),
     ) -> io::Result<()> {
-        match self.socket.execute(
-            Writer::default().message(kind, flags as u16, header, attributes).as_bytes(),
-            |_| Ok(()),
-        ) {
+        let mut request = Writer::default();
+        request.message(kind, flags as u16, header, attributes);
+        match self.socket.execute(request.as_bytes(), |_| Ok(())) {
             Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(()),
             outcome => outcome,
         }
@@ -116,63 +137,76 @@ impl Hooks {
         self.send(libc::RTM_DELTFILTER, 0, &filter_header(0, FILTER_PRIORITY), |_| {})
     }
 
-    /// Every link, with the number of its XDP program, whoever's that is.
-    pub(super) fn links(&mut self) -> io::Result<Vec<(u32, Option<u32>)>> {
-        let (mut request, mut links) = (Writer::default(), Vec::new());
+    pub(super) fn links(&mut self) -> io::Result<Vec<Link>> {
+        let mut request = Writer::default();
         request.message(libc::RTM_GETLINK, libc::NLM_F_DUMP as u16, &[0; 16], |_| {});
-        let dumped =
-            self.socket.dump(request.as_bytes(), |it| read_link(it).map(|link| links.push(link)));
-        match dumped {
-            // Links came or went meanwhile. Those that stayed are all there.
+        let mut links = Vec::new();
+        let outcome = self.socket.dump(request.as_bytes(), |message| {
+            links.push(read_link(message)?);
+            Ok(())
+        });
+        match outcome {
+            // Links came or went meanwhile, but the dump has all that stayed.
             Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(links),
             outcome => outcome.map(|()| links),
         }
     }
 
-    /// As [`links`](Self::links), for one link. `None` if it has gone.
-    pub(super) fn link(&mut self, link: u32) -> io::Result<Option<(u32, Option<u32>)>> {
-        let (mut request, mut found) = (Writer::default(), None);
+    /// Returns `None` if the link has gone.
+    pub(super) fn link(&mut self, link: u32) -> io::Result<Option<Link>> {
         let header = [0, link, 0, 0].map(u32::to_ne_bytes);
+        let mut request = Writer::default();
         request.message(libc::RTM_GETLINK, 0, header.as_flattened(), |_| {});
-        match self.socket.execute(request.as_bytes(), |it| read_link(it).map(|it| found = Some(it)))
-        {
+        let mut found = None;
+        let outcome = self.socket.execute(request.as_bytes(), |message| {
+            found = Some(read_link(message)?);
+            Ok(())
+        });
+        match outcome {
             Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
             outcome => outcome.map(|()| found),
         }
     }
 
     pub(super) fn filters(&mut self, link: u32) -> io::Result<IngressFilters> {
-        let (mut request, header) = (Writer::default(), tc_header(link, 0, INGRESS, 0));
+        const TCM_INFO: usize = 16;
+        let header = tc_header(link, 0, INGRESS, 0);
+        let mut request = Writer::default();
         request.message(libc::RTM_GETTFILTER, libc::NLM_F_DUMP as u16, &header, |_| {});
-        let (mut ours, mut priorities) = (Vec::new(), BTreeSet::new());
+
+        let mut ours = Vec::new();
+        let mut priorities = BTreeSet::new();
         self.socket.dump(request.as_bytes(), |message| {
-            let ([.., a, b, c, d], attributes) = message.split::<20>()?;
-            let priority = (u32::from_ne_bytes([a, b, c, d]) >> 16) as u16;
+            let (header, attributes) = message.split::<20>()?;
+            let priority = (u32_at(header, TCM_INFO) >> 16) as u16;
             // Packets start in chain 0, and reach another only from there.
             if attributes.u32(TCA_CHAIN)?.unwrap_or(0) == 0 {
                 priorities.insert(priority);
             }
             if attributes.text(libc::TCA_KIND) == "bpf" {
                 let options = attributes.nested(libc::TCA_OPTIONS)?;
-                let id =
-                    options.u32(TCA_BPF_ID)?.filter(|_| options.text(TCA_BPF_NAME) == FILTER_NAME);
-                ours.extend(id.map(|id| (priority, id)));
+                if let Some(program) = options.u32(TCA_BPF_ID)?
+                    && options.text(TCA_BPF_NAME) == FILTER_NAME
+                {
+                    ours.push(OwnFilter { priority, program });
+                }
             }
             Ok(())
         })?;
-        let first_other = priorities.into_iter().find(|&it| ours.iter().all(|own| own.0 != it));
+
+        let is_ours = |priority| ours.iter().any(|own| own.priority == priority);
+        let first_other = priorities.into_iter().find(|&priority| !is_ours(priority));
         Ok(IngressFilters { ours, first_other })
     }
 
-    /// With `replace`, the link has an XDP program that is ours.
-    pub(super) fn attach_xdp(
-        &mut self,
-        link: u32,
-        program: BorrowedFd<'_>,
-        replace: bool,
-    ) -> io::Result<Place> {
-        self.set_xdp(link, program.as_raw_fd(), if replace { 0 } else { XDP_ONLY_IF_FREE })
-            .map(|()| Place::Xdp)
+    /// Fails if the link has an XDP program already.
+    pub(super) fn attach_xdp(&mut self, link: u32, program: BorrowedFd<'_>) -> io::Result<()> {
+        self.set_xdp(link, program.as_raw_fd(), XDP_ONLY_IF_FREE)
+    }
+
+    /// The caller must know that the link's XDP program is ours.
+    pub(super) fn replace_xdp(&mut self, link: u32, program: BorrowedFd<'_>) -> io::Result<()> {
+        self.set_xdp(link, program.as_raw_fd(), 0)
     }
 
     /// Attaches before every filter that could take a packet away, such as a shaper's `mirred`.
@@ -186,7 +220,7 @@ impl Hooks {
         old: Option<BorrowedFd<'_>>,
     ) -> io::Result<Place> {
         let filters = self.filters(link)?;
-        let usual = filters.ours.first().map_or(FILTER_PRIORITY, |&(priority, _)| priority);
+        let usual = filters.ours.first().map_or(FILTER_PRIORITY, |own| own.priority);
         let is_first = !filters.has_other_before(usual);
         if old.is_none() && is_first && self.set_filter(link, usual, program).is_ok() {
             return Ok(Place::Filter(usual));
@@ -195,14 +229,23 @@ impl Hooks {
             Err(error) if error.kind() == io::ErrorKind::InvalidInput => {}
             outcome => return outcome.map(|()| Place::Tcx),
         }
+
+        // The kernel has no tcx.
         let priority = filters.best_priority(usual);
-        let (header, only_new) =
-            (tc_header(link, CLSACT_HANDLE, CLSACT, 0), libc::NLM_F_CREATE | libc::NLM_F_EXCL);
-        match self.send(libc::RTM_NEWQDISC, only_new, &header, |qdisc| {
-            _ = qdisc.text(libc::TCA_KIND, "clsact")
-        }) {
-            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
-            _ => self.set_filter(link, priority, program).map(|()| Place::Filter(priority)),
+        self.ensure_clsact(link)?;
+        self.set_filter(link, priority, program)?;
+        Ok(Place::Filter(priority))
+    }
+
+    fn ensure_clsact(&mut self, link: u32) -> io::Result<()> {
+        let header = tc_header(link, CLSACT_HANDLE, CLSACT, 0);
+        let only_new = libc::NLM_F_CREATE | libc::NLM_F_EXCL;
+        let outcome = self.send(libc::RTM_NEWQDISC, only_new, &header, |qdisc| {
+            qdisc.text(libc::TCA_KIND, "clsact");
+        });
+        match outcome {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+            outcome => outcome,
         }
     }
 
@@ -236,11 +279,11 @@ impl Hooks {
             Place::Xdp => self.set_xdp(link, -1, 0),
             Place::Tcx => program.map_or(Ok(()), |program| self.tcx.detach(link, program)),
             Place::Filter(priority) => {
-                if !self.filters(link)?.ours.iter().any(|&(own, _)| own == priority) {
+                if !self.filters(link)?.ours.iter().any(|own| own.priority == priority) {
                     return Ok(());
                 }
                 self.send(libc::RTM_DELTFILTER, 0, &filter_header(link, priority), |filter| {
-                    _ = filter.text(libc::TCA_KIND, "bpf")
+                    filter.text(libc::TCA_KIND, "bpf");
                 })
             }
         }
@@ -250,9 +293,8 @@ impl Hooks {
         let header = [0, link, 0, 0].map(u32::to_ne_bytes);
         self.send(libc::RTM_SETLINK, 0, header.as_flattened(), |link| {
             link.nest(libc::IFLA_XDP, |xdp| {
-                _ = xdp
-                    .u32(IFLA_XDP_FD, program.cast_unsigned())
-                    .u32(IFLA_XDP_FLAGS, flags | XDP_IN_DRIVER)
+                xdp.u32(IFLA_XDP_FD, program.cast_unsigned())
+                    .u32(IFLA_XDP_FLAGS, flags | XDP_IN_DRIVER);
             });
         })
     }

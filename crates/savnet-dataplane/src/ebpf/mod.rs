@@ -3,7 +3,9 @@
 //! Nothing is pinned. A program lives as long as it is attached, and its maps as long as it does, so
 //! the rules outlive the process and end with their network namespace.
 
+mod abi;
 mod attachments;
+mod errors;
 mod found;
 mod generation;
 mod hooks;
@@ -11,9 +13,9 @@ mod shortcuts;
 mod tables;
 mod tcx;
 mod trie;
+mod words;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::error::Error;
 use std::io;
 use std::sync::Arc;
 
@@ -27,7 +29,8 @@ use savnet_rules::{
 };
 
 use self::attachments::{Attacher, Attachments, Target};
-use self::found::{Found, is_refusal};
+use self::errors::{is_refusal, kernel_error};
+use self::found::{Found, TablesInUse};
 use self::generation::{Full, Generation};
 pub use self::hooks::Hook;
 use self::hooks::Hooks;
@@ -35,33 +38,22 @@ use self::tables::Tables;
 use crate::kernel::{self, Version};
 use crate::reverse_path;
 
-const TC_PROGRAM: &str = "savnet_tc";
-const XDP_PROGRAM: &str = "savnet_xdp";
-/// Before this, a route lookup did not name the route's link unless it knew the neighbour.
+/// Before this version, a route lookup did not name the route's link unless it knew the neighbour.
 const OLDEST_KERNEL: Version = Version(5, 10);
-/// Before this, maps and programs counted as locked memory.
+/// Before this version, maps and programs counted as locked memory.
 const FIRST_WITHOUT_MEMLOCK: Version = Version(5, 11);
 
 /// How many links get their first program within one update, if the others may wait.
 const LINKS_AT_ONCE: usize = 8;
 
-/// The system's error inside one of aya's, where there is one, since callers look at its kind.
-fn kernel_error(error: impl Error + 'static) -> io::Error {
-    let chain = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());
-    let kind = chain
-        .clone()
-        .find_map(|cause| cause.downcast_ref::<io::Error>())
-        .map_or(io::ErrorKind::Other, io::Error::kind);
-    let words = chain.map(ToString::to_string).collect::<Vec<_>>().join(": ");
-    // A verifier's log runs to megabytes, and ends with the cause.
-    io::Error::new(kind, &words[words.floor_char_boundary(words.len().saturating_sub(600))..])
-}
-
-/// Without the privilege to lift the limit, this takes all that is allowed.
+/// Without the privilege to lift the limit, this raises the soft limit to the hard one.
 fn raise_locked_memory_limit() {
     let memlock = Resource::RLIMIT_MEMLOCK;
-    _ = setrlimit(memlock, RLIM_INFINITY, RLIM_INFINITY)
-        .or_else(|_| getrlimit(memlock).and_then(|(_, hard)| setrlimit(memlock, hard, hard)));
+    if setrlimit(memlock, RLIM_INFINITY, RLIM_INFINITY).is_err()
+        && let Ok((_, hard)) = getrlimit(memlock)
+    {
+        _ = setrlimit(memlock, hard, hard);
+    }
 }
 
 fn new_loader() -> EbpfLoader<'static> {
@@ -71,13 +63,14 @@ fn new_loader() -> EbpfLoader<'static> {
     loader
 }
 
+/// Filters with an eBPF program on each link, before netfilter and routing.
 #[derive(Debug)]
 pub struct Ebpf {
     hook: Hook,
     hooks: Hooks,
     /// How many links get their first program within one update.
     allowance: usize,
-    /// Made when first needed, which takes a while, and then kept.
+    /// Making the loader takes a while, so it is made when first needed and then kept.
     loader: Option<EbpfLoader<'static>>,
     /// `None` while we do not know what the kernel holds.
     installed: Option<Installed>,
@@ -92,7 +85,7 @@ struct Installed {
 }
 
 impl Ebpf {
-    /// Works on the caller's network namespace, and checks that we may.
+    /// Works on the caller's network namespace, and checks that we have the privilege.
     pub fn open(hook: Hook) -> Result<Self, DataplaneError> {
         let check = || {
             OLDEST_KERNEL.require()?;
@@ -100,18 +93,18 @@ impl Ebpf {
                 raise_locked_memory_limit();
             }
             let mut ebpf = Self::open_to_remove()?;
-            loaded_programs()
-                .next()
-                .filter(|it| it.as_ref().is_err_and(is_refusal))
-                .transpose()
-                .map_err(kernel_error)?;
+            if let Some(Err(error)) = loaded_programs().next()
+                && is_refusal(&error)
+            {
+                return Err(kernel_error(error));
+            }
             ebpf.hook = hook;
             Ok(ebpf)
         };
         check().map_err(DataplaneError::context("use eBPF"))
     }
 
-    /// As [`open`](Self::open), but content with the privilege to remove tc filters.
+    /// As [`open`](Self::open), but needs only the privilege to remove tc filters.
     pub fn open_to_remove() -> io::Result<Self> {
         let mut hooks = Hooks::open()?;
         hooks.check_privilege()?;
@@ -133,17 +126,19 @@ impl Ebpf {
     ) -> io::Result<Installed> {
         if cfg!(target_endian = "big") {
             return Err(io::Error::other(
-                "the program is built for little-endian hosts; take the backend nftables",
+                "the eBPF program runs only on little-endian hosts; use the nftables backend",
             ));
         }
         let loader = self.loader.get_or_insert_with(new_loader);
         let generation = Generation::load(loader, self.hook, filters)?;
         let found = Found::all(&mut self.hooks)?;
-        let mut old: BTreeMap<_, _> = found::tables(&found)
-            .into_iter()
-            .map(|(id, (tables, _))| (id, Arc::new(tables)))
-            .collect();
-        old.extend(previous.map(|previous| (previous.tables.id, previous.tables)));
+        let mut old_tables = BTreeMap::new();
+        for (id, in_use) in found::tables(&found) {
+            old_tables.insert(id, Arc::new(in_use.tables));
+        }
+        if let Some(previous) = previous {
+            old_tables.insert(previous.tables.id, previous.tables);
+        }
 
         let mut attachments = Attachments::default();
         let mut attacher = Attacher {
@@ -156,12 +151,12 @@ impl Ebpf {
             attachments.extend(name, &Target::all(&filter.settings, self.hook), &mut attacher);
         }
         let wanted: BTreeMap<_, _> = attachments.places().collect();
-        for left_over in found.iter().filter(|it| wanted.get(&it.link) != Some(&it.place)) {
+        for left_over in found.iter().filter(|old| wanted.get(&old.link) != Some(&old.place)) {
             left_over.detach(&mut self.hooks)?;
         }
 
         let ports: BTreeMap<_, _> = generation.ports().collect();
-        for old in old.values() {
+        for old in old_tables.values() {
             generation.tables.inherit(old, |name| ports.get(&name).copied())?;
         }
         Ok(Installed { generation, attachments, disturbed: false })
@@ -182,11 +177,16 @@ impl Ebpf {
             return self.rebuild(filters, Some(generation));
         }
         let hook = self.hook;
-        let targets =
-            |name| filters.get(&name).map_or(Vec::new(), |it| Target::all(&it.settings, hook));
+        let targets = |name| {
+            filters.get(&name).map_or(Vec::new(), |filter| Target::all(&filter.settings, hook))
+        };
+
         // All detaching comes first, since a link may have passed from one name to another.
         let mut attacher = self.attacher(&generation);
-        touched.keys().for_each(|&name| attachments.retain(name, &targets(name), &mut attacher));
+        for &name in touched.keys() {
+            attachments.retain(name, &targets(name), &mut attacher);
+        }
+
         for (&name, addresses) in touched {
             let Some(filter) = filters.get(&name) else {
                 generation.remove(name);
@@ -196,20 +196,33 @@ impl Ebpf {
                 return self.rebuild(filters, Some(generation));
             }
         }
-        // And attaching comes last, since a driver can take seconds over it.
+
+        // Attaching comes last, since a driver can take seconds to do it.
         let mut attacher = self.attacher(&generation);
-        touched.keys().for_each(|&name| attachments.extend(name, &targets(name), &mut attacher));
+        for &name in touched.keys() {
+            attachments.extend(name, &targets(name), &mut attacher);
+        }
         Ok(Installed { generation, attachments, disturbed })
     }
 
-    fn check(&mut self) -> io::Result<bool> {
+    /// Retries the attachments that failed, and returns whether another program has disturbed any.
+    fn inspect(&mut self) -> io::Result<bool> {
         let Some(Installed { generation, attachments, disturbed }) = &mut self.installed else {
             return Ok(false);
         };
         let hooks = &mut self.hooks;
         attachments.retry_failures(&mut Attacher { hooks, generation, found: &[], allowance: 0 });
-        *disturbed |= attachments.were_disturbed(&mut self.hooks, generation)?;
+        if attachments.were_disturbed(&mut self.hooks, generation)? {
+            *disturbed = true;
+        }
         Ok(*disturbed)
+    }
+
+    fn detach_all(&mut self) -> io::Result<()> {
+        for program in Found::all(&mut self.hooks)? {
+            program.detach(&mut self.hooks)?;
+        }
+        Ok(())
     }
 }
 
@@ -227,15 +240,14 @@ impl Dataplane for Ebpf {
         let found = Found::all(&mut self.hooks)
             .map_err(DataplaneError::context("read our eBPF programs"))?;
         let mut filters = Filters::new();
-        for (tables, links) in found::tables(&found).into_values() {
+        for TablesInUse { tables, links } in found::tables(&found).into_values() {
             let ports = tables.ports_by_link();
             let in_use: BTreeSet<_> = links.iter().filter_map(|link| ports.get(link)).collect();
-            filters.extend(
-                tables
-                    .named_ports()
-                    .filter(|(port, _)| in_use.contains(port))
-                    .map(|(port, name)| (name, tables.filter(port))),
-            );
+            for (port, name) in tables.named_ports() {
+                if in_use.contains(&port) {
+                    filters.insert(name, tables.filter(port));
+                }
+            }
         }
         Ok(filters)
     }
@@ -251,15 +263,15 @@ impl Dataplane for Ebpf {
     }
 
     fn was_disturbed(&mut self) -> Result<bool, DataplaneError> {
-        self.check().map_err(DataplaneError::context("look at our eBPF programs"))
+        self.inspect().map_err(DataplaneError::context("look at our eBPF programs"))
     }
 
     fn counters(&mut self) -> Result<Counters, DataplaneError> {
         let counters = match &self.installed {
             Some(installed) => installed.generation.tables.counters(),
             None => Found::all(&mut self.hooks).and_then(|found| {
-                let tables = found::tables(&found).into_values().next();
-                tables.map_or(Ok(Counters::new()), |(tables, _)| tables.counters())
+                let first = found::tables(&found).into_values().next();
+                first.map_or(Ok(Counters::new()), |in_use| in_use.tables.counters())
             }),
         };
         counters.map_err(DataplaneError::context("read our eBPF counters"))
@@ -278,18 +290,17 @@ impl Dataplane for Ebpf {
     }
 
     fn samples(&mut self) -> Result<Vec<Sample>, DataplaneError> {
-        let samples = self
-            .installed
-            .as_ref()
-            .map_or(Ok(Vec::new()), |installed| installed.generation.tables.samples());
-        samples.map_err(DataplaneError::context("read our eBPF samples"))
+        let Some(installed) = &self.installed else { return Ok(Vec::new()) };
+        installed
+            .generation
+            .tables
+            .samples()
+            .map_err(DataplaneError::context("read our eBPF samples"))
     }
 
     fn flush(&mut self) -> Result<(), DataplaneError> {
         self.installed = None;
-        let detached = Found::all(&mut self.hooks)
-            .and_then(|found| found.iter().try_for_each(|it| it.detach(&mut self.hooks)));
-        detached.map_err(DataplaneError::context("remove our eBPF programs"))
+        self.detach_all().map_err(DataplaneError::context("remove our eBPF programs"))
     }
 
     fn urpf_limit(&self, settings: &Settings, afi: Afi) -> Option<UrpfLimit> {

@@ -1,7 +1,7 @@
 //! A hash table that leads into a long IPv6 trie at the nodes that decide /48s.
 //!
-//! The trie takes six reads to get there, each of which depends on the last. This takes one. It is
-//! only a cache: an address whose first bits it lacks goes through the trie.
+//! The trie takes six reads to get there, each of which depends on the last. A shortcut takes one.
+//! The table is only a cache: an address whose first bits are missing from it goes through the trie.
 //!
 //! A bucket is one cache line with four pairs of a key and an entry, which has the form of one in a
 //! trie's table. A key whose bucket is full goes to the next one. The buckets lie just before that
@@ -12,32 +12,31 @@ use std::collections::BTreeMap;
 use savnet_codec::Afi;
 use savnet_rules::{AddrSet, Span};
 
+use super::abi::{BUCKET_CELLS, SHORTCUT_DEPTH, SHORTCUT_HASH};
 use super::trie::{Cells, Root, table_bits};
 
-/// How many bits of an address the trie has decided at those nodes.
-pub(super) const DEPTH: u32 = 42;
-const BUCKET_CELLS: usize = 8;
-/// With more, fewer keys find room. With fewer, less of the table stays in the processor's caches.
+/// With more keys, fewer find room. With fewer keys, less of the table stays in the processor's caches.
 const KEYS_PER_BUCKET: usize = 2;
 
-/// The first [`DEPTH`] bits of an address, followed by ones.
+/// The first [`SHORTCUT_DEPTH`] bits of an address, followed by ones.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Key(u64);
 
 impl Key {
     fn of(address: u128) -> Self {
-        Self((address >> 64) as u64 | u64::MAX >> DEPTH)
+        Self((address >> 64) as u64 | u64::MAX >> SHORTCUT_DEPTH)
     }
 
     /// The nodes in which a span begins or ends, unless it does so at their edge.
     fn at_ends(span: Span) -> impl Iterator<Item = Self> {
-        let inner = u128::MAX >> DEPTH;
+        let inner = u128::MAX >> SHORTCUT_DEPTH;
         let first = (span.first() & inner != 0).then(|| Self::of(span.first()));
-        first.into_iter().chain((span.last() & inner != inner).then(|| Self::of(span.last())))
+        let last = (span.last() & inner != inner).then(|| Self::of(span.last()));
+        first.into_iter().chain(last)
     }
 
     fn bucket(self, buckets: usize) -> usize {
-        let hash = (self.0 >> (64 - DEPTH)).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32;
+        let hash = (self.0 >> (64 - SHORTCUT_DEPTH)).wrapping_mul(SHORTCUT_HASH) >> 32;
         ((hash * buckets as u64) >> 32) as usize
     }
 }
@@ -74,23 +73,24 @@ impl Shortcuts {
     pub(super) fn update(&mut self, cells: &mut Cells, root: Root, touched: &AddrSet) {
         for span in touched.within(Span::all(Afi::Ipv6)) {
             for (key, &place) in self.places.range(Key::of(span.first())..=Key::of(span.last())) {
-                cells.store(place as usize + 1, cells.entry_at(root, key.0, DEPTH));
+                cells.store(place as usize + 1, cells.entry_at(root, key.0, SHORTCUT_DEPTH));
             }
             for key in Key::at_ends(span) {
-                if !self.places.contains_key(&key) {
-                    let place = self.insert(key, cells, root);
-                    self.places.extend(place.map(|place| (key, place)));
+                if !self.places.contains_key(&key)
+                    && let Some(place) = self.insert(key, cells, root)
+                {
+                    self.places.insert(key, place);
                 }
             }
         }
     }
 
-    /// Returns its cell, unless its bucket and the next are full.
+    /// Returns the key's cell, unless its bucket and the next are full.
     fn insert(&self, key: Key, cells: &mut Cells, root: Root) -> Option<u32> {
         let bucket = root.table() - (key.bucket(self.buckets) + 2) * BUCKET_CELLS;
         let mut places = (bucket..bucket + 2 * BUCKET_CELLS).step_by(2);
         let place = places.find(|&place| cells.get(place) == 0)?;
-        cells.store(place + 1, cells.entry_at(root, key.0, DEPTH));
+        cells.store(place + 1, cells.entry_at(root, key.0, SHORTCUT_DEPTH));
         cells.store(place, key.0);
         Some(place as u32)
     }

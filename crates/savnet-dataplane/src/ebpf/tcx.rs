@@ -1,6 +1,6 @@
 //! The tc ingress hook of Linux 6.6 and later, which needs no queueing discipline.
 //!
-//! aya reaches it only through links, which end with their process unless they are pinned. A plain
+//! aya reaches this hook only through links, which end with their process unless they are pinned. A plain
 //! attachment belongs to the device.
 
 use std::io;
@@ -17,14 +17,26 @@ const BEFORE: u32 = 1 << 3;
 const MOST_PROGRAMS: usize = 64;
 
 /// A command of `bpf(2)`, and the first words of its `union bpf_attr`.
-type Request = (i32, [u32; 5]);
+#[derive(Debug)]
+struct Request {
+    command: i32,
+    words: [u32; 5],
+}
+
+impl Request {
+    fn query(link: u32) -> Self {
+        Self { command: PROG_QUERY, words: [link, TCX_INGRESS, 0, 0, 0] }
+    }
+}
 
 /// Returns the programs' numbers if the command is a query.
 #[expect(unsafe_code)]
-fn bpf((command, words): Request) -> io::Result<Vec<u32>> {
-    let (mut attributes, mut ids) = ([0_u32; 16], [0_u32; MOST_PROGRAMS]);
+fn bpf(Request { command, words }: Request) -> io::Result<Vec<u32>> {
+    let mut attributes = [0_u32; 16];
+    let mut ids = [0_u32; MOST_PROGRAMS];
     attributes[..words.len()].copy_from_slice(&words);
     if command == PROG_QUERY {
+        // Words 4 and 5 point to the buffer. Word 6 is its length, and afterwards the number of programs.
         let address = ids.as_mut_ptr().expose_provenance() as u64;
         attributes[4..7].copy_from_slice(&[
             address as u32,
@@ -56,8 +68,13 @@ fn number(program: BorrowedFd<'_>) -> u32 {
 
 impl Tcx {
     pub(super) fn open() -> io::Result<Self> {
-        let ((requests, inbox), (outbox, replies)) = (mpsc::channel(), mpsc::channel());
-        let serve = move || inbox.into_iter().for_each(|request| _ = outbox.send(bpf(request)));
+        let (requests, inbox) = mpsc::channel();
+        let (outbox, replies) = mpsc::channel();
+        let serve = move || {
+            for request in inbox {
+                _ = outbox.send(bpf(request));
+            }
+        };
         std::thread::Builder::new().name("tcx".into()).spawn(serve)?;
         Ok(Self { requests, replies })
     }
@@ -71,16 +88,16 @@ impl Tcx {
         }
     }
 
-    /// Whoever's they are. None if the kernel is too old, or will not tell us.
+    /// All programs on the link, ours or not. The list is empty if the kernel is too old or refuses.
     pub(super) fn programs(&self, link: u32) -> Vec<u32> {
-        self.call((PROG_QUERY, [link, TCX_INGRESS, 0, 0, 0])).unwrap_or_default()
+        self.call(Request::query(link)).unwrap_or_default()
     }
 
     pub(super) fn is_available(&self, link: u32) -> bool {
-        self.call((PROG_QUERY, [link, TCX_INGRESS, 0, 0, 0])).is_ok()
+        self.call(Request::query(link)).is_ok()
     }
 
-    /// In the place of `old`, or else first. An older kernel calls this an invalid input.
+    /// Replaces `old`, or else attaches before all others. A kernel without tcx answers `InvalidInput`.
     pub(super) fn attach(
         &self,
         link: u32,
@@ -88,11 +105,13 @@ impl Tcx {
         old: Option<BorrowedFd<'_>>,
     ) -> io::Result<()> {
         let (flags, old) = old.map_or((BEFORE, 0), |old| (REPLACE, number(old)));
-        self.call((PROG_ATTACH, [link, number(program), TCX_INGRESS, flags, old])).map(drop)
+        let words = [link, number(program), TCX_INGRESS, flags, old];
+        self.call(Request { command: PROG_ATTACH, words }).map(drop)
     }
 
     pub(super) fn detach(&self, link: u32, program: BorrowedFd<'_>) -> io::Result<()> {
-        match self.call((PROG_DETACH, [link, number(program), TCX_INGRESS, 0, 0])) {
+        let words = [link, number(program), TCX_INGRESS, 0, 0];
+        match self.call(Request { command: PROG_DETACH, words }) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
             _ => Ok(()),
         }

@@ -16,10 +16,8 @@ use std::ops::Range as CellRange;
 use savnet_codec::Afi;
 use savnet_rules::{AddrSet, Span};
 
-/// The upper half of an entry. A bitmap that happens to start like this gets a node.
-const INDIRECT: u64 = 0x9E37_79B9;
-const STRIDE: u32 = 6;
-const NODE_CELLS: usize = 3;
+use super::abi::{INDIRECT, NODE_CELLS, ROOT_BUCKETS_SHIFT, ROOT_TABLE_SHIFT, STRIDE};
+
 /// The most bits that index a table.
 const WIDEST_TABLE: u32 = 18;
 
@@ -36,11 +34,11 @@ impl Root {
     }
 
     pub(super) fn table(self) -> usize {
-        (self.0 >> 8) as u32 as usize
+        (self.0 >> ROOT_TABLE_SHIFT) as u32 as usize
     }
 
     pub(super) fn with_buckets(self, buckets: usize) -> Self {
-        Self(self.0 | (buckets as u64) << 40)
+        Self(self.0 | (buckets as u64) << ROOT_BUCKETS_SHIFT)
     }
 
     /// Whether the trie was made for a much shorter list.
@@ -49,7 +47,8 @@ impl Root {
     }
 }
 
-/// Multiples of the stride, so that /24 and /48 end a node. The table takes at most 128 bytes a span.
+/// How many bits index the table. They are a multiple of the stride, so that /24 and /48 end a node.
+/// The table takes at most 128 bytes a span.
 pub(super) fn table_bits(spans: usize) -> u32 {
     match spans {
         0..256 => 0,
@@ -58,8 +57,12 @@ pub(super) fn table_bits(spans: usize) -> u32 {
     }
 }
 
-/// Addresses shifted to the top of 128 bits, so that both families are walked alike.
-type Range = (u128, u128);
+/// A span whose addresses are shifted to the top of 128 bits, so that both families are walked alike.
+#[derive(Debug, Clone, Copy)]
+struct Range {
+    first: u128,
+    last: u128,
+}
 
 fn padding(afi: Afi) -> u32 {
     128 - u32::from(afi.bits())
@@ -67,10 +70,10 @@ fn padding(afi: Afi) -> u32 {
 
 fn widen(span: Span) -> Range {
     let shift = padding(span.afi());
-    (span.first() << shift, span.last() << shift | ((1 << shift) - 1))
+    Range { first: span.first() << shift, last: span.last() << shift | ((1 << shift) - 1) }
 }
 
-fn narrow(afi: Afi, (first, last): Range) -> Span {
+fn narrow(afi: Afi, Range { first, last }: Range) -> Span {
     Span::new(afi, first >> padding(afi), last >> padding(afi)).expect("the range is in order")
 }
 
@@ -85,7 +88,7 @@ impl Block {
     const ALL: Self = Self { first: 0, len: 0 };
 
     fn range(self) -> Range {
-        (self.first, self.first | u128::MAX.checked_shr(self.len).unwrap_or(0))
+        Range { first: self.first, last: self.first | u128::MAX.checked_shr(self.len).unwrap_or(0) }
     }
 
     /// Which part an address is in, if the block is cut by the next `bits`. Bits past the address's end are 0.
@@ -99,36 +102,70 @@ impl Block {
     }
 
     /// The parts that a range overlaps.
-    fn indices(self, (first, last): Range, bits: u32) -> std::ops::RangeInclusive<usize> {
-        let (start, end) = self.range();
-        self.index(first.max(start), bits)..=self.index(last.min(end), bits)
+    fn indices(self, range: Range, bits: u32) -> std::ops::RangeInclusive<usize> {
+        let own = self.range();
+        self.index(range.first.max(own.first), bits)..=self.index(range.last.min(own.last), bits)
     }
 }
 
-/// Which slots have a child, which others are in the set, and the index of the first child.
-type Node = [u64; NODE_CELLS];
+/// A block that is cut into 64 slots. Each bitmap has one bit per slot.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+struct Node {
+    /// The slots that have a child.
+    with_child: u64,
+    /// Which of the other slots are in the set.
+    members: u64,
+    /// The index of the first child's cells. The other children follow it.
+    first_child: u64,
+}
 
-const EMPTY: Node = [0, 0, 0];
-const FULL: Node = [0, u64::MAX, 0];
+impl Node {
+    const EMPTY: Self = Self::leaf(0);
+    const FULL: Self = Self::leaf(u64::MAX);
 
-fn children(node: Node, cell: impl Fn(usize) -> u64) -> [Node; 64] {
-    let [with_child, members, mut next] = node;
-    std::array::from_fn(|slot| match (with_child >> slot & 1, members >> slot & 1) {
-        (0, 0) => EMPTY,
-        (0, _) => FULL,
-        _ => {
-            next += NODE_CELLS as u64;
-            node_at(next - NODE_CELLS as u64, &cell)
+    const fn leaf(members: u64) -> Self {
+        Self { with_child: 0, members, first_child: 0 }
+    }
+
+    /// `cell` reads the cell with an index.
+    fn at(index: u64, cell: impl Fn(usize) -> u64) -> Self {
+        let index = index as usize;
+        Self { with_child: cell(index), members: cell(index + 1), first_child: cell(index + 2) }
+    }
+
+    fn of_entry(entry: u64, cell: impl Fn(usize) -> u64) -> Self {
+        if entry >> 32 == INDIRECT {
+            Self::at(entry & 0xFFFF_FFFF, cell)
+        } else {
+            Self::leaf(entry)
         }
-    })
-}
+    }
 
-fn entry_node(entry: u64, cell: impl Fn(usize) -> u64) -> Node {
-    if entry >> 32 == INDIRECT { node_at(entry & 0xFFFF_FFFF, cell) } else { [0, entry, 0] }
-}
+    fn cells(self) -> [u64; NODE_CELLS] {
+        [self.with_child, self.members, self.first_child]
+    }
 
-fn node_at(index: u64, cell: impl Fn(usize) -> u64) -> Node {
-    std::array::from_fn(|offset| cell(index as usize + offset))
+    /// The entry of a table that holds this node itself, if the node fits into one.
+    fn as_entry(self) -> Option<u64> {
+        let fits = self.with_child == 0 && self.members >> 32 != INDIRECT;
+        fits.then_some(self.members)
+    }
+
+    /// The node of each slot. A slot without a child is empty or full.
+    fn children(self, cell: impl Fn(usize) -> u64) -> [Self; 64] {
+        let mut next_child = self.first_child;
+        std::array::from_fn(|slot| {
+            if self.with_child >> slot & 1 != 0 {
+                let child = Self::at(next_child, &cell);
+                next_child += NODE_CELLS as u64;
+                child
+            } else if self.members >> slot & 1 != 0 {
+                Self::FULL
+            } else {
+                Self::EMPTY
+            }
+        })
+    }
 }
 
 /// Cells that lie side by side.
@@ -138,9 +175,9 @@ pub(super) type Run = CellRange<usize>;
 #[derive(Debug)]
 pub(super) struct Cells {
     cells: Vec<u64>,
-    /// How many of them the kernel has.
+    /// How many of the cells the kernel has.
     published: usize,
-    /// Those among these that have changed since, in order.
+    /// The published cells that have changed since they were published, in the order of the changes.
     stored: Vec<usize>,
     /// The runs that were handed out since this was last emptied, up to a limit.
     pub(super) allocated: Vec<Run>,
@@ -150,9 +187,14 @@ pub(super) struct Cells {
 
 impl Default for Cells {
     fn default() -> Self {
-        let (stored, allocated, free) = Default::default();
-        // The table of an empty set, to which a port leads before it is filled.
-        Self { cells: vec![0], published: 0, stored, allocated, free }
+        // Cell 0 is the table of an empty set, to which a port leads before it is filled.
+        Self {
+            cells: vec![0],
+            published: 0,
+            stored: Vec::new(),
+            allocated: Vec::new(),
+            free: BTreeMap::new(),
+        }
     }
 }
 
@@ -169,14 +211,16 @@ impl Cells {
     }
 
     pub(super) fn store(&mut self, index: usize, value: u64) {
-        if std::mem::replace(&mut self.cells[index], value) != value && index < self.published {
+        let old = std::mem::replace(&mut self.cells[index], value);
+        if old != value && index < self.published {
             self.stored.push(index);
         }
     }
 
-    /// Gives `set` what the kernel lacks: new cells first, and then those that lead to them.
+    /// Gives `set` what the kernel is missing: new cells first, and then the cells that lead to them.
     pub(super) fn publish(&mut self, mut set: impl FnMut(usize, u64)) {
-        let new = std::mem::replace(&mut self.published, self.cells.len())..self.cells.len();
+        let new = self.published..self.cells.len();
+        self.published = self.cells.len();
         for index in new.chain(self.stored.drain(..)) {
             set(index, self.cells[index]);
         }
@@ -187,13 +231,15 @@ impl Cells {
     }
 
     fn allocate(&mut self, content: &[u64]) -> usize {
-        let start = self.free.get_mut(&content.len()).and_then(Vec::pop);
-        if let Some(start) = start {
-            (start..).zip(content).for_each(|(index, &value)| self.store(index, value));
+        let reused = self.free.get_mut(&content.len()).and_then(Vec::pop);
+        let start = reused.unwrap_or(self.cells.len());
+        if reused.is_some() {
+            for (index, &value) in (start..).zip(content) {
+                self.store(index, value);
+            }
         } else {
             self.cells.extend(content);
         }
-        let start = start.unwrap_or(self.cells.len() - content.len());
         if self.allocated.len() < Self::MOST_RUNS {
             self.allocated.push(start..start + content.len());
         }
@@ -211,7 +257,8 @@ impl Cells {
     pub(super) fn entry_at(&self, root: Root, high: u64, depth: u32) -> u64 {
         let mut entry = self.cells[root.table() + (high >> (64 - root.bits())) as usize];
         for decided in (root.bits()..depth).step_by(STRIDE as usize) {
-            let [with_child, members, first_child] = entry_node(entry, |index| self.cells[index]);
+            let Node { with_child, members, first_child } =
+                Node::of_entry(entry, |index| self.cells[index]);
             let slot = 1 << (high << decided >> (64 - STRIDE));
             if with_child & slot == 0 {
                 return if members & slot == 0 { 0 } else { u64::MAX };
@@ -219,10 +266,7 @@ impl Cells {
             let earlier = (with_child & (slot - 1)).count_ones();
             entry = INDIRECT << 32 | (first_child + NODE_CELLS as u64 * u64::from(earlier));
         }
-        match entry_node(entry, |index| self.cells[index]) {
-            [0, members, _] if members >> 32 != INDIRECT => members,
-            _ => entry,
-        }
+        Node::of_entry(entry, |index| self.cells[index]).as_entry().unwrap_or(entry)
     }
 
     pub(super) fn build(&mut self, set: &AddrSet, afi: Afi) -> Root {
@@ -234,7 +278,7 @@ impl Cells {
             let entry = cells.entry(node);
             cells.store(table + index, entry);
         });
-        Root((table as u64) << 8 | u64::from(bits))
+        Root((table as u64) << ROOT_TABLE_SHIFT | u64::from(bits))
     }
 
     /// Makes a trie equal to `set`, from which it differs only within `touched`.
@@ -242,10 +286,15 @@ impl Cells {
         let indices = touched
             .within(Span::all(afi))
             .flat_map(|span| Block::ALL.indices(widen(span), root.bits()));
-        let mut last = None;
-        for index in indices.filter(|&index| last.replace(index) != Some(index)) {
+        let mut previous = None;
+        for index in indices {
+            // Neighbouring spans can share an entry.
+            if previous == Some(index) {
+                continue;
+            }
+            previous = Some(index);
             let place = root.table() + index;
-            let old = entry_node(self.cells[place], |index| self.cells[index]);
+            let old = Node::of_entry(self.cells[place], |index| self.cells[index]);
             let new = self.revise(old, Block::ALL.part(index, root.bits()), set, touched, afi);
             let entry = self.entry(new);
             self.store(place, entry);
@@ -253,13 +302,11 @@ impl Cells {
     }
 
     fn entry(&mut self, node: Node) -> u64 {
-        match node {
-            [0, members, _] if members >> 32 != INDIRECT => members,
-            _ => INDIRECT << 32 | self.allocate(&node) as u64,
-        }
+        node.as_entry().unwrap_or_else(|| INDIRECT << 32 | self.allocate(&node.cells()) as u64)
     }
 
-    /// Makes the node of each part of `block` that `ranges` overlap. They must all overlap `block`.
+    /// Makes the node of each part of `block` that `ranges` overlap, and gives it to `found`. Every range
+    /// must overlap `block`.
     fn each_part(
         &mut self,
         block: Block,
@@ -276,18 +323,20 @@ impl Cells {
                 continue;
             }
             let part = block.part(index, bits);
-            let inside = ranges.iter().take_while(|range| range.0 <= part.range().1).count();
+            let inside = ranges.iter().take_while(|range| range.first <= part.range().last).count();
             let node = self.node(part, &ranges[..inside]);
             found(self, index, node);
-            (ranges, next) = (&ranges[inside - 1..], index + 1);
+            // The last range inside may reach into the next part.
+            ranges = &ranges[inside - 1..];
+            next = index + 1;
         }
     }
 
     fn node(&mut self, block: Block, ranges: &[Range]) -> Node {
-        let (first, last) = block.range();
+        let Range { first, last } = block.range();
         match ranges {
-            [] => EMPTY,
-            [only] if only.0 <= first && only.1 >= last => FULL,
+            [] => Node::EMPTY,
+            [only] if only.first <= first && only.last >= last => Node::FULL,
             _ => {
                 let mut slots = Slots::default();
                 self.each_part(block, STRIDE, ranges, |_, slot, node| slots.push(slot, node));
@@ -296,6 +345,7 @@ impl Cells {
         }
     }
 
+    /// Returns the node for `block`. It shares the old node's children that `touched` does not overlap.
     fn revise(
         &mut self,
         old: Node,
@@ -305,24 +355,19 @@ impl Cells {
         afi: Afi,
     ) -> Node {
         let window = narrow(afi, block.range());
-        if old[0] == 0 || touched.contains(window) {
+        if old.with_child == 0 || touched.contains(window) {
             return self.node(block, &set.within(window).map(widen).collect::<Vec<_>>());
         }
-        let stale = touched
+        let touched_slots = touched
             .within(window)
             .flat_map(|span| block.indices(widen(span), STRIDE))
             .fold(0_u64, |mask, slot| mask | 1 << slot);
         let mut slots = Slots::default();
-        for (slot, child) in children(old, |index| self.cells[index]).into_iter().enumerate() {
-            let fresh = stale >> slot & 1 != 0;
-            slots.push(
-                slot,
-                if fresh {
-                    self.revise(child, block.part(slot, STRIDE), set, touched, afi)
-                } else {
-                    child
-                },
-            );
+        for (slot, mut child) in old.children(|index| self.cells[index]).into_iter().enumerate() {
+            if touched_slots >> slot & 1 != 0 {
+                child = self.revise(child, block.part(slot, STRIDE), set, touched, afi);
+            }
+            slots.push(slot, child);
         }
         self.join(slots)
     }
@@ -330,7 +375,7 @@ impl Cells {
     fn join(&mut self, Slots { with_child, members, children }: Slots) -> Node {
         let first_child =
             if children.is_empty() { 0 } else { self.allocate(children.as_flattened()) };
-        [with_child, members, first_child as u64]
+        Node { with_child, members, first_child: first_child as u64 }
     }
 }
 
@@ -339,17 +384,17 @@ impl Cells {
 struct Slots {
     with_child: u64,
     members: u64,
-    children: Vec<Node>,
+    children: Vec<[u64; NODE_CELLS]>,
 }
 
 impl Slots {
     fn push(&mut self, slot: usize, node: Node) {
         match node {
-            EMPTY => {}
-            FULL => self.members |= 1 << slot,
+            Node::EMPTY => {}
+            Node::FULL => self.members |= 1 << slot,
             _ => {
                 self.with_child |= 1 << slot;
-                self.children.push(node);
+                self.children.push(node.cells());
             }
         }
     }
@@ -365,27 +410,23 @@ pub(super) fn read(root: Root, afi: Afi, cell: &impl Fn(usize) -> u64) -> Vec<Sp
         spans: &mut Vec<Span>,
     ) {
         match node {
-            EMPTY => {}
-            _ if node == FULL || block.len >= afi.bits().into() => {
+            Node::EMPTY => {}
+            _ if node == Node::FULL || block.len >= afi.bits().into() => {
                 spans.push(narrow(afi, block.range()))
             }
             _ => {
-                let slots = children(node, cell).into_iter().enumerate();
-                slots.for_each(|(slot, child)| {
-                    walk(child, block.part(slot, STRIDE), afi, cell, spans)
-                });
+                for (slot, child) in node.children(cell).into_iter().enumerate() {
+                    walk(child, block.part(slot, STRIDE), afi, cell, spans);
+                }
             }
         }
     }
-    let (mut spans, bits) = (Vec::new(), root.bits().min(WIDEST_TABLE));
+
+    let mut spans = Vec::new();
+    let bits = root.bits().min(WIDEST_TABLE);
     for index in 0..1 << bits {
-        walk(
-            entry_node(cell(root.table() + index), cell),
-            Block::ALL.part(index, bits),
-            afi,
-            cell,
-            &mut spans,
-        );
+        let node = Node::of_entry(cell(root.table() + index), cell);
+        walk(node, Block::ALL.part(index, bits), afi, cell, &mut spans);
     }
     spans
 }
