@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::{fmt, io};
 
+/// The major and the minor number of a Linux release.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Version(pub(crate) u32, pub(crate) u32);
 
@@ -13,7 +14,7 @@ impl fmt::Display for Version {
 }
 
 impl Version {
-    /// `None` if the kernel's name for itself does not start with two numbers.
+    /// `None` if the kernel's release does not start with two numbers.
     pub(crate) fn running() -> Option<Self> {
         let names = nix::sys::utsname::uname().ok()?;
         let mut numbers = names.release().to_str()?.split(|c: char| !c.is_ascii_digit());
@@ -25,7 +26,7 @@ impl Version {
         match Self::running() {
             Some(running) if running < self => Err(io::Error::new(
                 io::ErrorKind::Unsupported,
-                format!("that takes Linux {self} or later, and this is Linux {running}"),
+                format!("that needs Linux {self} or later, and this is Linux {running}"),
             )),
             _ => Ok(()),
         }

@@ -7,7 +7,7 @@ use savnet_rules::{
 };
 
 /// A data plane that takes over from another: it starts from the other's filters, and removes them
-/// once its own are in force. Left in place, they would go on dropping by an ever older list.
+/// once its own are in force. If they stayed, they would keep dropping by an outdated list.
 #[derive(Debug)]
 pub struct Succession {
     current: Box<dyn Dataplane>,
@@ -15,12 +15,17 @@ pub struct Succession {
 }
 
 impl Succession {
+    /// Without a `former`, every call simply goes to `current`.
     pub fn new(current: Box<dyn Dataplane>, former: Option<Box<dyn Dataplane>>) -> Self {
         Self { current, former }
     }
 
-    fn retire(&mut self) -> Result<(), DataplaneError> {
-        self.former.iter_mut().try_for_each(|former| former.flush()).map(|()| self.former = None)
+    fn remove_former(&mut self) -> Result<(), DataplaneError> {
+        if let Some(former) = &mut self.former {
+            former.flush()?;
+        }
+        self.former = None;
+        Ok(())
     }
 }
 
@@ -34,8 +39,8 @@ impl Dataplane for Succession {
 
     fn apply(&mut self, filters: &Filters, touched: &Touched) -> Result<(), DataplaneError> {
         self.current.apply(filters, touched)?;
-        // The former rules are never kept in step, so they may not wait for anything that is put off.
-        self.retire()
+        // The former rules are never updated, so they go at once, even if `catch_up` has work left.
+        self.remove_former()
     }
 
     fn catch_up(&mut self) -> bool {
@@ -43,7 +48,10 @@ impl Dataplane for Succession {
     }
 
     fn counter_reader(&self) -> Option<Box<dyn CounterReader>> {
-        self.current.counter_reader().filter(|_| self.former.is_none())
+        if self.former.is_some() {
+            return None;
+        }
+        self.current.counter_reader()
     }
 
     fn was_disturbed(&mut self) -> Result<bool, DataplaneError> {
@@ -62,7 +70,8 @@ impl Dataplane for Succession {
     }
 
     fn flush(&mut self) -> Result<(), DataplaneError> {
-        self.current.flush().and_then(|()| self.retire())
+        self.current.flush()?;
+        self.remove_former()
     }
 
     fn urpf_limit(&self, settings: &Settings, afi: Afi) -> Option<UrpfLimit> {

@@ -22,18 +22,27 @@ pub(super) struct Offline {
     files: Vec<FileRead>,
 }
 
-type Read<'a> = (&'a SourceId, Delivery, Vec<FileRead>);
+/// What was read from the files of one source.
+struct SourceRead<'a> {
+    source: &'a SourceId,
+    delivery: Delivery,
+    files: Vec<FileRead>,
+}
 
 fn read_each<'a>(
     sources: &[&'a SourceId],
     progress: Progress<'_>,
-) -> Result<Vec<Read<'a>>, FileError> {
-    let read = |&source| files::read(source, progress).map(|(data, files)| (source, data, files));
-    sources.iter().map(read).collect()
+) -> Result<Vec<SourceRead<'a>>, FileError> {
+    let mut all = Vec::new();
+    for &source in sources {
+        let (delivery, files) = files::read(source, progress)?;
+        all.push(SourceRead { source, delivery, files });
+    }
+    Ok(all)
 }
 
 /// Shows a progress bar if standard error is a terminal.
-fn read_all(sources: &[SourceId]) -> anyhow::Result<Vec<Read<'_>>> {
+fn read_all(sources: &[SourceId]) -> anyhow::Result<Vec<SourceRead<'_>>> {
     let paths = sources.iter().flat_map(SourceId::paths);
     let size = paths.filter_map(|path| path.metadata().ok()).map(|file| file.len()).sum();
     let bar = ProgressBar::new(size)
@@ -54,13 +63,14 @@ fn read_all(sources: &[SourceId]) -> anyhow::Result<Vec<Read<'_>>> {
 }
 
 impl Offline {
-    /// There is an interface for each `[[interface]]`. A pattern is named as it is written.
+    /// Reads the files, and pretends that a link exists for each `[[interface]]`. The link of a pattern
+    /// has the pattern as its name.
     pub(super) fn read(config: &Config) -> anyhow::Result<Self> {
         let now = Instant::now();
         let engine = Engine::new(Setup::new(config.engine.clone()), Inheritance::default(), now);
         let mut offline = Self { engine, files: Vec::new() };
         offline.add_links(config.engine.policy.interfaces.iter().map(|entry| entry.name.text()));
-        for (source, delivery, files) in read_all(&config.engine.sources)? {
+        for SourceRead { source, delivery, files } in read_all(&config.engine.sources)? {
             offline.engine.handle(Event::Source(source.clone(), Ok(delivery)), now);
             offline.files.extend(files);
         }

@@ -109,7 +109,8 @@ impl Layout {
     }
 
     fn build(&self) -> Bench {
-        let (bench, mut script) = (Bench::build(), String::from(GROUNDWORK));
+        let bench = Bench::build();
+        let mut script = String::from(GROUNDWORK);
         sh(
             Some(&bench.far),
             "ip address add 198.51.100.3/24 dev eth0; ip address add 2001:db8:b::3/64 dev eth0 nodad",
@@ -122,12 +123,12 @@ impl Layout {
                     if prefix.addr().is_ipv4() { ipv4 } else { ipv6 }
                 )
             };
-            let (kind, hops) =
-                (if links.is_empty() { "blackhole" } else { "" }, links.iter().map(hop));
+            let kind = if links.is_empty() { "blackhole" } else { "" };
+            let hops = links.iter().map(hop);
             script +=
                 &format!("\nip route add {kind} {prefix} table {table}{}", String::from_iter(hops));
         }
-        // With these, which no packet uses, the routes pass for a full table.
+        // No packet uses these routes. They make the routes count as a full table.
         script += "\nip route add 128.0.0.0/1 dev out table 200; ip route add 2400::/12 dev out table 200";
         for (rule, (family, far)) in self.rules.iter().zip([(4, LINKS[1].1), (6, LINKS[1].2)]) {
             let selector = match rule {
@@ -193,7 +194,8 @@ impl Layout {
             _ => {
                 let family =
                     |route: &&Route| route.prefix.addr().is_ipv4() && packet.source.is_ipv4();
-                let mut own = self.routes.iter().filter(family).filter(|it| it.links.contains(&0));
+                let mut own =
+                    self.routes.iter().filter(family).filter(|route| route.links.contains(&0));
                 own.any(|route| route.links.len() > 1)
                     && self.has_reverse_path(packet, Urpf::Loose, true)
                     && self.has_covering_route_back(packet)
@@ -204,7 +206,8 @@ impl Layout {
 
     /// Whether a route out of `in` covers the source, with no blackhole before it.
     fn has_covering_route_back(&self, packet: &Packet) -> bool {
-        let routes = self.routes.iter().filter(|it| it.links.is_empty() || it.links.contains(&0));
+        let routes =
+            self.routes.iter().filter(|route| route.links.is_empty() || route.links.contains(&0));
         let without_others = Self { routes: routes.cloned().collect(), ..*self };
         without_others.has_reverse_path(packet, Urpf::Strict, true)
     }
@@ -246,7 +249,9 @@ fn filters_of(bench: &Bench, policy: Policy) -> Filters {
     let mut watcher = bench.router.enter(|| Watcher::open(policy)).unwrap();
     while !watcher.health().whole {
         let changes = bench.router.enter(|| std::io::Result::Ok(watcher.poll(Duration::ZERO)));
-        changes.unwrap().into_iter().for_each(|change| change.apply(&mut rules));
+        for change in changes.unwrap() {
+            change.apply(&mut rules);
+        }
     }
     rules.filters()
 }
@@ -265,7 +270,8 @@ fn forwarded(bench: &Bench, packets: &[Packet]) -> Vec<bool> {
         let frame = Injector::frame(packet.station, &udp(packet.source, to, number));
         bench.injector.send_frame(&Injector::with_priority_tags(&frame, &packet.tags));
     }
-    let (near, last) = (ip(LINKS[0].1), packets.len() as u64);
+    let near = ip(LINKS[0].1);
+    let last = packets.len() as u64;
     bench.injector.send(&udp(near, Bench::destination(near), last));
     let mut arrived = BTreeSet::new();
     eventually(true, || {
@@ -275,11 +281,17 @@ fn forwarded(bench: &Bench, packets: &[Packet]) -> Vec<bool> {
     (0..last).map(|number| arrived.contains(&number)).collect()
 }
 
-/// Returns how many packets were dropped, and how many the model denied.
-fn compare(seed: u64) -> [usize; 2] {
+#[derive(Debug, Default)]
+struct Totals {
+    dropped_by_backends: usize,
+    denied_by_model: usize,
+}
+
+fn compare(seed: u64, totals: &mut Totals) {
     let mut rng = Rng::with_seed(seed);
     let layout = Layout::random(&mut rng);
-    let (bench, packets) = (layout.build(), layout.packets(&mut rng));
+    let bench = layout.build();
+    let packets = layout.packets(&mut rng);
     assert_eq!(forwarded(&bench, &packets), vec![true; packets.len()], "seed {seed}");
     let filters = filters_of(&bench, layout.policy());
     let settings = &filters[&name("in")].settings;
@@ -298,7 +310,6 @@ fn compare(seed: u64) -> [usize; 2] {
     }
     set_rp_filter(0);
 
-    let [mut dropped, mut denied] = [0; 2];
     for backend in Backend::ALL {
         let mut dataplane = backend.open(&bench.router);
         dataplane.apply(&filters, &Touched::new()).unwrap();
@@ -308,13 +319,13 @@ fn compare(seed: u64) -> [usize; 2] {
             let expected = layout.passes(packet, backend, enforced);
             assert_eq!(passed, expected, "seed {seed}, {backend:?}: {packet:?} in {layout:?}");
             let is_legitimate = layout.has_reverse_path(packet, settings.urpf, true);
-            denied += usize::from(!is_legitimate || !layout.is_listed(packet.source));
-            dropped += usize::from(!passed);
+            totals.denied_by_model +=
+                usize::from(!is_legitimate || !layout.is_listed(packet.source));
+            totals.dropped_by_backends += usize::from(!passed);
         }
         assert!(!dataplane.was_disturbed().unwrap(), "seed {seed}, {backend:?}");
         dataplane.flush().unwrap();
     }
-    [dropped, denied]
 }
 
 #[test]
@@ -322,10 +333,12 @@ fn every_backend_gives_the_verdicts_of_a_model_that_agrees_with_rp_filter() {
     Backend::Tc.test(|| {
         stay_on_this_cpu();
         let seeds = std::env::var("SAVNET_SEEDS").map_or(24, |count| count.parse().unwrap());
-        let totals =
-            (0..seeds).map(compare).fold([0; 2], |sum, it| [sum[0] + it[0], sum[1] + it[1]]);
-        let [dropped, denied] = totals;
+        let mut totals = Totals::default();
+        for seed in 0..seeds {
+            compare(seed, &mut totals);
+        }
+        let Totals { dropped_by_backends: dropped, denied_by_model: denied } = totals;
         eprintln!("{dropped} dropped of {denied} that the model denies");
-        assert!(dropped * 2 > denied, "the backends get by with counting: {dropped} of {denied}");
+        assert!(dropped * 2 > denied, "the backends mostly just count: {dropped} of {denied}");
     });
 }

@@ -15,14 +15,26 @@ mod xdp {
 
 #[test]
 fn the_object_is_what_its_source_compiles_to() {
-    let (directory, fresh) =
-        (example("../crates/savnet-dataplane/bpf"), tempfile::NamedTempFile::new().unwrap());
+    let directory = example("../crates/savnet-dataplane/bpf");
+    let fresh = tempfile::NamedTempFile::new().unwrap();
     let mut build = std::process::Command::new(directory.join("build"));
     assert!(build.arg(directory.join("savnet.c")).arg(fresh.path()).status().unwrap().success());
     assert!(
         std::fs::read(fresh).unwrap() == std::fs::read(directory.join("savnet.o")).unwrap(),
         "run bpf/build"
     );
+}
+
+#[test]
+fn the_loader_sizes_the_map_of_samples() {
+    Backend::Tc.test(|| {
+        let mut filtered = Filtered::new(Backend::Tc);
+        filtered.install("in", allow(AddrSet::default()));
+        // The kernel lists the maps of all namespaces, which may include those of another release.
+        let maps = aya::maps::loaded_maps().flatten();
+        let mut sample_maps = maps.filter(|map| map.name_as_str() == Some("savnet_samples"));
+        assert!(sample_maps.any(|map| map.max_entries() == Sample::CAPACITY));
+    });
 }
 
 #[test]
@@ -40,7 +52,9 @@ fn packets_of_vlans_are_not_the_parents_but_vlan_0_is() {
             let denied = || {
                 router.ask(&["show", "drops"]).unwrap()["interfaces"][0]["ipv4"]["denied"].take()
             };
-            [tagged(5), tagged(0)].iter().for_each(|frame| bench.injector.send_frame(frame));
+            for vlan in [5, 0] {
+                bench.injector.send_frame(&tagged(vlan));
+            }
             eventually(1, denied);
         }
     });
@@ -74,7 +88,8 @@ fn a_device_without_an_ethernet_header_gets_the_same_verdicts() {
 #[test]
 fn a_restart_with_another_backend_keeps_the_list_and_removes_the_old_rules() {
     Backend::Tc.test(|| {
-        let (bench, elsewhere) = (Bench::build(), Bench::build());
+        let bench = Bench::build();
+        let elsewhere = Bench::build();
         let neighbour =
             daemon(Some(&elsewhere.router), &format!("{FAST}{}{EDGE}", Backend::Tc.keys()));
         let config = |backend: Backend, rest: &str| format!("{FAST}{}{EDGE}{rest}", backend.keys());
@@ -98,7 +113,7 @@ fn a_restart_with_another_backend_keeps_the_list_and_removes_the_old_rules() {
             ];
             assert_eq!(
                 present,
-                [Backend::Nftables, Backend::Tc, Backend::Xdp].map(|it| it == backend)
+                [Backend::Nftables, Backend::Tc, Backend::Xdp].map(|other| other == backend)
             );
             router.stop(Signal::SIGTERM).unwrap();
         }
@@ -125,7 +140,7 @@ fn a_link_that_is_renamed_or_made_again_keeps_its_policy() {
 }
 
 #[test]
-fn no_queueing_discipline_is_added_and_the_loss_of_one_is_mended() {
+fn no_queueing_discipline_is_added_and_the_loss_of_one_is_repaired() {
     Backend::Tc.test(|| {
         let bench = Bench::build();
         sh(Some(&bench.router), "tc qdisc add dev in clsact");

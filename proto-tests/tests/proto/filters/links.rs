@@ -25,7 +25,8 @@ fn to_far(station: u8, source: &str) -> Vec<u8> {
 
 /// Sends a frame with a packet for `far`, and returns whether it arrived.
 fn arrives(bench: &Bench, router: &Router, frame: &[u8]) -> bool {
-    let (before, mut arrived) = (dropped_by(router), false);
+    let before = dropped_by(router);
+    let mut arrived = false;
     bench.injector.send_frame(frame);
     eventually(true, || {
         arrived = bench.receiver.drain().count() > 0;
@@ -34,7 +35,7 @@ fn arrives(bench: &Bench, router: &Router, frame: &[u8]) -> bool {
     arrived
 }
 
-/// What such a kernel does instead is tested on Debian's.
+/// What an older kernel does instead is tested on Debian's kernel.
 fn kernel_is_before(version: &str) -> bool {
     sh(None, &format!("printf '%s\\n' {version} $(uname -r) | sort -V | head -1")).trim() != version
 }
@@ -99,9 +100,9 @@ fn a_macvlan_on_a_bridge_is_checked_whether_or_not_netfilter_sees_bridged_frames
                 bench.receiver.drain().last()
             });
             let router = settled(&bench, backend, &(EDGE.replace("\"in\"", "\"br0\"") + "#own"));
-            bench.receiver.drain().for_each(drop);
+            discard_received(&bench);
             let verdicts = || {
-                ["192.0.2.2", "10.2.0.9", "10.3.0.9"].map(|it| arrives(&bench, &router, &to_far(7, it)))
+                ["192.0.2.2", "10.2.0.9", "10.3.0.9"].map(|source| arrives(&bench, &router, &to_far(7, source)))
             };
             assert_eq!(verdicts(), [true, false, false], "{backend:?} {call}");
             reload(&router, "#own", &format!("{OWN_TABLE}prefixes = [\"10.2.0.0/24\"]"));
@@ -115,15 +116,16 @@ fn a_macvlan_on_a_bridge_is_checked_whether_or_not_netfilter_sees_bridged_frames
 fn the_packets_of_a_macvlan_in_another_namespace_do_not_meet_its_parents_list() {
     Backend::Tc.test(|| {
         for backend in Backend::ALL {
-            let (bench, container) = (Bench::build(), Namespace::new().unwrap());
+            let bench = Bench::build();
+            let container = Namespace::new().unwrap();
             let add = "ip link add guest link in address 02:00:00:00:00:07 netns";
             sh(
                 Some(&bench.router),
                 &format!("{add} {} type macvlan mode bridge", container.path().display()),
             );
             sh(Some(&container), "ip link set guest up; ip address add 10.7.0.1/24 dev guest");
-            let (_router, receiver) =
-                (settled(&bench, backend, EDGE), Receiver::new(&container, 9).unwrap());
+            let _router = settled(&bench, backend, EDGE);
+            let receiver = Receiver::new(&container, 9).unwrap();
             let frame = |to: &str, number| {
                 Injector::frame(7, &udp(ip("10.7.0.9"), to.parse().unwrap(), number))
             };
@@ -144,11 +146,10 @@ fn a_dhcp_offer_to_an_address_that_we_do_not_have_yet_reaches_the_client_and_is_
             let bench = Bench::build();
             let router = settled(&bench, backend, EDGE);
             let open = || {
-                let (kind, flags) = (SockType::Datagram, SockFlag::SOCK_NONBLOCK);
                 std::io::Result::Ok(socket(
                     AddressFamily::Packet,
-                    kind,
-                    flags,
+                    SockType::Datagram,
+                    SockFlag::SOCK_NONBLOCK,
                     SockProtocol::EthIp,
                 )?)
             };
@@ -200,9 +201,13 @@ fn a_shaper_that_comes_before_or_after_the_daemon_hides_no_packet() {
             let bench = Bench::build();
             sh(Some(&bench.router), "tc qdisc add dev in clsact");
             let add_shaper = || _ = sh(Some(&bench.router), &shaper(priority));
-            is_first.then(add_shaper);
+            if is_first {
+                add_shaper();
+            }
             let router = settled(&bench, Backend::Tc, EDGE);
-            (!is_first).then(add_shaper);
+            if !is_first {
+                add_shaper();
+            }
             eventually(false, || arrives(&bench, &router, &to_far(1, "10.9.0.9")));
             assert!(arrives(&bench, &router, &to_far(1, "192.0.2.2")));
         }
@@ -266,13 +271,14 @@ fn a_kernel_that_is_too_old_is_refused_by_name() {
     Backend::Tc.test(|| {
         for (backend, oldest) in [(Backend::Nftables, "5.3"), (Backend::Tc, "5.10")] {
             let router = unstarted(None, &format!("{FAST}{}{EDGE}", backend.keys()));
-            let (run, mut old) = (router.command(&["run"]), std::process::Command::new("setarch"));
+            let run = router.command(&["run"]);
+            let mut old = std::process::Command::new("setarch");
             let output =
                 old.arg("--uname-2.6").arg(savnet()).args(run.get_args()).output().unwrap();
             let message = String::from_utf8(output.stderr).unwrap();
             assert_eq!(output.status.code(), Some(1));
             assert!(
-                message.contains(&format!("takes Linux {oldest} or later, and this is Linux 2.6")),
+                message.contains(&format!("needs Linux {oldest} or later, and this is Linux 2.6")),
                 "{message}"
             );
         }

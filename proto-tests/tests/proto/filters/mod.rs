@@ -2,6 +2,7 @@
 
 mod differential;
 mod ebpf;
+mod link_scope;
 mod links;
 mod nftables;
 mod pool;
@@ -45,8 +46,13 @@ fn comb(ranges: u32) -> AddrSet {
     (0..ranges).flat_map(|n| [tooth(2 * n), v6(n)]).collect()
 }
 
+/// The IPv4 address `n` above 10.0.0.0. A [`comb`] has those with an even `n`.
 fn tooth(n: u32) -> IpAddr {
     Ipv4Addr::from_bits(0x0A00_0000 + n).into()
+}
+
+fn discard_received(bench: &Bench) {
+    for _ in bench.receiver.drain() {}
 }
 
 impl Filtered {
@@ -56,7 +62,7 @@ impl Filtered {
         Self { bench, backend, dataplane, filters: Filters::new() }
     }
 
-    /// As a new process would, which knows only what the kernel holds.
+    /// Opens the data plane again as a new process would, and returns the filters that it finds in the kernel.
     fn restart(&mut self) -> Filters {
         self.dataplane = self.backend.open(&self.bench.router);
         let mut filters = self.dataplane.read_back().unwrap();
@@ -72,9 +78,9 @@ impl Filtered {
             old.permitted.symmetric_difference(&filter.permitted)
         });
         let mut given = self.filters.clone();
-        given.iter_mut().for_each(|(name, filter)| {
-            filter.settings.device = Backend::device(&self.bench.router, name.as_str())
-        });
+        for (name, filter) in &mut given {
+            filter.settings.device = Backend::device(&self.bench.router, name.as_str());
+        }
         self.dataplane.apply(&given, &[(name(interface), touched)].into()).unwrap();
     }
 
@@ -109,7 +115,7 @@ macro_rules! shared_tests {
             no_permitted_packet_is_lost_while_the_list_changes,
             each_action_counts_and_drops_as_it_says,
             link_scope_traffic_passes_an_empty_allowlist,
-            the_reverse_path_checks_spare_exempt_sources,
+            the_reverse_path_checks_let_exempt_sources_pass,
             rules_and_counters_outlive_the_process,
             bridged_frames_are_left_alone
         );

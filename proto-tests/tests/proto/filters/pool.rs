@@ -7,18 +7,18 @@ use super::*;
 
 /// With this many other interfaces, `in` joins the pool.
 fn crowded() -> Filtered {
-    let mut it = Filtered::new(Backend::Nftables);
-    it.filters.extend((0..40).map(|n| (name(&format!("ppp{n}")), allow(set("10.9.9.9/32")))));
-    it.dataplane.apply(&it.filters, &Touched::new()).unwrap();
-    it
+    let mut filtered = Filtered::new(Backend::Nftables);
+    filtered.filters.extend((0..40).map(|n| (name(&format!("ppp{n}")), allow(set("10.9.9.9/32")))));
+    filtered.dataplane.apply(&filtered.filters, &Touched::new()).unwrap();
+    filtered
 }
 
-fn table(it: &Filtered) -> String {
-    sh(Some(&it.bench.router), "nft list table inet savnet")
+fn table(filtered: &Filtered) -> String {
+    sh(Some(&filtered.bench.router), "nft list table inet savnet")
 }
 
-fn is_pooled(it: &Filtered) -> bool {
-    !table(it).contains("chain check4.in")
+fn is_pooled(filtered: &Filtered) -> bool {
+    !table(filtered).contains("chain check4.in")
 }
 
 #[test]
@@ -34,7 +34,8 @@ fn link_scope_traffic_passes_an_empty_allowlist() {
 #[test]
 fn a_member_keeps_its_verdicts_and_counts_through_changes_restarts_and_moves() {
     isolated(|| {
-        let (mut it, mut rng) = (crowded(), fastrand::Rng::with_seed(1));
+        let mut filtered = crowded();
+        let mut rng = fastrand::Rng::with_seed(1);
         let sources: Vec<_> =
             (0..40).flat_map(|n| [tooth(n), ip(&format!("3fff:0:0:{n:x}::1"))]).collect();
         let mut checked = 0;
@@ -47,14 +48,15 @@ fn a_member_keeps_its_verdicts_and_counts_through_changes_restarts_and_moves() {
             if step % 20 == 10 {
                 filter.permitted.extend(comb(100).spans());
             }
-            it.install("in", filter.clone());
-            assert_eq!(is_pooled(&it), !(10..15).contains(&(step % 20)), "step {step}");
-            let model: Vec<_> = sources.iter().map(|&it| filter.permitted.contains(it)).collect();
-            assert_eq!(it.verdicts(&sources), model, "step {step}");
+            filtered.install("in", filter.clone());
+            assert_eq!(is_pooled(&filtered), !(10..15).contains(&(step % 20)), "step {step}");
+            let model: Vec<_> =
+                sources.iter().map(|&source| filter.permitted.contains(source)).collect();
+            assert_eq!(filtered.verdicts(&sources), model, "step {step}");
             checked += 40;
-            assert_eq!(it.tally(Afi::Ipv4).checked, checked, "step {step}");
+            assert_eq!(filtered.tally(Afi::Ipv4).checked, checked, "step {step}");
             if step % 5 == 4 {
-                assert_eq!(it.restart(), it.filters, "step {step}");
+                assert_eq!(filtered.restart(), filtered.filters, "step {step}");
             }
         }
     });
@@ -63,37 +65,42 @@ fn a_member_keeps_its_verdicts_and_counts_through_changes_restarts_and_moves() {
 #[test]
 fn no_permitted_packet_is_lost_while_it_moves_between_sets() {
     isolated(|| {
-        let mut it = crowded();
-        it.install("in", allow(set("10.0.0.1/32")));
-        let (done, injector) = (AtomicBool::new(false), Injector::new(&it.bench.near, "eth0"));
+        let mut filtered = crowded();
+        filtered.install("in", allow(set("10.0.0.1/32")));
+        let done = AtomicBool::new(false);
+        let injector = Injector::new(&filtered.bench.near, "eth0");
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 let packet = udp(tooth(1), Bench::destination(tooth(1)), 0);
                 let rounds = (0..20_000_000).take_while(|_| !done.load(Ordering::Relaxed));
-                rounds.for_each(|_| injector.send(&packet));
+                for _ in rounds {
+                    injector.send(&packet);
+                }
             });
             for length in [32, 28, 24, 28, 20, 32].repeat(50) {
-                it.install("in", allow(set(&format!("10.0.0.1/{length}"))));
+                filtered.install("in", allow(set(&format!("10.0.0.1/{length}"))));
             }
             done.store(true, Ordering::Relaxed);
         });
-        let tally = it.tally(Afi::Ipv4);
+        let tally = filtered.tally(Afi::Ipv4);
         assert!(tally.checked > 1000 && tally.denied == 0, "{tally:?}");
     });
 }
 
 #[test]
-fn outside_changes_are_mended_and_a_member_that_goes_leaves_nothing_behind() {
+fn outside_changes_are_repaired_and_a_member_that_goes_leaves_nothing_behind() {
     isolated(|| {
-        let mut it = crowded();
-        let before = table(&it).lines().count();
+        let mut filtered = crowded();
+        let before = table(&filtered).lines().count();
         let mut filter = allow(set("10.0.0.1/32"));
         for rate in [5, 9] {
             filter.settings.action = Action::RateLimit(rate.try_into().unwrap());
-            it.install("in", filter.clone());
+            filtered.install("in", filter.clone());
         }
-        assert!(table(&it).contains("limit rate.9.in") && !table(&it).contains("rate.5.in"));
-        it.install("in", allow(set("10.0.0.1/32")));
+        assert!(
+            table(&filtered).contains("limit rate.9.in") && !table(&filtered).contains("rate.5.in")
+        );
+        filtered.install("in", allow(set("10.0.0.1/32")));
         for damage in [
             "nft flush set inet savnet pool4_32",
             "nft add element inet savnet pool4_32 '{ in . 10.0.0.0 }'",
@@ -104,19 +111,25 @@ fn outside_changes_are_mended_and_a_member_that_goes_leaves_nothing_behind() {
             "nft flush table inet savnet",
             "rules=$(nft list ruleset); nft flush ruleset; echo \"$rules\" | nft -f -",
         ] {
-            sh(Some(&it.bench.router), damage);
-            assert!(it.dataplane.was_disturbed().unwrap(), "{damage}");
-            it.install("in", allow(set("10.0.0.1/32")));
-            sh(Some(&it.bench.router), "nft add table inet other; nft delete table inet other");
-            assert!(!it.dataplane.was_disturbed().unwrap(), "{damage}");
-            it.bench.injector.send(&udp(tooth(1), Bench::destination(tooth(1)), 7));
-            eventually(Some(7), || it.bench.receiver.drain().last());
-            assert_eq!(it.verdicts(&[tooth(0)]), [false], "{damage}");
+            sh(Some(&filtered.bench.router), damage);
+            assert!(filtered.dataplane.was_disturbed().unwrap(), "{damage}");
+            filtered.install("in", allow(set("10.0.0.1/32")));
+            sh(
+                Some(&filtered.bench.router),
+                "nft add table inet other; nft delete table inet other",
+            );
+            assert!(!filtered.dataplane.was_disturbed().unwrap(), "{damage}");
+            filtered.bench.injector.send(&udp(tooth(1), Bench::destination(tooth(1)), 7));
+            eventually(Some(7), || filtered.bench.receiver.drain().last());
+            assert_eq!(filtered.verdicts(&[tooth(0)]), [false], "{damage}");
         }
-        it.filters.remove(&name("in"));
-        it.dataplane.apply(&it.filters, &[(name("in"), AddrSet::everything())].into()).unwrap();
-        sh(Some(&it.bench.router), "nft flush set inet savnet samples4");
-        assert_eq!(table(&it).lines().count(), before);
+        filtered.filters.remove(&name("in"));
+        filtered
+            .dataplane
+            .apply(&filtered.filters, &[(name("in"), AddrSet::everything())].into())
+            .unwrap();
+        sh(Some(&filtered.bench.router), "nft flush set inet savnet samples4");
+        assert_eq!(table(&filtered).lines().count(), before);
     });
 }
 
@@ -136,7 +149,7 @@ fn a_new_subscriber_is_enforced_from_its_first_address_and_starts_with_no_counts
                 let status = || {
                     let status = router.ask(&["show", "status"]).unwrap();
                     let mut all = status["interfaces"].as_array().unwrap().iter();
-                    all.find(|it| it["name"] == *link).cloned().unwrap_or_default()
+                    all.find(|interface| interface["name"] == *link).cloned().unwrap_or_default()
                 };
                 run("ip link set in down; ip address flush dev in; ip link set in name $link up");
                 eventually(false, || status()["enforced"].clone());
@@ -174,7 +187,7 @@ fn a_link_that_gets_a_subscribers_name_while_the_daemon_is_down_is_not_cut_off()
             });
             router.start().unwrap();
             router.wait_until_settled().unwrap();
-            bench.receiver.drain().for_each(drop);
+            discard_received(&bench);
             assert_eq!(bench.verdicts(&sources, || dropped_by(&router)), [true, false], "{count}");
         }
     });
@@ -187,7 +200,7 @@ fn a_link_that_takes_a_name_unseen_is_a_new_subscriber() {
     Backend::Tc.test(|| {
         let setups = [(Backend::Nftables, 1), (Backend::Nftables, 40), (Backend::Tc, 1)];
         for ((backend, count), restarts) in
-            setups.into_iter().flat_map(|it| [(it, true), (it, false)])
+            setups.into_iter().flat_map(|setup| [(setup, true), (setup, false)])
         {
             let bench = Bench::build();
             ip_batch(&bench.router, (0..count).map(|n| format!("link add ppp{n} up type ifb")));

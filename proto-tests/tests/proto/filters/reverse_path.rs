@@ -34,11 +34,11 @@ fn explain_gives_the_verdict_that_the_packet_gets() {
                 settled(&bench, backend, &format!("{EDGE}{STRICT}permit = [\"10.5.0.0/16\"]"));
             for is_loose in [false, true] {
                 let routed_back =
-                    ["10.1.0.1", "10.3.0.1", "10.5.0.1", "3fff:1::1"].map(|it| (it, true));
-                let elsewhere = ["10.2.0.1", "3fff:2::1"].map(|it| (it, is_loose));
+                    ["10.1.0.1", "10.3.0.1", "10.5.0.1", "3fff:1::1"].map(|source| (source, true));
+                let elsewhere = ["10.2.0.1", "3fff:2::1"].map(|source| (source, is_loose));
                 let unrouted = ["10.1.6.1", "10.4.0.1", "198.51.100.1", "3fff:1:6::1", "3fff:4::1"];
                 for (source, expected) in
-                    [&routed_back[..], &elsewhere, &unrouted.map(|it| (it, false))].concat()
+                    [&routed_back[..], &elsewhere, &unrouted.map(|source| (source, false))].concat()
                 {
                     let explained = router.ask(&["explain", "in", source]).unwrap();
                     let verdicts =
@@ -64,8 +64,9 @@ fn no_source_behind_a_multipath_route_is_dropped_however_the_route_is_made() {
         ("3fff:5::", "family=-6 prefix=3fff:5::/48 near=2001:db8:a::2 far=2001:db8:b::2"),
     ];
     Backend::Tc.test(|| {
-        for (routes, (network, variables)) in
-            [group, by_source].into_iter().flat_map(|routes| families.map(|it| (routes, it)))
+        for (routes, (network, variables)) in [group, by_source]
+            .into_iter()
+            .flat_map(|routes| families.map(|family| (routes, family)))
         {
             let bench = Bench::build();
             sh(Some(&bench.router), &format!("{variables}\n{routes}"));
@@ -98,7 +99,7 @@ fn a_default_route_is_warned_of_or_ignored() {
         );
         assert!(passes(&bench, &router, "10.1.0.1"));
 
-        // Half of all addresses pass for a full table. Their coming is a sudden growth of the list.
+        // A route for half of all addresses counts as a full table. Its arrival is a sudden growth of the list.
         sh(Some(&bench.router), "ip route add 128.0.0.0/1 via 192.0.2.2");
         eventually(false, || warnings(&router).contains("no effect"));
         router.ask(&["accept"]).unwrap();
@@ -174,7 +175,8 @@ fn a_transit_packet_gains_nothing_from_the_ports_of_dhcp_however_it_is_routed() 
             for (source, port, ours, beyond) in
                 [("10.9.0.9", 67, "192.0.2.1", "10.8.0.1"), ("3fff::9", 547, "2001:db8:a::1", "2001:db8:b::2")]
             {
-                let (server, before) = (Receiver::new(&bench.router, port).unwrap(), dropped_by(&router));
+                let server = Receiver::new(&bench.router, port).unwrap();
+                let before = dropped_by(&router);
                 for to in [beyond, ours] {
                     bench.injector.send(&udp(ip(source), (ip(to), port).into(), 7));
                 }

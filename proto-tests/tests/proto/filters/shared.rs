@@ -8,7 +8,7 @@ use savnet_lab::Receiver;
 
 use super::*;
 
-pub(super) fn verdicts_equal_a_model_after_every_change(mut it: Filtered) {
+pub(super) fn verdicts_equal_a_model_after_every_change(mut filtered: Filtered) {
     let mut rng = fastrand::Rng::with_seed(1);
     // Windows of 64 addresses: among many ranges, astride a /8, and at both ends of both families.
     let top = |afi| (afi, Span::all(afi).last() - 63);
@@ -35,28 +35,24 @@ pub(super) fn verdicts_equal_a_model_after_every_change(mut it: Filtered) {
             _ => {}
         }
         for &(afi, base) in windows.iter().chain(&unsendable) {
-            let (size, offset) = (1 << rng.u32(..6), rng.u128(..64));
-            let span = Span::new(
-                afi,
-                base + offset / size * size,
-                base + offset / size * size + (size - 1),
-            )
-            .unwrap();
+            let size = 1 << rng.u32(..6);
+            let first = base + rng.u128(..64) / size * size;
+            let span = Span::new(afi, first, first + (size - 1)).unwrap();
             if rng.bool() { filter.permitted.insert(span) } else { filter.permitted.remove(span) }
         }
-        it.install("in", filter.clone());
+        filtered.install("in", filter.clone());
         let model: Vec<_> =
             sources.iter().map(|&source| filter.permitted.contains(source)).collect();
-        assert_eq!(it.verdicts(&sources), model, "step {step}");
+        assert_eq!(filtered.verdicts(&sources), model, "step {step}");
         if step % 10 == 0 {
-            assert_eq!(it.dataplane.read_back().unwrap(), it.filters, "step {step}");
-            assert!(!it.dataplane.was_disturbed().unwrap());
+            assert_eq!(filtered.dataplane.read_back().unwrap(), filtered.filters, "step {step}");
+            assert!(!filtered.dataplane.was_disturbed().unwrap());
         }
     }
 }
 
 /// Such a list has hash sets with nftables, and shortcuts with eBPF.
-pub(super) fn a_long_list_of_mixed_lengths_equals_a_model(mut it: Filtered) {
+pub(super) fn a_long_list_of_mixed_lengths_equals_a_model(mut filtered: Filtered) {
     let mut rng = fastrand::Rng::with_seed(2);
     let mut prefix = || {
         let (address, lengths): (IpAddr, &[u8]) = if rng.bool() {
@@ -80,19 +76,22 @@ pub(super) fn a_long_list_of_mixed_lengths_equals_a_model(mut it: Filtered) {
             }
         }
         filter.settings.list = if step < 8 { ListKind::Allow } else { ListKind::Block };
-        it.install("in", filter.clone());
+        filtered.install("in", filter.clone());
         let around = changed.iter().map(|prefix| prefix.supernet().unwrap());
-        let sources: Vec<_> = around.flat_map(|it| [it.network(), it.broadcast()]).collect();
-        let model: Vec<_> = sources.iter().map(|&it| filter.permitted.contains(it)).collect();
-        assert_eq!(it.verdicts(&sources), model, "step {step}");
+        let sources: Vec<_> =
+            around.flat_map(|prefix| [prefix.network(), prefix.broadcast()]).collect();
+        let model: Vec<_> =
+            sources.iter().map(|&source| filter.permitted.contains(source)).collect();
+        assert_eq!(filtered.verdicts(&sources), model, "step {step}");
     }
-    assert_eq!(it.restart(), it.filters);
+    assert_eq!(filtered.restart(), filtered.filters);
 }
 
-pub(super) fn no_permitted_packet_is_lost_while_the_list_changes(mut it: Filtered) {
+pub(super) fn no_permitted_packet_is_lost_while_the_list_changes(mut filtered: Filtered) {
     let steady = comb(1500);
-    it.install("in", allow(steady.clone()));
-    let (done, injector) = (AtomicBool::new(false), Injector::new(&it.bench.near, "eth0"));
+    filtered.install("in", allow(steady.clone()));
+    let done = AtomicBool::new(false);
+    let injector = Injector::new(&filtered.bench.near, "eth0");
     let sent = std::thread::scope(|scope| {
         let traffic = scope.spawn(|| {
             let sources = (0..1500)
@@ -100,7 +99,12 @@ pub(super) fn no_permitted_packet_is_lost_while_the_list_changes(mut it: Filtere
                 .map(|n| tooth(2 * n))
                 .take(20_000_000)
                 .take_while(|_| !done.load(Ordering::Relaxed));
-            sources.map(|source| injector.send(&udp(source, Bench::destination(source), 0))).count()
+            let mut sent = 0_u64;
+            for source in sources {
+                injector.send(&udp(source, Bench::destination(source), 0));
+                sent += 1;
+            }
+            sent
         });
         let mut rng = fastrand::Rng::with_seed(1);
         for step in 0..200 {
@@ -108,56 +112,59 @@ pub(super) fn no_permitted_packet_is_lost_while_the_list_changes(mut it: Filtere
             let mut filter = allow(if step % 20 == 19 { comb(4500) } else { steady.clone() });
             filter.permitted.extend((0..50).map(|_| tooth(rng.u32(..3000))));
             filter.settings.list = if step % 50 < 25 { ListKind::Allow } else { ListKind::Block };
-            it.install("in", filter);
+            filtered.install("in", filter);
         }
         done.store(true, Ordering::Relaxed);
-        traffic.join().unwrap() as u64
+        traffic.join().unwrap()
     });
-    let tally = it.tally(Afi::Ipv4);
+    let tally = filtered.tally(Afi::Ipv4);
     assert!(tally.checked > 1000 && tally.checked <= sent, "{tally:?} of {sent}");
     assert_eq!(tally.denied, 0);
 }
 
-pub(super) fn each_action_counts_and_drops_as_it_says(mut it: Filtered) {
+pub(super) fn each_action_counts_and_drops_as_it_says(mut filtered: Filtered) {
     let sources = [ip("10.0.0.1"), ip("10.9.0.1"), ip("3fff::1")];
     let mut filter = allow(set("10.0.0.0/24"));
     for (action, enforced, spoofed_pass) in
         [(Action::Count, true, true), (Action::Drop, false, true), (Action::Drop, true, false)]
     {
-        (filter.settings.action, filter.settings.enforced) = (action, enforced);
-        it.install("in", filter.clone());
-        assert_eq!(it.verdicts(&sources), [true, spoofed_pass, spoofed_pass]);
+        filter.settings.action = action;
+        filter.settings.enforced = enforced;
+        filtered.install("in", filter.clone());
+        assert_eq!(filtered.verdicts(&sources), [true, spoofed_pass, spoofed_pass]);
     }
-    let (v4, v6) = (it.tally(Afi::Ipv4), it.tally(Afi::Ipv6));
+    let v4 = filtered.tally(Afi::Ipv4);
+    let v6 = filtered.tally(Afi::Ipv6);
     assert_eq!([v4.checked, v4.denied, v4.dropped, v6.denied, v6.dropped], [6, 3, 1, 3, 1]);
-    let mut samples: Vec<_> = it
+    let mut samples: Vec<_> = filtered
         .dataplane
         .samples()
         .unwrap()
         .iter()
-        .map(|it| (it.interface, it.source, it.count))
+        .map(|sample| (sample.interface, sample.source, sample.count))
         .collect();
     samples.sort();
     assert_eq!(samples, [(name("in"), sources[1], 3), (name("in"), sources[2], 3)]);
     // A packet for the router itself is checked too.
-    assert!(it.denies(&udp(sources[1], "192.0.2.1:53".parse().unwrap(), 0)));
+    assert!(filtered.denies(&udp(sources[1], "192.0.2.1:53".parse().unwrap(), 0)));
 
     filter.settings.action = Action::RateLimit(5.try_into().unwrap());
-    it.install("in", filter);
+    filtered.install("in", filter);
     let started = std::time::Instant::now();
     let passed =
-        it.verdicts(&sources[1..].repeat(200)).into_iter().filter(|&passed| passed).count();
+        filtered.verdicts(&sources[1..].repeat(200)).into_iter().filter(|&passed| passed).count();
     let allowance = 5.0 * (1.0 + started.elapsed().as_secs_f64());
     assert!(passed >= 5 && passed as f64 <= allowance + 1.0, "{passed} passed");
-    let sampled: u64 = it.dataplane.samples().unwrap().iter().map(|sample| sample.count).sum();
+    let sampled: u64 =
+        filtered.dataplane.samples().unwrap().iter().map(|sample| sample.count).sum();
     assert!(
         sampled as f64 <= 2.0 * (110.0 + 10.0 * started.elapsed().as_secs_f64()),
         "{sampled} samples of 400 packets"
     );
 }
 
-pub(super) fn link_scope_traffic_passes_an_empty_allowlist(mut it: Filtered) {
-    it.install("in", allow(AddrSet::default()));
+pub(super) fn link_scope_traffic_passes_an_empty_allowlist(mut filtered: Filtered) {
+    filtered.install("in", allow(AddrSet::default()));
     let datagram = |source, to: &str| udp(ip(source), to.parse::<SocketAddr>().unwrap(), 0);
     let other = |source, to, protocol: u8, first_byte| {
         let builder = match (ip(source), ip(to)) {
@@ -197,16 +204,17 @@ pub(super) fn link_scope_traffic_passes_an_empty_allowlist(mut it: Filtered) {
         ("routed multicast", datagram("10.9.9.9", "224.0.1.1:123"), true),
         ("echo request to us", other("3fff::9", "2001:db8:a::1", 58, 128), true),
     ] {
-        assert_eq!(it.denies(&packet), denied, "{what}");
+        assert_eq!(filtered.denies(&packet), denied, "{what}");
     }
     // And for real: the host finds the router by neighbour discovery, and reaches its DHCPv6 port.
-    let server = Receiver::new(&it.bench.router, 547).unwrap();
-    let client = savnet_lab::Sender::new(&it.bench.near, "eth0", ip("2001:db8:a::2")).unwrap();
+    let server = Receiver::new(&filtered.bench.router, 547).unwrap();
+    let client =
+        savnet_lab::Sender::new(&filtered.bench.near, "eth0", ip("2001:db8:a::2")).unwrap();
     client.send(7, "[2001:db8:a::1]:547".parse().unwrap()).unwrap();
     eventually(Some(7), || server.drain().next());
 }
 
-pub(super) fn the_reverse_path_checks_spare_exempt_sources(mut it: Filtered) {
+pub(super) fn the_reverse_path_checks_let_exempt_sources_pass(mut filtered: Filtered) {
     let routes = [
         "10.1.0.0/16 via 192.0.2.2",
         "10.2.0.0/16 via 198.51.100.2",
@@ -215,7 +223,7 @@ pub(super) fn the_reverse_path_checks_spare_exempt_sources(mut it: Filtered) {
         "10.5.0.0/16 nexthop via 198.51.100.2 nexthop via 192.0.2.2",
         "3fff:5::/32 nexthop via 2001:db8:b::2 nexthop via 2001:db8:a::2",
     ];
-    ip_batch(&it.bench.router, routes.map(|route| format!("route add {route}")));
+    ip_batch(&filtered.bench.router, routes.map(|route| format!("route add {route}")));
     let sources = [
         "10.1.0.1",
         "10.2.0.1",
@@ -232,56 +240,60 @@ pub(super) fn the_reverse_path_checks_spare_exempt_sources(mut it: Filtered) {
         permitted: AddrSet::everything(),
     };
     filter.settings.urpf_exempt = set("10.4.0.0/16 3fff:4::/32");
-    filter.settings.link.routing.iter_mut().for_each(|routing| routing.multipath = true);
+    for routing in &mut filter.settings.link.routing {
+        routing.multipath = true;
+    }
     // In IPv6, nftables sees one hop of a multipath route, and so enforces only the loose check.
-    let strict_elsewhere = [false, it.backend == Backend::Nftables];
+    let strict_elsewhere = [false, filtered.backend == Backend::Nftables];
     for (urpf, elsewhere, unrouted) in [
         (Urpf::Strict, strict_elsewhere, false),
         (Urpf::Loose, [true; 2], false),
         (Urpf::None, [true; 2], true),
     ] {
         filter.settings.urpf = urpf;
-        it.install("in", filter.clone());
+        filtered.install("in", filter.clone());
         let expected = elsewhere.map(|elsewhere| [true, elsewhere, unrouted, true]);
-        assert_eq!(it.verdicts(&sources), expected.concat(), "{urpf}");
+        assert_eq!(filtered.verdicts(&sources), expected.concat(), "{urpf}");
         let multipath = (1..20).flat_map(|n| [format!("10.5.0.{n}"), format!("3fff:5::{n}")]);
         let multipath: Vec<_> = multipath.map(|text| ip(&text)).collect();
-        assert_eq!(it.verdicts(&multipath), vec![true; multipath.len()], "{urpf}");
-        assert_eq!(it.dataplane.read_back().unwrap()[&name("in")].settings.urpf, urpf);
+        assert_eq!(filtered.verdicts(&multipath), vec![true; multipath.len()], "{urpf}");
+        assert_eq!(filtered.dataplane.read_back().unwrap()[&name("in")].settings.urpf, urpf);
     }
 }
 
-pub(super) fn rules_and_counters_outlive_the_process(mut it: Filtered) {
+pub(super) fn rules_and_counters_outlive_the_process(mut filtered: Filtered) {
     let sources = [tooth(0), tooth(1)];
-    it.install("in", allow(comb(2500)));
-    it.install("out", allow(AddrSet::everything()));
-    assert_eq!(it.verdicts(&sources), [true, false]);
-    assert_eq!(it.restart(), it.filters);
-    assert_eq!(it.verdicts(&sources), [true, false]);
+    filtered.install("in", allow(comb(2500)));
+    filtered.install("out", allow(AddrSet::everything()));
+    assert_eq!(filtered.verdicts(&sources), [true, false]);
+    assert_eq!(filtered.restart(), filtered.filters);
+    assert_eq!(filtered.verdicts(&sources), [true, false]);
 
-    it.filters.clear();
-    it.install("in", allow(set("10.0.0.1/32")));
-    assert_eq!(it.verdicts(&sources), [false, true]);
-    assert_eq!((it.restart(), it.tally(Afi::Ipv4).dropped), (it.filters.clone(), 3));
-    it.dataplane.flush().unwrap();
-    assert_eq!((it.verdicts(&sources), it.restart()), (vec![true; 2], Filters::new()));
+    filtered.filters.clear();
+    filtered.install("in", allow(set("10.0.0.1/32")));
+    assert_eq!(filtered.verdicts(&sources), [false, true]);
+    assert_eq!(filtered.restart(), filtered.filters);
+    assert_eq!(filtered.tally(Afi::Ipv4).dropped, 3);
+    filtered.dataplane.flush().unwrap();
+    assert_eq!(filtered.verdicts(&sources), [true; 2]);
+    assert_eq!(filtered.restart(), Filters::new());
 }
 
-pub(super) fn bridged_frames_are_left_alone(mut it: Filtered) {
+pub(super) fn bridged_frames_are_left_alone(mut filtered: Filtered) {
     let bridge = "ip link add br0 address 02:00:00:00:00:09 type bridge nf_call_iptables 1; ip link set br0 up;
         for port in in out; do ip address flush dev $port; ip link set $port master br0; done; ip address add 192.0.2.1/24 dev br0";
-    sh(Some(&it.bench.router), bridge);
+    sh(Some(&filtered.bench.router), bridge);
     let mut filter = allow(AddrSet::default());
     filter.settings.bridge_addresses = [9, 1, 3].map(|station| [2, 0, 0, 0, 0, station]).into();
-    it.install("br0", filter);
+    filtered.install("br0", filter);
     let source = ip("10.9.9.9");
     let packet = udp(source, Bench::destination(source), 7);
     eventually(Some(7), || {
-        it.bench.injector.send_frame(&Injector::frame(4, &packet));
-        it.bench.receiver.drain().last()
+        filtered.bench.injector.send_frame(&Injector::frame(4, &packet));
+        filtered.bench.receiver.drain().last()
     });
-    [9, 1]
-        .into_iter()
-        .for_each(|station| it.bench.injector.send_frame(&Injector::frame(station, &packet)));
-    eventually(2, || it.dataplane.counters().unwrap()[&name("br0")][0].dropped);
+    for station in [9, 1] {
+        filtered.bench.injector.send_frame(&Injector::frame(station, &packet));
+    }
+    eventually(2, || filtered.dataplane.counters().unwrap()[&name("br0")][0].dropped);
 }
