@@ -77,7 +77,7 @@ enum Turn {
 
 impl Turn {
     fn of(entry: &Entry, exported: Option<&Path>) -> Self {
-        match (entry.key.is_presence(), exported) {
+        match (entry.key().is_presence(), exported) {
             (true, Some(path)) if !path.is_stale() => Self::LivePresence,
             (true, _) => Self::LostPresence,
             (false, Some(_)) => Self::Announcement,
@@ -152,7 +152,7 @@ impl AdjRibOut {
     }
 
     fn carrier(&self, entry: &Entry) -> Option<Family> {
-        self.carriers[Afi::of(entry.key.prefix) as usize]
+        self.carriers[Afi::of(entry.key().prefix) as usize]
     }
 
     /// The path that this peer should hold for `entry`.
@@ -185,7 +185,7 @@ impl AdjRibOut {
             self.queued.grow(len);
             self.advertised.grow(len);
         }
-        if entry.key.is_presence() {
+        if entry.key().is_presence() {
             self.presences.insert(slot, self.taken + self.queue.len());
         } else if !self.queued.put(slot as usize) {
             self.queue.push_back(slot);
@@ -380,7 +380,7 @@ impl AdjRibOut {
             let was_advertised = self.advertised.put(slot as usize);
             if !was_advertised {
                 table[slot].holders += 1;
-                if table[slot].key.is_presence() {
+                if table[slot].key().is_presence() {
                     self.presences_advertised += 1;
                 }
             }
@@ -392,7 +392,7 @@ impl AdjRibOut {
             if self.advertised.contains(slot as usize) {
                 self.advertised.remove(slot as usize);
                 table[slot].holders -= 1;
-                if table[slot].key.is_presence() {
+                if table[slot].key().is_presence() {
                     self.presences_advertised -= 1;
                 }
             }

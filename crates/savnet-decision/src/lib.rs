@@ -16,6 +16,7 @@ mod ignored;
 mod index;
 mod learned;
 mod origins;
+mod packed_prefix;
 mod path;
 mod paths;
 mod peer;

@@ -5,10 +5,11 @@ use std::ops;
 
 use hashbrown::DefaultHashBuilder;
 use ipnet::IpNet;
-use savnet_codec::{Spa, SpaKey};
+use savnet_codec::{RouterId, Spa, SpaKey};
 
 use crate::index::Index;
 pub(crate) use crate::index::Slot;
+use crate::packed_prefix::PackedPrefix;
 use crate::path::Fields;
 use crate::paths::Paths;
 
@@ -17,19 +18,25 @@ const PREFETCHED: usize = 256;
 
 #[derive(Debug)]
 pub(crate) struct Entry {
-    pub(crate) key: SpaKey,
+    origin: RouterId,
+    prefix: PackedPrefix,
     pub(crate) paths: Paths,
     /// How many peers were sent this SPA. An entry without paths stays until each of them has been
     /// sent the withdrawal.
     pub(crate) holders: u16,
 }
 
-const _: () = assert!(size_of::<Entry>() == 40);
+const _: () = assert!(size_of::<Entry>() == 32);
 
 impl Entry {
+    #[inline]
+    pub(crate) fn key(&self) -> SpaKey {
+        SpaKey { origin: self.origin, prefix: self.prefix.get() }
+    }
+
     /// The SPA that was selected last.
     pub(crate) fn spa(&self) -> Spa {
-        self.paths.last_fields().with(self.key)
+        self.paths.last_fields().with(self.key())
     }
 }
 
@@ -57,15 +64,20 @@ impl Table {
     }
 
     pub(crate) fn find(&self, key: SpaKey) -> Option<Slot> {
-        self.index.find(hash(&self.hasher, &key), |slot| self[slot].key == key)
+        self.index.find(hash(&self.hasher, &key), |slot| self[slot].key() == key)
     }
 
     pub(crate) fn find_or_insert(&mut self, key: SpaKey, fields: Fields) -> Slot {
         let hash = hash(&self.hasher, &key);
-        if let Some(slot) = self.index.find(hash, |slot| self[slot].key == key) {
+        if let Some(slot) = self.index.find(hash, |slot| self[slot].key() == key) {
             return slot;
         }
-        let entry = Entry { key, paths: Paths::Withdrawn(fields), holders: 0 };
+        let entry = Entry {
+            origin: key.origin,
+            prefix: key.prefix.into(),
+            paths: Paths::Withdrawn(fields),
+            holders: 0,
+        };
         let slot = if let Some(slot) = self.free.pop() {
             self[slot] = entry;
             slot
@@ -87,7 +99,8 @@ impl Table {
         self.index = Index::with_capacity(self.entries.len() * 3 / 2);
         let mut slots = self.slots();
         for entries in self.entries.chunks(PREFETCHED) {
-            let hashes = Vec::from_iter(entries.iter().map(|entry| hash(&self.hasher, &entry.key)));
+            let hashes =
+                Vec::from_iter(entries.iter().map(|entry| hash(&self.hasher, &entry.key())));
             self.index.prefetch(&hashes);
             for (hash, slot) in hashes.into_iter().zip(&mut slots) {
                 self.index.insert(hash, slot);
@@ -101,7 +114,7 @@ impl Table {
         let entry = &entries[slot as usize];
         if entry.paths.is_empty()
             && entry.holders == 0
-            && index.remove(slot, |slot| hash(hasher, &entries[slot as usize].key))
+            && index.remove(slot, |slot| hash(hasher, &entries[slot as usize].key()))
         {
             free.push(slot);
         }

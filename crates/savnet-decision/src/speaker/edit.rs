@@ -8,7 +8,7 @@ use savnet_codec::{Afi, Attributes, Spa, SpaKey};
 use super::Speaker;
 use crate::path::{Age, Path, Shared};
 use crate::paths::Paths;
-use crate::table::{Entry, Slot};
+use crate::table::Slot;
 use crate::{Change, Reporting, Step};
 
 impl Speaker {
@@ -52,7 +52,7 @@ impl Speaker {
     }
 
     fn remove_path(&mut self, peer: usize, slot: Slot, at: usize) {
-        let key = self.table[slot].key;
+        let key = self.table[slot].key();
         // Without a connection it is we who drop the SPA, which says nothing about the other copies.
         let withdrawn = self.peers[peer].out.is_some();
         let removed = self.edit(slot, |paths| {
@@ -75,7 +75,8 @@ impl Speaker {
         let result = change(&mut entry.paths);
         entry.paths.select();
 
-        let Entry { key, ref paths, .. } = *entry;
+        let key = entry.key();
+        let paths = &entry.paths;
         let new = paths.first();
         if key.is_presence() {
             self.origins.outdate(key.origin);
@@ -123,7 +124,8 @@ impl Speaker {
                 break;
             }
 
-            let Entry { key, ref paths, .. } = self.table[slot];
+            let key = self.table[slot].key();
+            let paths = &self.table[slot].paths;
             if Afi::of(key.prefix) != afi {
                 continue;
             }
@@ -149,7 +151,8 @@ impl Speaker {
             if self.peers[index].spas.marked == 0 {
                 break;
             }
-            let Entry { key, ref paths, .. } = self.table[slot];
+            let key = self.table[slot].key();
+            let paths = &self.table[slot].paths;
             let Some(at) = paths.position(from) else { continue };
             if paths[at].age.is_marked() && !key.is_presence() {
                 self.remove_path(index, slot, at);
@@ -190,7 +193,8 @@ impl Speaker {
     pub(super) fn apply_policy(&mut self, index: usize) {
         let from = Some(self.peers[index].address);
         for slot in self.table.slots() {
-            let Entry { key, ref paths, .. } = self.table[slot];
+            let key = self.table[slot].key();
+            let paths = &self.table[slot].paths;
             let Some(at) = paths.position(from) else { continue };
             let peer = &self.peers[index];
             if !key.is_presence() && !peer.accepts(key.prefix) {

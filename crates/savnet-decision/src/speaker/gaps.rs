@@ -96,8 +96,8 @@ impl Speaker {
     pub(super) fn is_hidden_by_duplicate_id(&self, peer: &Peer) -> bool {
         let lacks_some = |other: &Peer| {
             self.table.slots().map(|slot| &self.table[slot]).any(|entry| {
-                Some(entry.key.origin) == peer.id
-                    && other.carries(Afi::of(entry.key.prefix))
+                Some(entry.key().origin) == peer.id
+                    && other.carries(Afi::of(entry.key().prefix))
                     && entry.paths.position(Some(peer.address)).is_some()
                     && entry.paths.position(Some(other.address)).is_none()
             })

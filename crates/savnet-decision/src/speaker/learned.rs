@@ -28,14 +28,14 @@ impl Speaker {
         let entry = &self.table[slot];
         let mut copies = Copies::new();
         if entry.paths.is_empty()
-            || entry.key.origin == self.config.router_id
-            || entry.key.is_presence()
+            || entry.key().origin == self.config.router_id
+            || entry.key().is_presence()
         {
             return copies;
         }
         let standing = self.standing(entry);
         for path in entry.paths.iter() {
-            let copy = Learned { spa: path.fields.with(entry.key), standing };
+            let copy = Learned { spa: path.fields.with(entry.key()), standing };
             if !copies.contains(&copy) {
                 copies.push(copy);
             }
@@ -56,7 +56,7 @@ impl Speaker {
     }
 
     fn is_contradicted(&self, entry: &Entry) -> bool {
-        let prefix = entry.key.prefix;
+        let prefix = entry.key().prefix;
         // A stock reflector does not mark what it keeps for a lost client. So when two peers both
         // seem to reach the origin and only one has the SPA, we cannot tell which is right.
         // One reflector may also pass on the other's old copy in place of a withdrawal. That copy
@@ -69,7 +69,7 @@ impl Speaker {
             });
             !has_live_copy && self.find_peer(way.peer).is_some_and(|peer| peer.accepts(prefix))
         };
-        if self.origins.ways(entry.key.origin, Afi::of(prefix)).iter().any(is_missing_on) {
+        if self.origins.ways(entry.key().origin, Afi::of(prefix)).iter().any(is_missing_on) {
             return true;
         }
 

@@ -343,8 +343,8 @@ impl Speaker {
     /// The selected SPAs, in no order.
     pub fn selected(&self) -> impl Iterator<Item = Selected> {
         let entries = self.table.slots().map(|slot| &self.table[slot]);
-        entries.filter(|entry| !entry.key.is_presence()).filter_map(|entry| {
-            Some(entry.paths.first()?.selected(entry.key, &self.config.block_communities))
+        entries.filter(|entry| !entry.key().is_presence()).filter_map(|entry| {
+            Some(entry.paths.first()?.selected(entry.key(), &self.config.block_communities))
         })
     }
 
@@ -444,7 +444,7 @@ impl Speaker {
         }
         for slot in self.table.slots() {
             let entry = &self.table[slot];
-            if entry.key.origin != self.config.router_id {
+            if entry.key().origin != self.config.router_id {
                 continue;
             }
             for out in self.peers.iter_mut().filter_map(|peer| peer.out.as_mut()) {

@@ -79,7 +79,8 @@ impl Speaker {
         let mut before = Vec::new();
         if self.config.reporting == Reporting::Learned && !changed.is_empty() {
             let slots = self.table.slots();
-            let affected = slots.filter(|&slot| changed.contains_key(&self.table[slot].key.origin));
+            let affected =
+                slots.filter(|&slot| changed.contains_key(&self.table[slot].key().origin));
             before.extend(affected.map(|slot| (slot, self.copies(slot))));
         }
         self.origins.update(changed);
