@@ -174,6 +174,9 @@ pub(crate) enum SettingsEdit {
     Keep,
 }
 
+/// They must fit in one nftables rule. The kernel's reader reports fewer than this.
+const MAX_BRIDGE_ADDRESSES: usize = 256;
+
 #[derive(Deserialize)]
 struct UncheckedEdit {
     interface: InterfaceName,
@@ -189,6 +192,11 @@ impl TryFrom<UncheckedEdit> for Edit {
         let UncheckedEdit { interface, settings, touched, permitted } = edit;
         if !permitted.spans().all(|span| touched.contains(span)) {
             return Err("an edit permits addresses that it does not touch");
+        }
+        if let SettingsEdit::Set(settings) = &settings
+            && settings.bridge_addresses.len() > MAX_BRIDGE_ADDRESSES
+        {
+            return Err("an edit has too many bridge addresses");
         }
         Ok(Self { interface, settings, touched, permitted })
     }

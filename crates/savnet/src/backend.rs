@@ -32,7 +32,8 @@ pub(crate) fn prepare_for(backend: Backend) -> CapabilitySet {
         _ = setrlimit(Resource::RLIMIT_MEMLOCK, RLIM_INFINITY, RLIM_INFINITY);
     }
     // Another backend may have to read and remove an earlier daemon's programs.
-    if backend == Backend::Ebpf || Ebpf::open_to_remove().is_ok_and(has_rules) {
+    let may_have_programs = |mut ebpf: Ebpf| !ebpf.read_back().is_ok_and(|found| found.is_empty());
+    if backend == Backend::Ebpf || Ebpf::open_to_remove().is_ok_and(may_have_programs) {
         needed |= CapabilitySet::SYS_ADMIN;
     }
     needed
@@ -78,8 +79,31 @@ pub(crate) fn flush_all() -> anyhow::Result<()> {
 /// A daemon with the backend `none` does not remove such rules by itself, since it may be running
 /// beside another daemon that is restarting.
 pub(crate) fn has_orphaned_rules() -> bool {
-    !is_claimed()
-        && (Nftables::open().is_ok_and(has_rules) || Ebpf::open_to_remove().is_ok_and(has_rules))
+    !is_claimed() && kernel_has_rules()
+}
+
+fn kernel_has_rules() -> bool {
+    Nftables::open().is_ok_and(has_rules) || Ebpf::open_to_remove().is_ok_and(has_rules)
+}
+
+/// Removes the rules that are left after the daemon with this process id has flushed. A daemon can lack
+/// the capability to see an earlier one's rules, while the operator's command has it.
+pub(crate) fn flush_beside(daemon: i32) -> anyhow::Result<()> {
+    let namespace = |process: &str| std::fs::read_link(format!("/proc/{process}/ns/net")).ok();
+    let is_in_our_namespace =
+        namespace(&daemon.to_string()).is_some_and(|theirs| Some(theirs) == namespace("self"));
+    if !is_in_our_namespace || !kernel_has_rules() {
+        return Ok(());
+    }
+    // A daemon that only computes may be running beside another one, whose rules must stay.
+    let is_its_installer = |holder: UnixCredentials| {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", holder.pid()));
+        status.is_ok_and(|status| status.contains(&format!("\nPPid:\t{daemon}\n")))
+    };
+    if !is_claimed() || claim_holder().is_some_and(is_its_installer) {
+        flush_all()?;
+    }
+    Ok(())
 }
 
 /// Looks in `/proc`, because taking the claim even for a moment could keep a daemon from starting.

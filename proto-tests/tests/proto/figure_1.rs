@@ -185,12 +185,12 @@ fn the_lab_leaves_out_the_rows_on_which_every_method_is_right_unless_all_are_ask
         let summary = |text: &str| text.split_once("\nMETHOD").unwrap().1.to_owned();
 
         let short = run(&["--loopback"]);
-        assert_eq!(rows(&short), 18, "{short}");
-        assert!(short.contains("Left out 50 of 68 rows"), "{short}");
+        assert_eq!(rows(&short), 19, "{short}");
+        assert!(short.contains("49 of 68 rows are hidden"), "{short}");
 
         let all = run(&["--loopback", "--all"]);
         assert_eq!(rows(&all), 68, "{all}");
-        assert!(!all.contains("Left out"), "{all}");
+        assert!(!all.contains("hidden."), "{all}");
         assert_eq!(summary(&short), summary(&all));
 
         let json: serde_json::Value =

@@ -313,9 +313,9 @@ fn a_sudden_growth_stays_held_back_across_a_restart_and_a_reboot() {
         eventually(true, || stored(state_file(&site, BORDER)).unwrap().contains("growth"));
         site.routers[BORDER].stop(Signal::SIGTERM).unwrap();
         site.routers[BORDER].start().unwrap();
-        site.wait_for_problem(BORDER, "would grow");
+        site.wait_for_problem(BORDER, "would suddenly grow");
         site.reboot(BORDER);
-        site.wait_for_problem(BORDER, "would grow");
+        site.wait_for_problem(BORDER, "would suddenly grow");
         assert!(site.border_permits("11.0.0.1"));
 
         site.routers[BORDER].ask(&["accept"]).unwrap();

@@ -136,11 +136,17 @@ fn the_installer_ends_at_a_message_that_it_cannot_check_and_leaves_the_rules() {
             let body = hex(body);
             [&(body.len() as u64).to_be_bytes(), &body[..]].concat()
         };
-        // Each edit removes the filter of "in", and would do so if its other fields were valid.
+        // Each edit would change the filter of "in" if all its fields were valid.
+        let with_bridge_addresses = format!(
+            "01 02 696e 01 00 01 01 00 00 800f {} 00 {} 01 00 00",
+            "020000000001".repeat(1920),
+            "00".repeat(21)
+        );
         let cases = [
             (frame("01 03 692f6e 00 00 00"), "refuses"),
             (frame("01 02 696e 00 01 000a000002 000a000001 00"), "refuses"),
             (frame("01 02 696e 00 00 01 000a000001 000a000002"), "refuses"),
+            (frame(&with_bridge_addresses), "refuses"),
             (frame("01 02 696e 00 00 00 ff"), "longer than its content"),
             (hex("00000000 40000001"), "the limit of 1 GiB"),
         ];
@@ -157,6 +163,51 @@ fn the_installer_ends_at_a_message_that_it_cannot_check_and_leaves_the_rules() {
             let said = String::from_utf8_lossy(&output.stderr);
             assert!(output.status.code() == Some(1) && said.contains(words), "{said}");
             assert_eq!(Backend::Nftables.read_back(&bench.router).unwrap(), rules);
+        }
+    });
+}
+
+#[test]
+fn a_silent_installer_is_reported_and_catches_up_afterwards() {
+    isolated(|| {
+        let bench = Bench::build();
+        let mut router = filtering(&bench, Backend::Nftables);
+        signal_installer(&mut router, Signal::SIGSTOP);
+        sh(Some(&bench.router), "ip route add 10.9.0.0/24 via 192.0.2.2");
+        let error = format!("{:#}", router.ask(&["show", "status"]).unwrap_err());
+        assert!(error.contains("the installer has not answered"), "{error}");
+        eventually(true, || router.process().unwrap().log().contains("has not answered"));
+
+        signal_installer(&mut router, Signal::SIGCONT);
+        router.wait_until_settled().unwrap();
+        assert!(prefixes_of(&router, "in").contains(&"10.9.0.0/24".into()));
+    });
+}
+
+#[test]
+fn flush_also_removes_the_rules_that_the_daemon_lacks_the_capability_to_see() {
+    Backend::Tc.test(|| {
+        let cases =
+            [(Backend::Tc, "nftables", "-all,+net_admin"), (Backend::Nftables, "none", "-all")];
+        for (earlier, backend, capabilities) in cases {
+            let bench = Bench::build();
+            filtering(&bench, earlier).stop(Signal::SIGTERM).unwrap();
+            let config = format!("[dataplane]\nbackend = \"{backend}\"\n{EDGE}");
+            let router = unstarted(Some(&bench.router), &config);
+            let mut command = bench.router.command("setpriv");
+            command.args(["--bounding-set", capabilities]).arg(savnet());
+            command.arg("run").arg("--config").arg(router.config());
+            command.arg("--control-socket").arg(router.control_socket()).stderr(Stdio::null());
+            let mut daemon = command.spawn().unwrap();
+            eventually(true, || router.ask(&["show", "status"]).is_ok());
+
+            let mut flush = bench.router.command(savnet());
+            flush.args(["flush", "--control-socket"]).arg(router.control_socket());
+            let succeeded = flush.output().unwrap().status.success();
+            let left = earlier.read_back(&bench.router).unwrap();
+            daemon.kill().unwrap();
+            daemon.wait().unwrap();
+            assert!(succeeded && left.is_empty(), "{earlier:?}: {left:?}");
         }
     });
 }

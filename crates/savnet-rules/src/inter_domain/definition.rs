@@ -99,6 +99,11 @@ pub(crate) trait Algorithm: Any + fmt::Debug + Send + Sync {
         selections.iter().map(|selection| ListFigures::of_allowlist(selection, index)).collect()
     }
 
+    /// Whether [`handle_routes`](Self::handle_routes) needs [`RouteChange::other_tables`].
+    fn reads_other_tables(&self) -> bool {
+        false
+    }
+
     fn handle_routes(&mut self, _change: RouteChange<'_>, _neighbors: &Neighbors, _rpki: &Rpki) {}
 
     /// A route has come or gone, from a sender that some selection takes routes from.

@@ -169,7 +169,8 @@ impl Tracker {
             if senders_changed || was_empty != table.is_empty() {
                 self.sightings_changed = true;
             }
-            if senders_changed {
+            let mut algorithms = self.state.algorithms();
+            if senders_changed && algorithms.any(|(_, algorithm)| algorithm.reads_other_tables()) {
                 self.provider_tables = self.tables.with_any_of(&self.state.neighbors.providers);
             }
         }

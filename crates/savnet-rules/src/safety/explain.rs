@@ -26,10 +26,16 @@ impl Safety {
         let afi = Afi::of_address(address);
         let reasons = &mut explanation.reasons;
         if passes && !rules_permit {
-            let filter = permitting_parent.unwrap_or(filter);
-            reasons.push(match filter.hold(afi) {
-                Some(hold) => format!("it still passes, since {hold}"),
-                None => format!("it still passes, until {} is over", delay(filter, &self.config)),
+            let waiting = parent.filter(|_| !permits(filter) && permitting_parent.is_some());
+            let cause = |filter: &StagedFilter| match filter.hold(afi) {
+                Some(hold) => format!("since {hold}"),
+                None => format!("until {} is over", delay(filter, &self.config)),
+            };
+            reasons.push(match waiting {
+                Some((parent_name, parent)) => {
+                    format!("it still passes as it does on {parent_name}, {}", cause(parent))
+                }
+                None => format!("it still passes, {}", cause(filter)),
             });
         }
         if !passes && rules_permit {
@@ -41,7 +47,8 @@ impl Safety {
                 let why = why_not_enforced(parent_name, parent, afi, &self.config)?;
                 Some(format!("{name} drops nothing while its parent does not, and {why}"))
             };
-            reasons.extend(why_not_dropped(name, filter, afi, &self.config).or_else(of_parent));
+            reasons.extend(why_not_dropped(name, filter, afi, &self.config));
+            reasons.extend(of_parent());
         }
     }
 }

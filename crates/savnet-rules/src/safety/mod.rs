@@ -311,11 +311,11 @@ impl Safety {
 
     fn pass_changes_to_children(&mut self) {
         for (&name, parent) in &self.parents {
-            let Some(parent) = self.filters.get(parent) else { continue };
-            if !parent.has_edit() {
-                continue;
-            }
-            let touched = parent.permits.touched.clone();
+            let touched = match self.filters.get(parent) {
+                Some(parent) if parent.has_edit() => parent.permits.touched.clone(),
+                None if self.removed.contains(parent) => AddrSet::everything(),
+                _ => continue,
+            };
             let Some(child) = self.filters.get_mut(&name) else { continue };
             child.permits.touched.extend(touched.spans());
             child.settings.resend();

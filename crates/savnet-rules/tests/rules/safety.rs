@@ -271,9 +271,16 @@ fn a_macvlan_only_counts_while_its_parent_does_and_the_explanation_says_so() {
     assert!(reason.contains("its parent does not, and ppp0 only counts for now"), "{reason}");
 
     macvlan.parent = None;
-    router.rules.handle_link(name("s"), Some(macvlan));
+    router.rules.handle_link(name("s"), Some(macvlan.clone()));
     router.wait(0);
     assert!(router.enforced("s"));
+
+    macvlan.parent = Some(name("ppp0"));
+    router.rules.handle_link(name("s"), Some(macvlan));
+    router.wait(0);
+    router.rules.handle_link(name("ppp0"), None);
+    router.wait(0);
+    assert!(router.enforced("s"), "its parent has gone");
 }
 
 #[test]

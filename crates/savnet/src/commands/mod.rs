@@ -7,6 +7,8 @@ mod offline;
 
 use std::time::Duration;
 
+use std::path::PathBuf;
+
 use anyhow::Context;
 use savnet_engine::Setup;
 use savnet_engine::report::{Lists, Peers, Plan, Spas, Status};
@@ -74,12 +76,15 @@ pub(crate) fn run(Cli { common, command }: Cli) -> anyhow::Result<()> {
 
 impl Common {
     fn ask<T: DeserializeOwned>(&self, request: &Request) -> anyhow::Result<T> {
-        let socket = match &self.control_socket {
-            Some(socket) => socket.clone(),
-            None if self.has_no_file() => config::DEFAULT_CONTROL_SOCKET.into(),
-            None => Config::control_socket_of(&self.config)?,
-        };
-        control::ask(&socket, request)
+        control::ask(&self.socket_path()?, request)
+    }
+
+    fn socket_path(&self) -> anyhow::Result<PathBuf> {
+        match &self.control_socket {
+            Some(socket) => Ok(socket.clone()),
+            None if self.has_no_file() => Ok(config::DEFAULT_CONTROL_SOCKET.into()),
+            None => Config::control_socket_of(&self.config),
+        }
     }
 
     /// Whether no file was named, and the default one is absent.
@@ -138,7 +143,12 @@ fn check(common: &Common) -> anyhow::Result<()> {
 /// configuration.
 fn flush(common: &Common) -> anyhow::Result<()> {
     let done = match common.ask::<Done>(&Request::Flush) {
-        Ok(done) => done,
+        Ok(done) => {
+            if let Some(daemon) = control::process_of(&common.socket_path()?) {
+                backend::flush_beside(daemon)?;
+            }
+            done
+        }
         Err(error) => flush_without_daemon(common, &error)?,
     };
     render::print(&done, common.json)

@@ -52,12 +52,10 @@ const OF_BOTH: &[c_long] = &[
     // Files and descriptors.
     libc::SYS_close,
     libc::SYS_faccessat,
-    libc::SYS_fcntl,
     libc::SYS_fstat,
     libc::SYS_getdents64,
     libc::SYS_lseek,
     libc::SYS_newfstatat,
-    libc::SYS_openat,
     libc::SYS_ppoll,
     libc::SYS_pread64,
     libc::SYS_read,
@@ -99,23 +97,20 @@ const OF_DAEMON: &[c_long] = &[
     libc::SYS_renameat,
 ];
 
-/// Newer processors have only the successors of these calls.
+/// Newer processors have only the successors of these calls. Some C libraries still make them.
 #[cfg(target_arch = "x86_64")]
-fn older_calls(role: Role) -> &'static [c_long] {
-    use libc::{
-        SYS_access, SYS_epoll_wait, SYS_mkdir, SYS_poll, SYS_readlink, SYS_rename, SYS_unlink,
-    };
-    match role {
-        Role::Daemon => {
-            &[SYS_access, SYS_epoll_wait, SYS_mkdir, SYS_poll, SYS_readlink, SYS_rename, SYS_unlink]
-        }
-        Role::Installer => &[SYS_access, SYS_poll, SYS_readlink],
+fn older_calls(role: Role) -> Vec<c_long> {
+    let mut calls =
+        vec![libc::SYS_access, libc::SYS_lstat, libc::SYS_poll, libc::SYS_readlink, libc::SYS_stat];
+    if role == Role::Daemon {
+        calls.extend([libc::SYS_epoll_wait, libc::SYS_mkdir, libc::SYS_rename, libc::SYS_unlink]);
     }
+    calls
 }
 
 #[cfg(not(target_arch = "x86_64"))]
-fn older_calls(_: Role) -> &'static [c_long] {
-    &[]
+fn older_calls(_: Role) -> Vec<c_long> {
+    Vec::new()
 }
 
 /// A test of the lower 32 bits of one argument.
@@ -132,6 +127,10 @@ fn equals(index: u8, value: c_int) -> Argument {
 
 fn has_flag(index: u8, flag: c_int) -> Argument {
     Argument { mask: flag.cast_unsigned(), ..equals(index, flag) }
+}
+
+fn lacks_flag(index: u8, flag: c_int) -> Argument {
+    Argument { value: 0, ..has_flag(index, flag) }
 }
 
 /// The arguments of `socket(2)`. The type may come with flags in its higher bits.
@@ -151,7 +150,17 @@ fn with_arguments(role: Role) -> Vec<(c_long, Vec<Argument>)> {
         (libc::SYS_prlimit64, vec![equals(0, 0)]),
         (libc::SYS_ioctl, vec![equals(1, libc::FIONBIO as c_int)]),
         (libc::SYS_ioctl, vec![equals(1, libc::FIONREAD as c_int)]),
+        // Before Linux 6.2, Landlock lets a process empty a file that it may only read.
+        (libc::SYS_openat, vec![lacks_flag(2, libc::O_TRUNC)]),
+        #[cfg(target_arch = "x86_64")]
+        (libc::SYS_open, vec![lacks_flag(1, libc::O_TRUNC)]),
     ];
+    // With other commands, a descriptor could be made to send signals to any process.
+    let commands =
+        [libc::F_GETFD, libc::F_SETFD, libc::F_GETFL, libc::F_SETFL, libc::F_DUPFD_CLOEXEC];
+    for command in commands {
+        calls.push((libc::SYS_fcntl, vec![equals(1, command)]));
+    }
     for kind in [libc::SOCK_DGRAM, libc::SOCK_RAW] {
         calls.push(socket(libc::AF_NETLINK, kind, libc::NETLINK_ROUTE));
     }
@@ -165,6 +174,8 @@ fn with_arguments(role: Role) -> Vec<(c_long, Vec<Argument>)> {
                     calls.extend([socket(domain, kind, 0), socket(domain, kind, protocol)]);
                 }
             }
+            // For a name server with a link-local address.
+            calls.push((libc::SYS_ioctl, vec![equals(1, libc::SIOCGIFINDEX as c_int)]));
             // For systemd's notifications. A stream socket would reach systemd's control socket, which
             // obeys root with or without capabilities.
             calls.push(socket(libc::AF_UNIX, libc::SOCK_DGRAM, 0));
@@ -182,8 +193,8 @@ fn with_arguments(role: Role) -> Vec<(c_long, Vec<Argument>)> {
 
 pub(super) fn filter(role: Role) -> anyhow::Result<()> {
     let own = if role == Role::Daemon { OF_DAEMON } else { &[libc::SYS_bpf] };
-    let always = OF_BOTH.iter().chain(own).chain(older_calls(role));
-    let mut rules: BTreeMap<_, _> = always.map(|&call| (call, Vec::new())).collect();
+    let always = OF_BOTH.iter().chain(own).copied().chain(older_calls(role));
+    let mut rules: BTreeMap<_, _> = always.map(|call| (call, Vec::new())).collect();
     for (call, arguments) in with_arguments(role) {
         let condition = |Argument { index, mask, value }| {
             let test = SeccompCmpOp::MaskedEq(mask.into());
@@ -196,4 +207,43 @@ pub(super) fn filter(role: Role) -> anyhow::Result<()> {
     let architecture = std::env::consts::ARCH.try_into()?;
     let filter = SeccompFilter::new(rules, refuse, SeccompAction::Allow, architecture)?;
     Ok(seccompiler::apply_filter(&BpfProgram::try_from(filter)?)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs::{self, File};
+    use std::net::TcpListener;
+    use std::os::unix::net::UnixListener;
+    use std::process::Command;
+
+    use nix::errno::Errno;
+    use nix::fcntl::{FcntlArg, OFlag, fcntl, open};
+    use nix::sys::signal::kill;
+    use nix::sys::stat::Mode;
+
+    use super::*;
+
+    #[test]
+    fn each_filter_refuses_what_the_manual_says_that_it_does() {
+        for role in [Role::Daemon, Role::Installer] {
+            let directory = tempfile::tempdir().unwrap();
+            let path = directory.path().join("file");
+            fs::write(&path, "kept").unwrap();
+            // A filter holds only for the thread that sets it.
+            let try_calls = || {
+                filter(role).unwrap();
+                let emptied = open(&path, OFlag::O_RDONLY | OFlag::O_TRUNC, Mode::empty());
+                assert_eq!(emptied.err(), Some(Errno::ENOSYS));
+                assert_eq!(fs::read_to_string(&path).unwrap(), "kept");
+                let file = File::open(&path).unwrap();
+                assert_eq!(fcntl(&file, FcntlArg::F_GET_SEALS), Err(Errno::ENOSYS));
+                assert_eq!(kill(nix::unistd::getpid(), None), Err(Errno::ENOSYS));
+                assert!(Command::new("true").spawn().is_err());
+                assert_eq!(TcpListener::bind("127.0.0.1:0").is_ok(), role == Role::Daemon);
+                let unix_stream = UnixListener::bind(directory.path().join("socket"));
+                assert_eq!(unix_stream.is_ok(), role == Role::Installer);
+            };
+            std::thread::scope(|scope| scope.spawn(try_calls).join()).unwrap();
+        }
+    }
 }

@@ -13,7 +13,7 @@ use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::task::spawn_blocking;
 
 use super::installed;
-use super::installer::Call;
+use super::installer::{Call, MAX_SILENCE, SILENT};
 use super::kernel::Loaded;
 use super::query::{Query, Reply};
 use crate::config::Config;
@@ -54,9 +54,14 @@ impl Handle {
         &self,
         request: protocol::Request,
     ) -> anyhow::Result<T> {
+        // To remove or restore the programs of thousands of links can take minutes.
+        let may_take_long = matches!(request, protocol::Request::Flush | protocol::Request::Resume);
         let (call, answer) = Call::new(request);
         self.core.send(Query::Installer(call)).await.ok().context(STOPPING)?;
-        answer.wait().await
+        if may_take_long {
+            return answer.wait().await;
+        }
+        tokio::time::timeout(MAX_SILENCE, answer.wait()).await.ok().context(SILENT)?
     }
 
     /// As [`ask_installer`](Self::ask_installer), for a request that can fail.

@@ -79,7 +79,9 @@ async fn serve(mut stream: TcpStream, daemon: Handle) -> anyhow::Result<()> {
     let path = parts.next().unwrap_or_default();
 
     let response = match method {
-        "GET" | "HEAD" => get(path, &daemon).await?,
+        "GET" | "HEAD" => get(path, &daemon).await.unwrap_or_else(|error| {
+            Response::text("503 Service Unavailable", format!("{error:#}\n"))
+        }),
         _ => Response::text("405 Method Not Allowed", "Use GET.\n"),
     };
     let mut message = response.head();

@@ -1,6 +1,7 @@
 //! The daemon's end of the [installer](crate::installer): starting it, asking it, and stopping it.
 
 use std::collections::HashMap;
+use std::convert::Infallible;
 use std::io::{self, Write};
 use std::marker::PhantomData;
 use std::net::Shutdown;
@@ -27,12 +28,16 @@ use crate::installer::protocol::{Outcome, Request};
 use crate::installer::sockets::SocketService;
 use crate::log;
 
-/// More than the core and all control clients can have waiting.
-const QUEUE: usize = 64;
+/// Twice as many as all clients can have waiting.
+const QUEUE: usize = 128;
 /// Small edits are written together, up to this many bytes.
 const CHUNK: usize = 64 * 1024;
 /// How long a stopping daemon waits for the installer to end. The kernel kills it after that.
 const PATIENCE: Duration = Duration::from_secs(2);
+/// An installer that leaves a request unanswered for this long is reported.
+pub(super) const MAX_SILENCE: Duration = Duration::from_secs(30);
+pub(super) const SILENT: &str = "the installer has not answered for 30 s, so changes do not reach the \
+    kernel and new sources may be dropped; if this lasts, restart savnet";
 const GONE: &str = "the installer has ended";
 
 /// The installer's process. Dropping this ends it.
@@ -150,7 +155,7 @@ impl Call {
 impl<T: DeserializeOwned + Send + 'static> Answer<T> {
     /// A large answer takes a while to decode, so that is done on a thread that can wait.
     pub(super) async fn wait(self) -> anyhow::Result<T> {
-        let body = self.0.await.context(GONE)?;
+        let body = self.0.await.context("the installer has ended, or is far behind")?;
         let answer = tokio::task::spawn_blocking(move || frames::decode(&body)).await?;
         answer.context("cannot read the installer's answer")
     }
@@ -163,15 +168,18 @@ pub(super) type Installing = oneshot::Receiver<Vec<u8>>;
 pub(super) struct Installer(mpsc::Sender<Call>);
 
 impl Installer {
-    /// If the installer has ended, the call is dropped and its answer fails.
+    /// If the installer has ended or is far behind, the call is dropped and its answer fails. Half of
+    /// the queue is kept for edits, so that clients which ask a silent installer cannot crowd them out.
     pub(super) fn send(&self, call: Call) {
-        _ = self.0.try_send(call);
+        if self.0.capacity() > QUEUE / 2 {
+            _ = self.0.try_send(call);
+        }
     }
 
     pub(super) fn edit(&self, edits: Vec<Edit>) -> Installing {
         let edits = edits.into_iter().map(|edit| Request::Edit(edit.into()));
         let (answer, installing) = oneshot::channel();
-        self.send(Call { requests: edits.chain([Request::Install]).collect(), answer });
+        _ = self.0.try_send(Call { requests: edits.chain([Request::Install]).collect(), answer });
         installing
     }
 }
@@ -192,6 +200,23 @@ async fn exchange(stream: UnixStream, calls: mpsc::Receiver<Call>) -> io::Result
     tokio::select! {
         outcome = write_calls(calls, output, &unanswered) => outcome,
         outcome = read_answers(input, &unanswered) => outcome,
+        never = report_silence(&unanswered) => match never {},
+    }
+}
+
+/// Logs when a call stays unanswered from one look to the next, and when that is over.
+async fn report_silence(unanswered: &Unanswered) -> Infallible {
+    let mut was_silent = false;
+    loop {
+        let waiting: Vec<Number> = unanswered.lock().keys().copied().collect();
+        tokio::time::sleep(MAX_SILENCE).await;
+        let is_silent = waiting.iter().any(|number| unanswered.lock().contains_key(number));
+        match (was_silent, is_silent) {
+            (false, true) => tracing::error!("{SILENT}"),
+            (true, false) => tracing::info!("the installer answers again"),
+            _ => {}
+        }
+        was_silent = is_silent;
     }
 }
 

@@ -153,9 +153,15 @@ async fn keep_writing(
             continue;
         };
 
+        let advice = if error.kind() == io::ErrorKind::PermissionDenied {
+            ". The daemon can write only to a directory that existed when it started, so if the \
+             directory is newer, restart savnet while the other routers are up"
+        } else {
+            ""
+        };
         let message = format!(
             "cannot write the state file {}: {error}; after a restart, savnet could deny the \
-             sources of a router that is down (see `state_file`)",
+             sources of a router that is down (see `state_file`){advice}",
             path.display()
         );
         let previous_error = errors.send_replace(Some(message.clone()));

@@ -110,12 +110,7 @@ impl LabReport<'_> {
 
         let left_out = flows.len() - shown;
         if left_out > 0 {
-            writeln!(
-                out,
-                "Left out {left_out} of {} rows, on which all methods are right or a flow's verdicts \
-                 repeat. --all shows them.",
-                flows.len()
-            )?;
+            writeln!(out, "{left_out} of {} rows are hidden. Use --all to see them.", flows.len())?;
         }
         Ok(())
     }

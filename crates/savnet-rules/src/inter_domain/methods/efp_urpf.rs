@@ -142,7 +142,8 @@ fn explain(selection: &Selection, senders: &str, case: &mut Case<'_>) {
     });
     if case.reasons.is_empty() {
         case.add(format!(
-            "no route that covers {} is from {senders}, or has the origin of one that is",
+            "no route that covers {} is from {senders}, and none has the same origin AS as a route \
+             from there",
             case.address
         ));
     }

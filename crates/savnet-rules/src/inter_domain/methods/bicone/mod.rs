@@ -109,6 +109,10 @@ impl Algorithm for Bicone {
         summary::figures(&self.blocklist, selections, index)
     }
 
+    fn reads_other_tables(&self) -> bool {
+        true
+    }
+
     /// The cone counts a provider's prefix once, however many of our tables have it.
     fn handle_routes(&mut self, change: RouteChange<'_>, neighbors: &Neighbors, rpki: &Rpki) {
         let RouteChange { before, after, other_tables } = change;
